@@ -1,0 +1,20 @@
+"""What torchsep raises and warns of when the cause lies with its input."""
+
+from importlib import import_module
+from types import ModuleType
+
+
+class InputError(ValueError):
+    """A signal, file or setting cannot be used. The message names the cause and the cure."""
+
+
+class InputWarning(UserWarning):
+    """Something is wrong with the input, and processing went on without it or despite it."""
+
+
+def import_extra(module: str, extra: str) -> ModuleType:
+    """Import an optional dependency, or say in one line how to install it."""
+    try:
+        return import_module(module)
+    except ImportError as error:
+        raise InputError(f"this needs {error.name or module}: pip install 'torchsep[{extra}]'") from None

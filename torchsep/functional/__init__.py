@@ -1,0 +1,35 @@
+"""The mathematics: tensors in, tensors out. Spectra are (..., channel, freq, frame).
+
+A frame or a channel that is exactly zero counts as absent and enters no statistic. That one rule
+covers padding, digital silence and dead microphones.
+"""
+
+from torchsep.functional.beamformer import beamform
+from torchsep.functional.direction_votes import direction_votes
+from torchsep.functional.geometric_separation import demix, geometric_separation
+from torchsep.functional.mclp import mclp
+from torchsep.functional.music import doa_function, noise_projectors
+from torchsep.functional.post_filter import post_filter, residual_variance
+from torchsep.functional.spatial_mixture import spatial_mixture
+from torchsep.functional.steering import steering_vectors
+from torchsep.functional.stft import istft, stft
+from torchsep.functional.weighted_prediction import weighted_prediction
+from torchsep.functional.wiener_filter import wiener_filter
+
+__all__ = [
+    "beamform",
+    "demix",
+    "direction_votes",
+    "doa_function",
+    "geometric_separation",
+    "istft",
+    "mclp",
+    "noise_projectors",
+    "post_filter",
+    "residual_variance",
+    "spatial_mixture",
+    "steering_vectors",
+    "stft",
+    "weighted_prediction",
+    "wiener_filter",
+]

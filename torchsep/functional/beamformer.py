@@ -1,0 +1,50 @@
+"""A mask-driven MVDR beamformer in the form of Souden, Benesty and Affes."""
+
+import torch
+from torch import Tensor
+
+from torchsep.functional.covariance import Carry, no_carry, weighted_covariances
+from torchsep.functional.geometric_separation import demix
+from torchsep.functional.levels import inverse_power_weights, point_power, sounding_frames
+from torchsep.functional.linalg import factorise, nonzero, solve, summed_power, trace, unit_trace
+from torchsep.functional.precision import full_precision
+
+LOADING = 1e-6  # of the trace; small arrays need deep nulls at low frequencies
+
+
+@full_precision
+def beamform(
+    spectrum: Tensor, masks: Tensor, steering: Tensor, source_power: Tensor | None = None, *, carry: Carry = no_carry
+) -> tuple[Tensor, Tensor]:
+    """Pass each talker as delay-and-sum would, with the least of everything else.
+
+    Args:
+        spectrum: (..., channel, freq, frame), or one for each talker: (..., source, channel, freq, frame).
+        masks: each talker's share of each point, (..., source, freq, frame).
+        steering: (..., freq, channel, source). It sets only the level and phase of the outputs.
+        source_power: shaped like `masks`. If given, points where a talker is quiet count for more.
+        carry: lets a stream add the statistics of its earlier blocks.
+
+    Returns:
+        The outputs (..., source, freq, frame), and the mean power of what else they hold (..., source, freq, 1).
+    """
+    shared = spectrum.ndim == masks.ndim
+    each = spectrum.unsqueeze(-4) if shared else spectrum
+    sounding = sounding_frames(point_power(each.narrow(-4, 0, 1))).squeeze(-4)
+    others = (1.01 - masks) * sounding
+    weights = [masks, others]
+    if source_power is not None:
+        weights.append(others * (inverse_power_weights(source_power, 1e-2) + 1e-12).sqrt())
+    if shared:
+        sums = weighted_covariances(spectrum, torch.cat(weights, -3)).chunk(len(weights), -4)
+    else:
+        sums = weighted_covariances(spectrum, torch.stack(weights, -3)).unbind(-4)
+    target, noise, minimised = (carry(name, sums[k]) for name, k in (("target", 0), ("noise", 1), ("minimised", -1)))
+
+    ratio = solve(factorise(unit_trace(minimised), LOADING), unit_trace(target))
+    reference = (steering / nonzero(summed_power(steering))).movedim(-1, -3).unsqueeze(-1)
+    filters = ratio @ reference / nonzero(trace(ratio))
+    leak = (filters.mH @ noise @ filters).real.squeeze(-1) / nonzero(carry("frames", others.sum(-1, keepdim=True)))
+    if shared:
+        return demix(spectrum, filters.mH.squeeze(-2).transpose(-3, -2)), leak.clamp(min=0)
+    return demix(spectrum, filters.mH).squeeze(-3), leak.clamp(min=0)

@@ -1,0 +1,110 @@
+"""Directions from small time-frequency cells. After dereverberation, most cells hold one talker."""
+
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+from torch.nn.functional import pad
+
+from torchsep.functional.band_blocks import block_bytes, map_bands, swap_bands
+from torchsep.functional.levels import band_energy, point_power, sounding_frames
+from torchsep.functional.linalg import nonzero, pack, packed_outer, power, scale
+from torchsep.functional.precision import full_precision
+from torchsep.functional.steering import diffuse_coherence, steering_vectors
+
+CELL_BANDS, CELL_FRAMES = 8, 3
+SHARPNESS = 8.0
+
+
+class Cells(NamedTuple):
+    """Phase-only covariances of the cells, and what a direction must beat in each."""
+
+    covariances: Tensor  # (..., group of bands, slot of frames, channel * channel), packed
+    frequencies_hz: Tensor  # (group,)
+    best_fit: Tensor  # (..., group, slot, 1); one for a perfect plane wave
+    chance_fit: Tensor  # (..., group, 1, 1); what a diffuse field reaches
+    microphones: Tensor  # (...), those that are not dead
+
+
+@full_precision
+def direction_votes(
+    spectrum: Tensor, positions: Tensor, frequencies_hz: Tensor, directions: Tensor
+) -> tuple[Tensor, Cells]:
+    """The share of bands that point at each direction, for each slot of three frames.
+
+    Args:
+        spectrum: the bands that vote, (..., channel, freq, frame); a multiple of eight is used.
+        positions, frequencies_hz, directions: as in `steering_vectors`; `directions` is (direction, 3).
+
+    Returns:
+        The votes (..., slot, direction), and the cells that cast them.
+    """
+    covariances, centres_hz, live = _pool(spectrum, frequencies_hz)
+    plane_waves = packed_outer(steering_vectors(positions, directions, centres_hz))
+    microphones = live.sum(-1).clamp(min=1)
+    live_pairs = (live.unsqueeze(-1) * live.unsqueeze(-2)).unsqueeze(-3)
+    diffuse = (diffuse_coherence(positions, centres_hz) * live_pairs).flatten(-2).unsqueeze(-2)
+    chance = (diffuse @ plane_waves).amax(-1, keepdim=True) / microphones[..., None, None, None] ** 2
+    chance = (chance + (1 - chance) * chance.clamp(max=0.5) / 2).clamp(max=0.999)  # few samples scatter upward
+
+    slots = covariances.shape[-2]
+    bytes_per_group = covariances[..., 0, :, 0].numel() * len(directions) * covariances.element_size()
+    step = max(1, block_bytes(spectrum.device) // (2 * bytes_per_group))
+    votes, best = covariances.new_zeros(*microphones.shape, slots, len(directions)), []
+    for group, waves, level in zip(*(x.split(step, -3) for x in (covariances, plane_waves, chance)), strict=True):
+        fit = group @ waves
+        best.append(fit.amax(-1, keepdim=True))
+        votes += _vote(fit, best[-1], level, 1).sum(-3)
+    return votes / len(centres_hz), Cells(covariances, centres_hz, torch.cat(best, -3), chance, microphones)
+
+
+def cell_fits(cells: Cells, positions: Tensor, directions: Tensor) -> Tensor:
+    """How well each of `directions` (..., source, 3) explains each cell: (..., group, slot, source)."""
+    return cells.covariances @ packed_outer(steering_vectors(positions, directions, cells.frequencies_hz))
+
+
+def talker_covariances(cells: Cells, positions: Tensor, directions: Tensor) -> Tensor:
+    """The sum of the cells that each direction explains well and best: (..., source, group, packed)."""
+    fit = cell_fits(cells, positions, directions)
+    winner = fit == fit.amax(-1, keepdim=True)
+    return ((_vote(fit, cells.best_fit, cells.chance_fit, 2) * winner).mT @ cells.covariances).transpose(-3, -2)
+
+
+def geometry_fit(cells: Cells, positions: Tensor, directions: Tensor) -> Tensor:
+    """How much of the clearly coherent cells plane waves from `directions` explain: (...), one at best.
+
+    Such cells are direct sound, so a low value means that the positions are wrong. Too few give one.
+    """
+    purity = cells.covariances.norm(dim=-1, keepdim=True) * cells.microphones[..., None, None, None]
+    telling = (purity > 0.8) & (cells.chance_fit < 0.7)
+    explained = cell_fits(cells, positions, directions).amax(-1, keepdim=True) / nonzero(purity)
+    count = telling.sum((-3, -2, -1))
+    return torch.where(count >= 30, (explained * telling).sum((-3, -2, -1)) / count.clamp(min=1), 1.0)
+
+
+def _vote(fit: Tensor, best: Tensor, chance: Tensor, exponent: int) -> Tensor:
+    """A cell votes by its lead over chance, for the directions that fit it nearly best. Overwrites `fit`."""
+    lead = ((best - chance) / (1 - chance)).clamp(min=0)
+    sharpness = SHARPNESS / (1 - chance) / best.clamp(min=0.05)
+    return fit.sub_(best).mul_(sharpness).clamp_(-20, 0).exp_().mul_(lead**exponent)
+
+
+def _pool(spectrum: Tensor, frequencies_hz: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+    channels, bands, frames = spectrum.shape[-3:]
+    groups = bands // CELL_BANDS
+    spectrum = spectrum.narrow(-2, 0, groups * CELL_BANDS)
+    energy = band_energy(spectrum)
+    live = (energy.sum(-1) > 0).to(energy.dtype)
+    sounding = sounding_frames(point_power(spectrum)).sum(-1, keepdim=True).clamp(min=1)
+    # Bands that hold only rounding noise or a resampler's images stay below this and do not vote.
+    floor = 1e-7 * nonzero(energy.mean((-2, -1))[..., None, None, None] / sounding)
+
+    def outer_products(bands: Tensor, floor: Tensor) -> list[Tensor]:
+        phases = pad(scale(bands, (power(bands) + floor).rsqrt()), (0, -frames % CELL_FRAMES))
+        cells = phases.view(len(bands), CELL_BANDS, channels, -1, CELL_FRAMES).permute(0, 3, 2, 1, 4).flatten(3)
+        return [pack(cells @ cells.mH.resolve_conj())]
+
+    grouped = swap_bands(spectrum).unflatten(-3, (groups, CELL_BANDS)).flatten(-3, -2)
+    sums = map_bands(outer_products, [grouped, floor], values_per_band=5 * CELL_BANDS * channels * frames)[0]
+    perfect = CELL_BANDS * CELL_FRAMES * live.sum(-1).clamp(min=1)[..., None, None, None] ** 2
+    return sums / perfect, frequencies_hz.narrow(0, 0, groups * CELL_BANDS).view(groups, -1).mean(1), live

@@ -1,0 +1,51 @@
+"""Levels of a spectrum (..., channel, freq, frame), and which of its frames and channels are there."""
+
+import torch
+from torch import Tensor
+
+from torchsep.functional.band_blocks import map_bands, swap_bands
+from torchsep.functional.linalg import nonzero, summed_power
+
+SILENCE = 1e-14  # of the loudest frame's power: below the rounding of float32
+
+
+def point_power(spectrum: Tensor) -> Tensor:
+    """Power summed over channels: (..., 1, freq, frame)."""
+    size = 2 * spectrum.shape[-3] * spectrum.shape[-1]
+    return swap_bands(map_bands(lambda bands: [summed_power(bands)], [swap_bands(spectrum)], values_per_band=size)[0])
+
+
+def sounding_frames(power: Tensor) -> Tensor:
+    """One for each frame of `power` that is not padding or digital silence: (..., 1, 1, frame)."""
+    frames = power.detach().sum((-3, -2), keepdim=True)
+    return (frames > SILENCE * frames.amax(-1, keepdim=True)).to(power.dtype)
+
+
+def band_level(power: Tensor, sounding: Tensor) -> Tensor:
+    """Mean of `power` over sounding frames, never zero: (..., freq, 1)."""
+    mean = power.sum(-1, keepdim=True) / sounding.sum(-1, keepdim=True).clamp(min=1)
+    return nonzero(mean + 1e-10 * mean.mean(-2, keepdim=True))
+
+
+def band_energy(spectrum: Tensor) -> Tensor:
+    """Power summed over frames: (..., channel, freq)."""
+    parts = torch.view_as_real(spectrum.resolve_conj()).flatten(-2)
+    return torch.linalg.vector_norm(parts, dim=-1).square()
+
+
+def channel_gains(energy: Tensor) -> Tensor:
+    """Each microphone's gain from `band_energy`: (..., channel), zero where dead, else near one.
+
+    Every band that holds sound has about the same say, so hum on one channel does not pass for gain.
+    """
+    mean = energy.mean(-2, keepdim=True)
+    shares = (energy / nonzero(mean + 1e-3 * mean.mean(-1, keepdim=True))).sum(-1)
+    live = shares > 0
+    typical = shares.sum(-1, keepdim=True) / live.sum(-1, keepdim=True).clamp(min=1)
+    return nonzero(shares / nonzero(typical)).sqrt() * live
+
+
+def inverse_power_weights(power: Tensor, floor: float) -> Tensor:
+    """Weights that stress the points where a talker is quiet; `floor` is relative to the band's level."""
+    sounding = sounding_frames(power)
+    return sounding / (power / band_level(power, sounding) + floor)

@@ -1,0 +1,94 @@
+"""Small batched linear algebra. Nothing here reads a value back from the device."""
+
+import torch
+from torch import Tensor
+
+
+def power(values: Tensor) -> Tensor:
+    """Squared magnitude, with a finite gradient at zero."""
+    real, imag = values.real, values.imag
+    return torch.addcmul(real * real, imag, imag)
+
+
+def summed_power(values: Tensor) -> Tensor:
+    """Squared magnitude summed over rows: (..., rows, columns) to (..., 1, columns)."""
+    parts = torch.view_as_real(values.resolve_conj()).square().sum(-3, keepdim=True)
+    return parts[..., 0] + parts[..., 1]
+
+
+def scale(values: Tensor, gain: Tensor) -> Tensor:
+    """Complex times real, without the complex copy of `gain` that `*` would make."""
+    return torch.view_as_complex(torch.view_as_real(values.resolve_conj()) * torch.stack([gain, gain], -1))
+
+
+def nonzero(level: Tensor) -> Tensor:
+    """A level to divide by: one stands in for silence, where any floor would blow up the gradient."""
+    return torch.where(level > torch.finfo(level.dtype).tiny ** 0.8, level, 1.0)
+
+
+def diagonal(matrix: Tensor) -> Tensor:
+    return matrix.diagonal(dim1=-2, dim2=-1).real
+
+
+def trace(matrix: Tensor) -> Tensor:
+    """The real trace, as (..., 1, 1)."""
+    return diagonal(matrix).sum(-1)[..., None, None]
+
+
+def identity(size: int, like: Tensor) -> Tensor:
+    return torch.eye(size, dtype=like.dtype, device=like.device)
+
+
+def unit_trace(matrix: Tensor) -> Tensor:
+    return matrix / nonzero(trace(matrix))
+
+
+def factorise(matrix: Tensor, loading: Tensor | float) -> Tensor:
+    """The lower Cholesky factor of `matrix` + `loading` I: the one guarded solver.
+
+    Should rounding defeat the loading, the factor becomes a multiple of the identity that bounds the
+    matrix from above, so a solve gives a small finite answer.
+    """
+    eye = identity(matrix.shape[-1], matrix)
+    loaded = matrix.clone()
+    loaded.diagonal(dim1=-2, dim2=-1).add_(loading[..., 0] if isinstance(loading, Tensor) else loading)
+    factor, failed = torch.linalg.cholesky_ex(loaded)
+    bound = nonzero(trace(loaded).detach()).sqrt()
+    keep = (failed == 0)[..., None, None]
+    return torch.where(keep, factor.mT, bound * eye).mT
+
+
+def whiten(factor: Tensor, values: Tensor) -> Tensor:
+    return torch.linalg.solve_triangular(factor, values, upper=False)
+
+
+def solve(factor: Tensor, values: Tensor) -> Tensor:
+    """Solve with a factor from `factorise`."""
+    return torch.linalg.solve_triangular(factor.mH, whiten(factor, values), upper=True)
+
+
+def largest_first_eigenvectors(matrix: Tensor) -> Tensor:
+    """Eigenvectors of Hermitian matrices, as columns."""
+    # Batched complex64 eigh on CUDA is reported to be silently wrong from 17 x 17 up.
+    safe = matrix.to(torch.complex128) if matrix.shape[-1] > 16 else matrix
+    return torch.linalg.eigh(safe)[1].flip(-1).to(matrix.dtype)
+
+
+def pack(matrix: Tensor) -> Tensor:
+    """A Hermitian matrix as n * n reals, such that pack(a) . pack(b) = trace(a b)."""
+    return (matrix.real + matrix.imag).flatten(-2)
+
+
+def unpack(packed: Tensor, size: int) -> Tensor:
+    square = packed.unflatten(-1, (size, size))
+    return torch.complex(square + square.mT, square - square.mT) / 2
+
+
+def packed_outer(vectors: Tensor) -> Tensor:
+    """pack(v v^H) for each column v: (..., n, columns) to (..., n * n, columns).
+
+    Weighted covariances and quadratic forms then become plain real matrix products.
+    """
+    real, imag = vectors.real.contiguous(), vectors.imag.contiguous()
+    outer = real.unsqueeze(-2) * (real - imag).unsqueeze(-3)
+    return outer.addcmul_(imag.unsqueeze(-2), (real + imag).unsqueeze(-3)).flatten(-3, -2)

@@ -1,0 +1,39 @@
+"""The paper's post-filter: a soft threshold at the deviation of what separation left behind."""
+
+import torch
+from torch import Tensor
+
+from torchsep.functional.band_blocks import map_bands, swap_bands
+from torchsep.functional.linalg import nonzero, power, scale
+from torchsep.functional.precision import full_precision
+
+
+@full_precision
+def residual_variance(spectrum: Tensor, demixing: Tensor, steering: Tensor) -> Tensor:
+    """The paper's estimate of each output's error variance: (..., source, freq, frame).
+
+    It is the sum over microphones n of |W_n| |Y_n - a_n S|^2 / (N - 1), here multiplied out into
+    matrix products. Shapes are those of `geometric_separation`.
+    """
+
+    def estimate(bands: Tensor, demixing: Tensor, steering: Tensor) -> list[Tensor]:
+        gains = demixing.abs()
+        sources, aligned = (torch.cat([demixing, gains * steering.mH], 1) @ bands).chunk(2, 1)
+        own = (gains * power(steering.mT)).sum(-1, keepdim=True)
+        cross = torch.addcmul(sources.real * aligned.real, sources.imag, aligned.imag)
+        spread = gains @ power(bands) - 2 * cross + own * power(sources)
+        microphones = (steering.mT != 0).sum(-1, keepdim=True)
+        return [spread.clamp(min=0) / (microphones - 1).clamp(min=1)]
+
+    size = (2 * spectrum.shape[-3] + 4 * demixing.shape[-2]) * spectrum.shape[-1]
+    return swap_bands(map_bands(estimate, [swap_bands(spectrum), demixing, steering], values_per_band=size)[0])
+
+
+def post_filter(sources: Tensor, variance: Tensor, *, threshold: float = 1.0) -> Tensor:
+    """Shrink each point of `sources` toward zero by `threshold` standard deviations.
+
+    >>> post_filter(torch.tensor([3j, 0.5]), torch.tensor([1.0, 1.0])).abs().round()
+    tensor([2., 0.])
+    """
+    ratio = variance / nonzero(power(sources) + 1e-6 * variance)
+    return scale(sources, (1 - threshold * (ratio + 1e-12).sqrt()).clamp(min=0))

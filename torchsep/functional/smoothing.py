@@ -1,0 +1,15 @@
+"""Moving averages."""
+
+from torch import Tensor
+from torch.nn.functional import pad
+
+
+def moving_average(values: Tensor, width: int, dim: int) -> Tensor:
+    """Centred mean over an odd `width`. Zeros lie beyond the ends, so padding changes nothing."""
+    padded = pad(values, (0, 0) * (-1 - dim) + (width // 2, width // 2))
+    return padded.unfold(dim, values.shape[dim], 1).movedim(-1, dim).sum(dim - 1) / width
+
+
+def smooth(values: Tensor) -> Tensor:
+    """Mean over each time-frequency point and its eight neighbours."""
+    return moving_average(moving_average(values, 3, -1), 3, -2)

@@ -1,0 +1,30 @@
+"""How a plane wave and a diffuse field look to an array."""
+
+import math
+
+import torch
+from torch import Tensor
+
+from torchsep.functional.precision import full_precision
+
+SPEED_OF_SOUND = 343.0  # metres a second
+
+
+@full_precision
+def steering_vectors(positions: Tensor, directions: Tensor, frequencies_hz: Tensor) -> Tensor:
+    """The phase at each microphone of a plane wave from each direction: (..., freq, channel, direction).
+
+    Args:
+        positions: (channel, 3), metres from the array's centroid.
+        directions: (..., direction, 3), unit vectors that point at the talkers.
+        frequencies_hz: (freq,).
+    """
+    advance_s = (positions @ directions.mT).unsqueeze(-3) / SPEED_OF_SOUND
+    phase = 2 * math.pi * frequencies_hz.view(-1, 1, 1) * advance_s
+    return torch.complex(phase.cos(), phase.sin())
+
+
+def diffuse_coherence(positions: Tensor, frequencies_hz: Tensor) -> Tensor:
+    """Coherence between microphones in a field that comes equally from everywhere: (freq, channel, channel)."""
+    distances = (positions.unsqueeze(0) - positions.unsqueeze(1)).norm(dim=-1)
+    return torch.sinc(2 * frequencies_hz.view(-1, 1, 1) * distances / SPEED_OF_SOUND)

@@ -1,0 +1,65 @@
+"""A second prediction pass for each talker, by least squares weighted with that talker's own power."""
+
+import torch
+from torch import Tensor
+
+from torchsep.functional.band_blocks import map_bands, swap_bands
+from torchsep.functional.levels import band_level, inverse_power_weights, point_power, sounding_frames
+from torchsep.functional.linalg import factorise, scale, solve, trace
+from torchsep.functional.precision import full_precision
+from torchsep.functional.prediction import affordable_taps, past_frames, tap_mask, usable_taps
+
+POWER_FLOOR = 1e-2
+LOADING = 1e-5
+
+
+@full_precision
+def weighted_prediction(
+    spectrum: Tensor, source_power: Tensor, *, taps: int = 30, coefficients: int = 120, delay: int = 2, frames_per_coefficient: float = 5.0
+) -> Tensor:
+    """Dereverberate all channels once for each talker.
+
+    A filter fitted mostly where one talker is quiet cannot cancel that talker's direct sound, which
+    one filter for all talkers does to each of them a little.
+
+    Args:
+        spectrum: the reverberant input, (..., channel, freq, frame).
+        source_power: each talker's estimated power, (..., source, freq, frame).
+        taps, coefficients, delay, frames_per_coefficient: as in `mclp`.
+
+    Returns:
+        (..., source, channel, freq, frame).
+    """
+    channels, _, frames = spectrum.shape[-3:]
+    taps = affordable_taps(taps, coefficients, channels)
+    powers = point_power(spectrum)
+    sounding = sounding_frames(powers)
+    length, own_taps = usable_taps(sounding, channels, taps, frames_per_coefficient)
+    size = length * channels
+
+    def predict(bands: Tensor, weights: Tensor, level: Tensor, sounding: Tensor, own_taps: Tensor) -> list[Tensor]:
+        bands = scale(bands, 1 / level)
+        past = past_frames(bands, length, delay)
+        used = tap_mask(own_taps, length, channels)
+        conjugate = torch.cat([past, bands], 1).conj().resolve_conj()
+        filters = []
+        for weight in weights.split(1, dim=1):
+            weighted = scale(conjugate, weight).mT
+            gram, pull = _hermitian_product(past, weighted).split([size, channels], -1)
+            gram = scale(gram, used * used.mT)
+            loading = LOADING * (trace(gram) / used.sum(1, keepdim=True).clamp(min=1)).clamp(min=1)
+            filters.append(solve(factorise(gram, loading), pull * used).mH)
+        late = (torch.cat(filters, 1) @ past).unflatten(1, (-1, channels))
+        return [scale(bands.unsqueeze(1) - late, (level * sounding).unsqueeze(1))]
+
+    weights = inverse_power_weights(source_power, POWER_FLOOR) * sounding
+    inputs = [swap_bands(x) for x in (spectrum, weights, band_level(powers, sounding).sqrt(), sounding, own_taps)]
+    return map_bands(predict, inputs, values_per_band=2 * size * (frames + size))[0].movedim(-4, -2)
+
+
+def _hermitian_product(left: Tensor, right: Tensor) -> Tensor:
+    """left @ right where its leading square is Hermitian, which saves a quarter of the work."""
+    half = left.shape[1] // 2
+    top = left.narrow(1, 0, half) @ right
+    bottom = left.narrow(1, half, left.shape[1] - half) @ right.narrow(2, half, right.shape[2] - half)
+    return torch.cat([top, torch.cat([top.narrow(2, half, left.shape[1] - half).mH, bottom], 2)], 1)

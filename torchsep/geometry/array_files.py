@@ -1,0 +1,79 @@
+"""Array files: JSON, acoular XML, ODAS configurations and tables, told apart by their content."""
+
+import io
+import json
+import re
+from pathlib import Path
+from typing import Any
+from xml.etree import ElementTree
+
+import libconf
+import numpy as np
+
+from torchsep.errors import InputError
+from torchsep.geometry.array_tables import metres_per_unit, read_table
+from torchsep.limits import MAX_ARRAY_FILE_BYTES
+from torchsep.text import decode
+
+
+def read_array_file(path: Path) -> tuple[Any, Any]:
+    """Positions in metres, and the file channel of each microphone or None."""
+    try:
+        with path.open("rb") as file:
+            data = file.read(MAX_ARRAY_FILE_BYTES + 1)
+    except FileNotFoundError:
+        raise InputError("no such file or device; `torchsep arrays` lists the names") from None
+    except (OSError, ValueError) as error:
+        raise InputError(f"cannot be read ({getattr(error, 'strerror', error)})") from None
+    if len(data) > MAX_ARRAY_FILE_BYTES:
+        raise InputError(f"the file is over {MAX_ARRAY_FILE_BYTES // 2**20} MiB, too large to describe an array")
+    text = decode(data).strip()
+    if text.startswith(("{", "[")):
+        kind, reader = "JSON", _read_json
+    elif text.startswith("<"):
+        kind, reader = "acoular XML", _read_acoular
+    elif re.search(r"\bmics\s*[=:]\s*\(", text):
+        kind, reader = "an ODAS configuration", _read_odas
+    else:
+        return read_table(text), None
+    try:
+        return reader(text)
+    except KeyError as error:
+        raise InputError(f"read as {kind}, but {error} is missing") from None
+    except InputError:
+        raise
+    except (ValueError, TypeError, OverflowError, RuntimeError, SyntaxError) as error:
+        raise InputError(f"cannot be read as {kind}: {str(error)[:160]}") from None
+
+
+def _read_json(text: str) -> tuple[Any, Any]:
+    content = json.loads(text)
+    if isinstance(content, list):
+        return content, None
+    unit = str(content.get("units", content.get("unit", "m")))
+    factor = metres_per_unit(unit)
+    if factor is None:
+        raise InputError(f"unknown units {unit!r}: use m, cm or mm")
+    rows = content["microphones"]
+    if len({len(row) for row in rows}) > 1:
+        raise InputError("every microphone needs the same number of coordinates, two or three")
+    return np.array(rows, dtype=float) * factor, content.get("channels")
+
+
+def _read_acoular(text: str) -> tuple[Any, Any]:
+    if "<!ENTITY" in text:
+        raise InputError("XML entities are not supported")
+    # The text is decoded already, so the declaration has nothing more to say.
+    root = ElementTree.fromstring(re.sub(r"^<\?xml[^>]*\?>", "", text))
+    points = root.findall(".//{*}pos")
+    if not points:
+        raise KeyError("<pos>")
+    return [[float(point.attrib[axis]) for axis in "xyz"] for point in points], None
+
+
+def _read_odas(text: str) -> tuple[Any, Any]:
+    if "@include" in text:
+        raise InputError("@include is not supported: paste the included text in")
+    settings = libconf.load(io.StringIO(text))
+    positions = [microphone["mu"] for microphone in settings["general"]["mics"]]
+    return positions, [channel - 1 for channel in settings["mapping"]["map"]] if "mapping" in settings else None

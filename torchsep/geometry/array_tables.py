@@ -1,0 +1,102 @@
+"""Microphone positions as CSV or plain columns, the way people and spreadsheets write them."""
+
+import csv
+import re
+from itertools import pairwise
+
+from torchsep.errors import InputError
+
+_UNITS = {r"mm|millimet(?:re|er)s?": 1e-3, r"cm|centimet(?:re|er)s?": 1e-2, r"m|met(?:re|er)s?": 1.0}
+_NUMBER = re.compile(r"([-+]?(?:\d+(?:[.,]\d*)?|[.,]\d+)(?:e[-+]?\d+)?) ?(mm|cm|m)?", re.IGNORECASE)
+_AXIS = re.compile(r"(?:.*[^a-z])?([xyz])(?:[^a-z].*|pos.*|coord.*)?", re.IGNORECASE)
+_LONGEST_CELL = 200
+
+
+def metres_per_unit(text: str) -> float | None:
+    """The unit that `text` names, if any. A size such as "5 cm" in a title is not the table's unit."""
+    text = re.sub(r"\d[ -]?[a-z]+", "", text.lower())
+    found = {factor for unit, factor in _UNITS.items() if re.search(rf"(?<![a-z'])(?:{unit})(?![a-z/])", text)}
+    if len(found) > 1:
+        raise InputError(f"more than one unit is named in {text.strip()[:80]!r}")
+    return found.pop() if found else None
+
+
+def read_table(text: str) -> list[list[float]]:
+    """Rows of coordinates in metres. Whatever precedes the first row of numbers is title or header."""
+    notes: list[str] = []
+    lines: list[tuple[int, str]] = []
+    for number, line in enumerate(text.replace("\N{MINUS SIGN}", "-").split("\n"), 1):
+        content, *comment = re.split(r"^\s*(?:%|//)|(?:^|\s)#(?!\s*[,;\t])", line, maxsplit=1)
+        notes += comment
+        if content.strip(' \t,;"\x1a'):
+            lines.append((number, content))
+    delimiter = _delimiter([line for _, line in lines])
+    rows = [(number, _cells(line, delimiter)) for number, line in lines]
+    first = next((index for index, (_, cells) in enumerate(rows) if _is_data(cells)), None)
+    if first is None:
+        raise InputError("no rows of coordinates found; expected JSON, XML, an ODAS .cfg, or columns x, y and z")
+    titles, rows = [line for _, line in lines[:first]], rows[first:]
+
+    header = _cells(titles[-1], delimiter) if titles else []
+    columns = _named_columns(header, len(rows[0][1])) or _unnamed_columns([cells for _, cells in rows])
+    factors = (metres_per_unit(line) for line in [*reversed(titles), *notes])
+    factor = next((factor for factor in factors if factor), 1.0)
+    for number, cells in rows:
+        if len(cells) != len(rows[0][1]) and (len(cells) <= max(columns) or not header):
+            raise InputError(f"line {number} has {len(cells)} columns, but line {rows[0][0]} has {len(rows[0][1])}")
+    return [[_metres(cells[column], number, factor) for column in columns] for number, cells in rows]
+
+
+def _delimiter(lines: list[str]) -> str | None:
+    """The one that yields most rows of numbers. Commas come last, since they may be decimal."""
+    candidates = [";", "\t", "|", None, ","]
+    return max(candidates, key=lambda delimiter: sum(_is_data(_cells(line, delimiter)) for line in lines[:200]))
+
+
+def _cells(line: str, delimiter: str | None) -> list[str]:
+    if delimiter is None:
+        cells = re.sub(r"\s([\[(][a-z]+[\])]|[mc]?m\b)", r"\1", line).split()
+        return [""] if any(cell.endswith(",") for cell in cells) else cells
+    try:
+        cells = [cell.strip() for cell in next(csv.reader([line], delimiter=delimiter, skipinitialspace=True))]
+    except csv.Error:
+        return [""]
+    while cells and not cells[-1]:
+        cells.pop()
+    return cells
+
+
+def _number(cell: str) -> re.Match[str] | None:
+    return _NUMBER.fullmatch(cell) if len(cell) < _LONGEST_CELL else None
+
+
+def _is_data(cells: list[str]) -> bool:
+    """At least two numbers side by side, among few words: a title may hold numbers too."""
+    numeric = [bool(_number(cell)) for cell in cells]
+    side_by_side = any(left and right for left, right in pairwise(numeric))
+    return side_by_side and sum(bool(cell) for cell in cells) - sum(numeric) <= 3
+
+
+def _named_columns(header: list[str], width: int) -> list[int]:
+    matches = (_AXIS.fullmatch(cell[:_LONGEST_CELL]) for cell in header)
+    named = {match[1].lower(): column for column, match in enumerate(matches) if match}
+    if not {"x", "y"} <= named.keys():
+        return []
+    unnamed_labels = max(0, width - len(header))
+    return [named[axis] + unnamed_labels for axis in "xyz" if axis in named]
+
+
+def _unnamed_columns(rows: list[list[str]]) -> list[int]:
+    def column(index: int) -> list[str]:
+        return [cells[index] for cells in rows if index < len(cells)]
+
+    columns = [index for index in range(len(rows[0])) if any(map(_number, column(index)))]
+    counting = [[str(start + row) for row in range(len(rows))] for start in (0, 1)]
+    return columns[1:] if len(columns) > 2 and column(columns[0]) in counting else columns
+
+
+def _metres(cell: str, line: int, factor: float) -> float:
+    match = _number(cell)
+    if not match:
+        raise InputError(f"line {line}: {cell[:40]!r} is not a number")
+    return float(match[1].replace(",", ".")) * (metres_per_unit(match[2] or "") or factor)

@@ -1,0 +1,14 @@
+"""Bounds past which input is refused at once. They lie above what real equipment produces."""
+
+from torchsep.errors import InputError
+
+MAX_CHANNELS = 128
+MIN_SAMPLE_RATE, MAX_SAMPLE_RATE = 4_000, 384_000
+MAX_ARRAY_FILE_BYTES = 2**20
+MAX_WIDTH_M = 2.0
+MAX_COUNTED_SOURCES = 8
+
+
+def check_sample_rate(sample_rate: float) -> None:
+    if not MIN_SAMPLE_RATE <= sample_rate <= MAX_SAMPLE_RATE:
+        raise InputError(f"the sample rate must be {MIN_SAMPLE_RATE} to {MAX_SAMPLE_RATE} Hz, not {sample_rate}")

@@ -1,0 +1,57 @@
+"""What the blocks share: printable settings and checks of shapes."""
+
+from numbers import Integral
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from torchsep.errors import InputError
+
+
+class Block(torch.nn.Module):
+    """A module whose settings are attributes, and the keyword arguments of the function beneath it."""
+
+    def __init__(self, **settings: Any) -> None:
+        super().__init__()
+        self._setting_names = tuple(settings)
+        for name, value in settings.items():
+            setattr(self, name, value)
+
+    def _settings(self) -> dict[str, Any]:
+        return {name: getattr(self, name) for name in self._setting_names}
+
+    def extra_repr(self) -> str:
+        return ", ".join(f"{name}={value}" for name, value in self._settings().items())
+
+
+def check_positive(**settings: float) -> None:
+    for name, value in settings.items():
+        if not value > 0:
+            raise InputError(f"{name} must be above 0, not {value}")
+
+
+def check_spectrum(spectrum: Tensor, channels: int | None = None) -> None:
+    if spectrum.ndim < 3 or not spectrum.is_complex():
+        raise InputError(
+            f"expected a complex spectrum (..., channel, freq, frame), not {spectrum.dtype} {tuple(spectrum.shape)}"
+        )
+    if channels is not None and spectrum.shape[-3] != channels:
+        raise InputError(f"the spectrum has {spectrum.shape[-3]} channels, but the array has {channels} microphones")
+
+
+def check_points(name: str, values: Tensor, spectrum: Tensor) -> Tensor:
+    """Return `values`, one for each time-frequency point of `spectrum`, in the spectrum's precision."""
+    if values.ndim < 3 or values.shape[-2:] != spectrum.shape[-2:] or values.is_complex():
+        bands, frames = spectrum.shape[-2:]
+        raise InputError(
+            f"{name} must be real and end in {bands} bands by {frames} frames, not {values.dtype} {tuple(values.shape)}"
+        )
+    return values.to(spectrum.dtype.to_real())
+
+
+def check_num_sources(num_sources: int, microphones: int) -> None:
+    if not isinstance(num_sources, Integral) or not 1 <= num_sources < microphones:
+        raise InputError(
+            f"the number of sources must be 1 to {microphones - 1} with {microphones} microphones, not {num_sources}"
+        )

@@ -1,0 +1,72 @@
+"""The blocks that remove reverberation."""
+
+from torch import Tensor
+
+from torchsep import functional
+from torchsep.errors import InputError
+from torchsep.nn.block import Block, check_points, check_positive, check_spectrum
+
+
+class MCLP(Block):
+    """Multichannel linear prediction for every reference microphone; see `torchsep.functional.mclp`."""
+
+    taps: int
+    delay: int
+
+    def __init__(
+        self,
+        *,
+        taps: int = 30,
+        coefficients: int = 80,
+        delay: int = 2,
+        iterations: int = 4,
+        threshold: float = 0.5,
+        reweight_every: int = 1,
+        epsilon: float = 1.0,
+        grouped: bool = True,
+        tolerance: float = 0.0,
+        frames_per_coefficient: float = 5.0,
+        halve_taps_from: int | None = None,
+    ) -> None:
+        positive = {
+            "taps": taps,
+            "coefficients": coefficients,
+            "delay": delay,
+            "iterations": iterations,
+            "threshold": threshold,
+            "reweight_every": reweight_every,
+            "epsilon": epsilon,
+            "frames_per_coefficient": frames_per_coefficient,
+        }
+        check_positive(**positive)
+        super().__init__(**positive, grouped=grouped, tolerance=tolerance, halve_taps_from=halve_taps_from)
+
+    def forward(self, spectrum: Tensor, weights: Tensor | None = None, filters: Tensor | None = None) -> Tensor:
+        """(..., channel, freq, frame), dereverberated."""
+        return self.fit(spectrum, weights, filters)[0]
+
+    def fit(
+        self, spectrum: Tensor, weights: Tensor | None = None, filters: Tensor | None = None
+    ) -> tuple[Tensor, Tensor]:
+        """The dereverberated spectrum, and the filters from which a later call can start."""
+        check_spectrum(spectrum)
+        channels, bands = spectrum.shape[-3:-1]
+        if weights is not None:
+            weights = check_points("weights", weights, spectrum)
+        if filters is not None and (filters.shape[-4:-2], filters.shape[-1]) != ((bands, channels), channels):
+            raise InputError(f"filters must be (..., {bands}, {channels}, tap, {channels}), not {tuple(filters.shape)}")
+        return functional.mclp(spectrum, weights=weights, filters=filters, **self._settings())
+
+
+class WeightedPrediction(Block):
+    """Dereverberation fitted to each talker; see `torchsep.functional.weighted_prediction`."""
+
+    def __init__(self, *, taps: int = 30, coefficients: int = 120, delay: int = 2, frames_per_coefficient: float = 5.0) -> None:
+        super().__init__(taps=taps, coefficients=coefficients, delay=delay, frames_per_coefficient=frames_per_coefficient)
+        check_positive(**self._settings())
+
+    def forward(self, spectrum: Tensor, source_power: Tensor) -> Tensor:
+        """(..., channel, freq, frame) and (..., source, freq, frame) to (..., source, channel, freq, frame)."""
+        check_spectrum(spectrum)
+        source_power = check_points("source_power", source_power, spectrum)
+        return functional.weighted_prediction(spectrum, source_power, **self._settings())

@@ -1,0 +1,152 @@
+"""The blocks that find talkers. Directions are unit vectors (..., source, 3), and carry no gradient."""
+
+from functools import partial
+from typing import Any, NamedTuple
+
+import torch
+from torch import Tensor
+
+from torchsep import functional
+from torchsep.errors import InputError
+from torchsep.functional.direction_votes import CELL_BANDS, Cells, geometry_fit, talker_covariances
+from torchsep.functional.levels import point_power, sounding_frames
+from torchsep.functional.linalg import packed_outer
+from torchsep.functional.peaks import pick_peaks, pick_talkers, refine
+from torchsep.functional.precision import full_precision
+from torchsep.geometry import MicArray
+from torchsep.geometry.angles import azimuth_distance_deg, to_angles
+from torchsep.geometry.grid import search_grid
+from torchsep.limits import check_sample_rate
+from torchsep.nn.block import Block, check_num_sources, check_spectrum
+from torchsep.nn.stft import band_frequencies
+
+CHANCE_LEAD = 0.08  # divided by the microphones: the lead that echoes and noise stay below
+KNOWN_WITHIN_DEG = 7.0
+
+
+class _DirectionSearch(Block):
+    """An array, its grid of directions, and the bands to search in."""
+
+    positions: Tensor
+    grid: Tensor
+    _axes: Tensor
+    band_hz: tuple[float, float]
+
+    def __init__(self, array: MicArray, sample_rate: int, band_hz: tuple[float, float] | None, **settings: Any) -> None:
+        check_sample_rate(sample_rate)
+        grid = search_grid(array.positions)
+        low_hz, top_hz = band_hz or (grid.top_hz / 13, min(grid.top_hz, 0.47 * sample_rate))
+        if not 0 <= low_hz < min(top_hz, sample_rate / 2):
+            raise InputError(f"band_hz must rise and begin below {sample_rate / 2:g} Hz, not {band_hz}")
+        super().__init__(band_hz=(low_hz, top_hz), **settings)
+        self._sample_rate, self._rank, self._step = sample_rate, grid.rank, grid.step
+        for name, tensor in (("positions", array.positions.float()), ("grid", grid.directions), ("_axes", grid.axes)):
+            self.register_buffer(name, tensor, persistent=False)
+
+    def _bands(self, spectrum: Tensor) -> tuple[Tensor, Tensor]:
+        """The searched part of `spectrum`, and its frequencies."""
+        check_spectrum(spectrum, len(self.positions))
+        bands = spectrum.shape[-2]
+        if bands < CELL_BANDS:
+            raise InputError(f"finding directions takes at least {CELL_BANDS} bands, not {bands}")
+        first, last = (round(2 * hz / self._sample_rate * (bands - 1)) for hz in self.band_hz)
+        first = min(first, bands - CELL_BANDS)
+        count = max(CELL_BANDS, min(last, bands) - first)
+        frequencies_hz = band_frequencies(spectrum, self._sample_rate)
+        return spectrum.detach().narrow(-2, first, count), frequencies_hz.narrow(0, first, count)
+
+
+class Candidates(NamedTuple):
+    """What `DirectionVoting` finds, strongest first."""
+
+    directions: Tensor  # (..., source, 3)
+    evidence: Tensor  # (..., source); a talker's is above 1
+    geometry_fit: Tensor  # (...); low where the audio does not fit the array
+
+
+class DirectionVoting(_DirectionSearch):
+    """Finds and counts talkers from `torchsep.functional.direction_votes`.
+
+    `band_hz` is the range of frequencies that vote; by default it follows the array's size.
+    """
+
+    def __init__(self, array: MicArray, sample_rate: int, *, band_hz: tuple[float, float] | None = None) -> None:
+        super().__init__(array, sample_rate, band_hz)
+
+    @full_precision
+    def forward(self, spectrum: Tensor, num_sources: int, azimuth_deg: Tensor | None = None) -> Candidates:
+        """The `num_sources` likeliest directions. The first lie near `azimuth_deg` (..., known), if given."""
+        check_num_sources(num_sources, len(self.positions))
+        bands, frequencies_hz = self._bands(spectrum)
+        positions, grid, axes = (x.to(frequencies_hz) for x in (self.positions, self.grid, self._axes))
+        votes, cells = functional.direction_votes(bands, positions, frequencies_hz, grid)
+        known = None
+        if azimuth_deg is not None:
+            distance = azimuth_distance_deg(azimuth_deg.unsqueeze(-1), to_angles(grid)[0])
+            known = distance <= distance.amin(-1, keepdim=True) + KNOWN_WITHIN_DEG
+        directions, leads = pick_talkers(votes, grid, self._rank, num_sources, known)
+        for step, halvings in ((self._step / 2, 2), (self._step / 4, 5)):
+            score = partial(_beam_power, talker_covariances(cells, positions, directions), cells, positions)
+            directions = refine(score, directions, axes, self._rank, step, halvings)
+        evidence = leads * cells.microphones.unsqueeze(-1) / CHANCE_LEAD
+        return Candidates(directions, evidence, geometry_fit(cells, positions, directions))
+
+
+def _beam_power(covariances: Tensor, cells: Cells, positions: Tensor, candidates: Tensor) -> Tensor:
+    plane_waves = packed_outer(functional.steering_vectors(positions, candidates, cells.frequencies_hz))
+    return (covariances.unsqueeze(-1) * plane_waves).sum((-3, -2))
+
+
+class MUSIC(_DirectionSearch):
+    """The paper's direction finder.
+
+    Args:
+        forgetting: the paper's eta, for a covariance that follows the frames. None takes one
+            covariance of the whole recording, which is much faster.
+        band_hz: the range of frequencies to sum; by default it follows the array's size.
+    """
+
+    forgetting: float | None
+
+    def __init__(
+        self,
+        array: MicArray,
+        sample_rate: int,
+        *,
+        forgetting: float | None = None,
+        band_hz: tuple[float, float] | None = None,
+    ) -> None:
+        if forgetting is not None and not 0 <= forgetting < 1:
+            raise InputError(f"forgetting must be at least 0 and below 1, not {forgetting}")
+        super().__init__(array, sample_rate, band_hz, forgetting=forgetting)
+
+    @full_precision
+    def forward(self, spectrum: Tensor, num_sources: int, present: Tensor | None = None) -> Tensor:
+        """The `num_sources` highest peaks of the DOA function's time average, highest first.
+
+        `present` (...) is each item's own number of talkers, where some have fewer.
+        """
+        check_num_sources(num_sources, len(self.positions))
+        bands, frequencies_hz = self._bands(spectrum)
+        positions, grid, axes = (x.to(frequencies_hz) for x in (self.positions, self.grid, self._axes))
+        dimension = num_sources if present is None else present
+        projectors = functional.noise_projectors(bands, dimension, forgetting=self.forgetting)
+        times = sounding_frames(point_power(bands)).squeeze(-2).mT + 1e-12 if self.forgetting is not None else 1.0
+
+        def average(directions: Tensor) -> Tensor:
+            steering = functional.steering_vectors(positions, directions, frequencies_hz)
+            return (functional.doa_function(projectors, steering) * times).sum(-2)
+
+        def score(candidates: Tensor) -> Tensor:
+            return average(candidates.flatten(-3, -2)).unflatten(-1, candidates.shape[-3:-1])
+
+        return refine(score, pick_peaks(average(grid), grid, self._rank, num_sources), axes, self._rank, self._step / 2, 6)
+
+    def doa_function(self, spectrum: Tensor, num_sources: int, directions: Tensor | None = None) -> Tensor:
+        """The paper's D over time and `directions` (direction, 3), by default `self.grid`: (..., time, direction)."""
+        check_num_sources(num_sources, len(self.positions))
+        bands, frequencies_hz = self._bands(spectrum)
+        directions = (self.grid if directions is None else directions).to(frequencies_hz)
+        steering = functional.steering_vectors(self.positions.to(frequencies_hz), directions, frequencies_hz)
+        projectors = functional.noise_projectors(bands, num_sources, forgetting=self.forgetting)
+        return functional.doa_function(projectors, steering)

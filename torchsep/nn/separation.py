@@ -1,0 +1,76 @@
+"""The blocks that turn dereverberated channels into talkers."""
+
+from torch import Tensor
+
+from torchsep import functional
+from torchsep.functional.covariance import Carry, covariance, no_carry
+from torchsep.functional.precision import full_precision
+from torchsep.nn.block import Block, check_points, check_positive, check_spectrum
+
+
+class GeometricSeparation(Block):
+    """The paper's separation; see `torchsep.functional.geometric_separation`."""
+
+    def __init__(self, *, iterations: int = 50) -> None:
+        super().__init__(iterations=iterations)
+
+    @full_precision
+    def forward(self, spectrum: Tensor, steering: Tensor, *, carry: Carry = no_carry) -> tuple[Tensor, Tensor]:
+        """The sources (..., source, freq, frame), and the variance of their errors for `PostFilter`.
+
+        `steering` is (..., freq, channel, source).
+        """
+        check_spectrum(spectrum, steering.shape[-2])
+        demixing = functional.geometric_separation(carry("dry", covariance(spectrum)), steering, **self._settings())
+        return functional.demix(spectrum, demixing), functional.residual_variance(spectrum, demixing, steering)
+
+
+class PostFilter(Block):
+    """The paper's soft threshold; see `torchsep.functional.post_filter`."""
+
+    def __init__(self, *, threshold: float = 1.0) -> None:
+        check_positive(threshold=threshold)
+        super().__init__(threshold=threshold)
+
+    def forward(self, sources: Tensor, variance: Tensor) -> Tensor:
+        check_spectrum(sources)
+        return functional.post_filter(sources, check_points("variance", variance, sources), **self._settings())
+
+
+class SpatialMixture(Block):
+    """Sharpens masks; see `torchsep.functional.spatial_mixture`."""
+
+    def __init__(self, *, rounds: int = 2, iterations: int = 2) -> None:
+        super().__init__(rounds=rounds, iterations=iterations)
+        check_positive(**self._settings())
+
+    def forward(self, spectrum: Tensor, masks: Tensor) -> Tensor:
+        check_spectrum(spectrum)
+        return functional.spatial_mixture(spectrum, check_points("masks", masks, spectrum), **self._settings())
+
+
+class Beamformer(Block):
+    """MVDR from masks; see `torchsep.functional.beamform`."""
+
+    def forward(
+        self,
+        spectrum: Tensor,
+        masks: Tensor,
+        steering: Tensor,
+        source_power: Tensor | None = None,
+        *,
+        carry: Carry = no_carry,
+    ) -> tuple[Tensor, Tensor]:
+        check_spectrum(spectrum, steering.shape[-2])
+        return functional.beamform(spectrum, check_points("masks", masks, spectrum), steering, source_power, carry=carry)
+
+
+class WienerFilter(Block):
+    """The post-filter after `Beamformer`; see `torchsep.functional.wiener_filter`."""
+
+    def __init__(self, *, floor: float = 0.1) -> None:
+        super().__init__(floor=floor)
+
+    def forward(self, sources: Tensor, noise_power: Tensor, masks: Tensor) -> Tensor:
+        check_spectrum(sources)
+        return functional.wiener_filter(sources, noise_power, check_points("masks", masks, sources), **self._settings())

@@ -1,0 +1,136 @@
+"""What happens to a waveform before the first block: shape, type, level, and the checks that read values."""
+
+import warnings
+from typing import Any, NamedTuple
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from torchsep.errors import InputError, InputWarning
+from torchsep.functional.covariance import covariance
+from torchsep.functional.linalg import diagonal, nonzero, power
+from torchsep.geometry import MicArray
+from torchsep.limits import MAX_CHANNELS
+
+DEAD = 1e-4  # of a typical channel's power
+BAD_GEOMETRY_FIT = 0.6
+
+
+class ItemWarning(InputWarning):
+    """Knows which item of a batch it is about, so that a corpus run can file it with its recording."""
+
+    def __init__(self, text: str, item: tuple[int, ...] = ()) -> None:
+        super().__init__(f"item {', '.join(map(str, item))}: {text}" if item else text)
+        self.text, self.item = text, item
+
+
+class Normalised(NamedTuple):
+    waveform: Tensor  # no offset, a peak near one, and zeros in padding and digital silence
+    gain: Tensor  # (..., 1, time): restores the level, and keeps the padding zero
+
+
+def as_waveform(waveform: Any, array: MicArray | None, *, chunk: bool = False) -> Tensor:
+    """A float tensor (..., microphone, time). A `chunk` of a stream may be empty or shorter than it is wide."""
+    if isinstance(waveform, np.ndarray) and waveform.dtype.kind in "iuf":
+        waveform = torch.from_numpy(waveform.astype(waveform.dtype.newbyteorder("="), order="C"))
+    if not isinstance(waveform, Tensor) or waveform.is_complex() or waveform.ndim == 0:
+        raise InputError("expected a real tensor or NumPy array of the shape (..., channel, time)")
+    if waveform.dtype != torch.float64:
+        waveform = waveform.float()
+    shape = tuple(waveform.shape)
+    if waveform.ndim == 1:
+        waveform = waveform.unsqueeze(0)
+    if waveform.shape[-2] > MAX_CHANNELS >= waveform.shape[-1] > 0 and array is not None and not chunk:
+        waveform = waveform.mT  # only time can be that long
+    channels = waveform.shape[-2]
+    if channels > MAX_CHANNELS:
+        raise InputError(
+            f"expected (..., channel, time) with at most {MAX_CHANNELS} channels, not {shape}; "
+            "transpose what soundfile returns"
+        )
+    if waveform.numel() == 0 and not chunk:
+        raise InputError(f"the waveform holds no samples: its shape is {shape}")
+    if array is None:
+        return waveform
+    picked = microphone_channels(array, channels)
+    return waveform if picked is None else torch.stack([waveform.select(-2, channel) for channel in picked], -2)
+
+
+def microphone_channels(array: MicArray, channels: int) -> tuple[int, ...] | None:
+    """Which of the audio's `channels` are the microphones; None where they all are, in order."""
+    if channels == 1:
+        raise InputError("the audio is mono, but separating and locating need an array; only dereverberation works")
+    if array.channels is not None and max(array.channels) < channels:
+        return array.channels
+    # Audio with just the microphones' channels has been selected already, as some firmware does.
+    if channels == len(array):
+        return None
+    wanted = "" if array.channels is None else f" on channels {list(array.channels)}"
+    raise InputError(
+        f"the audio has {channels} channels, but the array has {len(array)} microphones{wanted}; "
+        "give (..., channel, time), and select channels with the array's `channels` or --channels"
+    )
+
+
+def normalise(waveform: Tensor, lengths: Any, check: bool) -> Normalised:
+    samples = waveform.shape[-1]
+    inside: Tensor | float = 1.0
+    if lengths is not None:
+        lengths = torch.as_tensor(lengths, device=waveform.device)
+        if lengths.shape != waveform.shape[:-2] or lengths.is_floating_point():
+            raise InputError(
+                f"lengths must be whole numbers of samples, of the shape {tuple(waveform.shape[:-2])}, "
+                f"not {lengths.dtype} {tuple(lengths.shape)}"
+            )
+        if check and ((lengths < 0) | (lengths > samples)).any():
+            raise InputError(f"lengths must be 0 to {samples}, not {lengths.tolist()}")
+        inside = torch.arange(samples, device=waveform.device) < lengths[..., None, None]
+        waveform = torch.where(inside, waveform, 0)
+    loudest = waveform.detach().abs().amax(-2, keepdim=True)
+    peak = loudest.amax(-1, keepdim=True)
+    if check and not peak.isfinite().all():
+        check_finite(waveform)
+    peak, sounding = nonzero(peak), (loudest > 0).to(waveform.dtype)
+    waveform = waveform / peak
+    offset = waveform.sum(-1, keepdim=True) / sounding.sum(-1, keepdim=True).clamp(min=1)
+    waveform = torch.addcmul(waveform, offset, sounding, value=-1)
+    # Of a constant, only rounding errors are left.
+    varies = waveform.detach().amax(-1, keepdim=True) - waveform.detach().amin(-1, keepdim=True) > 1e-6
+    return Normalised(waveform * varies, peak * inside)
+
+
+def check_finite(waveform: Tensor, first_sample: int = 0) -> None:
+    bad = ~waveform.isfinite()
+    if bad.any():
+        *item, channel, sample = (int(index) for index in np.unravel_index(int(bad.byte().argmax()), bad.shape))
+        place = f"item {', '.join(map(str, item))}, " if item else ""
+        raise InputError(f"NaN or infinite sample at {place}channel {channel}, sample {first_sample + sample}")
+
+
+def usable_channels(spectrum: Tensor, sample_rate: int, array: MicArray | None) -> Tensor:
+    """False for each channel (..., channel) that is dead or shares nothing with the others, with a warning."""
+    channels, bands = spectrum.shape[-3:-1]
+    first, last = (round(2 * hz / sample_rate * (bands - 1)) for hz in (150, 1500))
+    covariances = covariance(spectrum.detach()[..., first : last + 1, :])
+    energy = diagonal(covariances)
+    level = energy.sum(-2)
+    # The loudest channel may be the faulty one, so the second loudest is the yardstick.
+    typical = level.topk(2 if channels > 2 else 1)[0][..., -1:]
+    dead = (level < DEAD * typical) | ((level == 0) & (level.amax(-1, keepdim=True) > 0))
+    spread = nonzero(energy).sqrt()
+    coherence = power(covariances / spread.unsqueeze(-1) / spread.unsqueeze(-2)).mean(-3)
+    closest = (coherence - torch.diag_embed(coherence.diagonal(dim1=-2, dim2=-1))).amax(-1)
+    usual = closest.median(-1, keepdim=True)[0]
+    unrelated = (usual > 0.3) & (closest < usual / 4) & ~dead
+    for fault, found in (("is dead or nearly silent", dead), ("holds only noise", unrelated)):
+        for *item, microphone in found.nonzero().tolist():
+            channel = microphone if array is None or array.channels is None else array.channels[microphone]
+            warnings.warn(ItemWarning(f"channel {channel} {fault}, and is left out", tuple(item)), stacklevel=2)
+    return ~(dead | unrelated)
+
+
+def warn_of_geometry(geometry_fit: Tensor) -> None:
+    for item in (geometry_fit < BAD_GEOMETRY_FIT).nonzero().tolist():
+        text = "the audio fits the array's geometry badly: check the device, the units and the order of the channels"
+        warnings.warn(ItemWarning(text, tuple(item)), stacklevel=2)

@@ -1,0 +1,27 @@
+"""Batches of recordings that differ in length."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import torch
+from torch import Tensor
+from torch.nn.functional import pad
+
+from torchsep.errors import InputError
+
+
+def collate(recordings: Sequence[Any]) -> tuple[Tensor, Tensor]:
+    """Pad (channel, time) recordings into (batch, channel, time), and give their lengths.
+
+    Fit to be a DataLoader's `collate_fn`.
+
+    >>> batch, lengths = collate([torch.ones(2, 5), torch.ones(2, 3)])
+    >>> batch.shape, lengths
+    (torch.Size([2, 2, 5]), tensor([5, 3]))
+    """
+    tensors = [torch.as_tensor(recording) for recording in recordings]
+    shapes = {tuple(tensor.shape[:-1]) for tensor in tensors}
+    if len(shapes) != 1:
+        raise InputError(f"recordings must be (channel, time) with equal channels, but they begin {sorted(shapes)}")
+    lengths = [tensor.shape[-1] for tensor in tensors]
+    return torch.stack([pad(tensor, (0, max(lengths) - tensor.shape[-1])) for tensor in tensors]), torch.tensor(lengths)

@@ -1,0 +1,67 @@
+"""A preset is a set of blocks with their settings."""
+
+from collections.abc import Mapping, Sequence
+
+from torch.nn import Module
+
+from torchsep import nn
+from torchsep.errors import InputError
+from torchsep.geometry import MicArray
+
+PRESETS = ("quality", "fast", "paper")
+Blocks = dict[str, Module | None]
+
+
+def dereverberation_blocks(preset: str, sample_rate: int) -> Blocks:
+    """The blocks of `Dereverberator`, with which the other pipelines begin."""
+    if preset not in PRESETS:
+        raise InputError(f"unknown preset {preset!r}: choose from {', '.join(PRESETS)}")
+    stft = nn.STFT(sample_rate)
+    high_band = round(3000 * stft.window_length / sample_rate)
+    if preset == "paper":
+        mclp = nn.MCLP(
+            taps=30,
+            iterations=2000,
+            threshold=0.05,
+            reweight_every=50,
+            epsilon=0.2,
+            grouped=False,
+            tolerance=0.1,
+            coefficients=480,
+            frames_per_coefficient=2.5,
+        )
+    elif preset == "fast":
+        mclp = nn.MCLP(coefficients=80, iterations=3, halve_taps_from=high_band)
+    else:
+        mclp = nn.MCLP(coefficients=112, iterations=8, reweight_every=2, epsilon=0.5, halve_taps_from=high_band)
+    return {"stft": stft, "mclp": mclp}
+
+
+def localization_blocks(preset: str, sample_rate: int, array: MicArray) -> Blocks:
+    return {
+        **dereverberation_blocks(preset, sample_rate),
+        "voting": nn.DirectionVoting(array, sample_rate),
+        "music": nn.MUSIC(array, sample_rate, forgetting=0.95) if preset == "paper" else None,
+    }
+
+
+def separation_blocks(preset: str, sample_rate: int, array: MicArray) -> Blocks:
+    paper, quality = preset == "paper", preset == "quality"
+    return {
+        **localization_blocks(preset, sample_rate, array),
+        "separation": nn.GeometricSeparation(iterations=100 if paper else 20),
+        "post_filter": nn.PostFilter(),
+        "mixture": nn.SpatialMixture() if quality else None,
+        "beamformer": None if paper else nn.Beamformer(),
+        "prediction": nn.WeightedPrediction() if quality else None,
+        "wiener_filter": None if paper else nn.WienerFilter(),
+    }
+
+
+def replace_blocks(blocks: Blocks, replacements: Mapping[str, Module | None], required: Sequence[str]) -> Blocks:
+    for name, block in replacements.items():
+        if name not in blocks:
+            raise InputError(f"unknown block {name!r}: choose from {', '.join(blocks)}")
+        if not isinstance(block, Module) and (block is not None or name in required):
+            raise InputError(f"the block {name!r} must be a module{'' if name in required else ' or None'}, not {block}")
+    return {**blocks, **replacements}
