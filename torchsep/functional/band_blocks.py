@@ -1,6 +1,7 @@
 """Runs a per-band computation on as many bands and items at once as the device likes."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterable, Sequence
+from itertools import chain
 
 import torch
 from torch import Tensor
@@ -38,10 +39,25 @@ def map_bands(
     if torch.is_grad_enabled() and any(tensor.requires_grad for tensor in rows):
         # Backward recomputes a block at a time, so the iterations' intermediates are never all alive.
         exact = full_precision(function)
-        results = [checkpoint(exact, *block, use_reentrant=False, preserve_rng_state=False) for block in blocks]
+        results = (checkpoint(exact, *block, use_reentrant=False, preserve_rng_state=False) for block in blocks)
     else:
-        results = [function(*block) for block in blocks]
-    return [torch.cat(parts).unflatten(0, leading) for parts in zip(*results, strict=True)]
+        results = (function(*block) for block in blocks)
+    return [whole.unflatten(0, leading) for whole in join(results, 0, leading.numel())]
+
+
+def join(results: Iterable[Sequence[Tensor]], dim: int, total: int) -> list[Tensor]:
+    """Concatenate as the blocks arrive. Each block's memory then serves the next, and fresh memory is slow."""
+    results = iter(results)
+    first = next(results)
+    if any(part.requires_grad for part in first):
+        return [torch.cat(parts, dim) for parts in zip(first, *results, strict=True)]
+    wholes = [part.new_empty(*part.shape[:dim], total, *part.shape[dim:][1:]) for part in first]
+    start = 0
+    for parts in chain([first], results):
+        for whole, part in zip(wholes, parts, strict=True):
+            whole.narrow(dim, start, part.shape[dim]).copy_(part)
+        start += parts[0].shape[dim]
+    return wholes
 
 
 def swap_bands(spectrum: Tensor) -> Tensor:

@@ -3,6 +3,8 @@
 import torch
 from torch import Tensor
 
+GIVE_UP = 1e6  # callers scale their matrices to unit trace or unit mean power
+
 
 def power(values: Tensor) -> Tensor:
     """Squared magnitude, with a finite gradient at zero."""
@@ -46,16 +48,13 @@ def unit_trace(matrix: Tensor) -> Tensor:
 def factorise(matrix: Tensor, loading: Tensor | float) -> Tensor:
     """The lower Cholesky factor of `matrix` + `loading` I: the one guarded solver.
 
-    Should rounding defeat the loading, the factor becomes a multiple of the identity that bounds the
-    matrix from above, so a solve gives a small finite answer.
+    Should rounding defeat the loading, the factor becomes a large multiple of the identity, so that a
+    solve gives next to nothing instead of NaN.
     """
-    eye = identity(matrix.shape[-1], matrix)
     loaded = matrix.clone()
     loaded.diagonal(dim1=-2, dim2=-1).add_(loading[..., 0] if isinstance(loading, Tensor) else loading)
     factor, failed = torch.linalg.cholesky_ex(loaded)
-    bound = nonzero(trace(loaded).detach()).sqrt()
-    keep = (failed == 0)[..., None, None]
-    return torch.where(keep, factor.mT, bound * eye).mT
+    return torch.where((failed == 0)[..., None, None], factor.mT, identity(matrix.shape[-1], matrix) * GIVE_UP).mT
 
 
 def whiten(factor: Tensor, values: Tensor) -> Tensor:
@@ -63,8 +62,8 @@ def whiten(factor: Tensor, values: Tensor) -> Tensor:
 
 
 def solve(factor: Tensor, values: Tensor) -> Tensor:
-    """Solve with a factor from `factorise`."""
-    return torch.linalg.solve_triangular(factor.mH, whiten(factor, values), upper=True)
+    """Solve with a factor from `factorise`. The second half is transposed, so the factor is never conjugated."""
+    return torch.linalg.solve_triangular(factor, whiten(factor, values).mH, upper=False, left=False).mH
 
 
 def largest_first_eigenvectors(matrix: Tensor) -> Tensor:

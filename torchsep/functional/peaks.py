@@ -8,7 +8,8 @@ from torch import Tensor
 from torch.nn.functional import pad
 
 CLOSEST_TALKERS_DEG = 14.0
-ECHO_FACTOR = 3.0
+ECHO_FACTOR = 3.0  # the votes that a direction above or below a talker needs, against that talker's
+ECHO_DECAY = 0.7  # an echo may outlast its talker by one slot
 EVIDENCE_SLOTS = 6
 
 
@@ -22,7 +23,9 @@ def nearness(grid: Tensor, direction: Tensor, rank: int) -> tuple[Tensor, Tensor
     return beside, beside if rank == 1 else beside | (_heading(direction) @ _heading(grid).mT > limit)
 
 
-def pick_talkers(votes: Tensor, grid: Tensor, rank: int, count: int, known: Tensor | None) -> tuple[Tensor, Tensor]:
+def pick_talkers(
+    votes: Tensor, grid: Tensor, axes: Tensor, rank: int, count: int, known: Tensor | None
+) -> tuple[Tensor, Tensor]:
     """Take one by one the direction that most outvotes, slot by slot, those already taken.
 
     A talker has moments in which it outvotes all others; an echo never outvotes its own talker.
@@ -36,10 +39,13 @@ def pick_talkers(votes: Tensor, grid: Tensor, rank: int, count: int, known: Tens
     """
     votes = pad((votes - votes.mean(-1, keepdim=True)).clamp(min=0), (0, 0, 0, EVIDENCE_SLOTS))
     rivals = torch.zeros_like(votes)
+    # Electrical noise and low-frequency rumble reach all microphones at once, like a talker facing a flat array.
+    facing = (grid @ axes.select(0, 2) > math.cos(math.radians(20))) & (rank == 2)
+    trust = torch.where(facing, 0.25, 1.0)
     tie_break = 1e-2 * votes.sum(-2)
     directions, leads = [], []
     for source in range(count):
-        lead = (votes - rivals).clamp(min=0)
+        lead = (votes - rivals).clamp(min=0) * trust
         score = lead.sum(-2) + tie_break
         if known is not None and source < known.shape[-2]:
             score = torch.where(known.select(-2, source), votes.sum(-2), -math.inf)
@@ -49,7 +55,8 @@ def pick_talkers(votes: Tensor, grid: Tensor, rank: int, count: int, known: Tens
         leads.append(lead.gather(-1, column).squeeze(-1).topk(EVIDENCE_SLOTS)[0].mean(-1))
         beside, stacked = nearness(grid, directions[-1], rank)
         factor = torch.where(stacked, ECHO_FACTOR, 1.0).unsqueeze(-2)
-        rivals = torch.maximum(rivals, factor * votes.gather(-1, column))
+        own = votes.gather(-1, column)
+        rivals = torch.maximum(rivals, factor * torch.maximum(own, ECHO_DECAY * own.roll(1, -2)))
         tie_break = torch.where(beside, -1e9, torch.where(stacked, tie_break.clamp(max=0), tie_break))
     return torch.stack(directions, -2), torch.stack(leads, -1)
 

@@ -37,7 +37,7 @@ def initial_masks(linear: Tensor, filtered: Tensor) -> Tensor:
 
 
 @full_precision
-def spatial_mixture(spectrum: Tensor, masks: Tensor, *, rounds: int = 2, iterations: int = 2) -> Tensor:
+def spatial_mixture(spectrum: Tensor, masks: Tensor, *, rounds: int = 3, iterations: int = 3) -> Tensor:
     """Refine `masks` (..., source, freq, frame) by expectation maximisation.
 
     What the masks leave of one is a class for noise. A point's prior is the mean of its class over

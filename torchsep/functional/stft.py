@@ -4,7 +4,7 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
-from torchsep.functional.band_blocks import swap_bands
+from torchsep.functional.band_blocks import block_bytes, join, swap_bands
 
 
 def _window(length: int, hop: int, like: Tensor) -> Tensor:
@@ -14,22 +14,30 @@ def _window(length: int, hop: int, like: Tensor) -> Tensor:
 
 def analyse(waveform: Tensor, window_length: int, hop_length: int) -> Tensor:
     """The spectrum of each whole window in `waveform`, with no padding."""
-    frames = waveform.unfold(-1, window_length, hop_length) * _window(window_length, hop_length, waveform)
-    spectrum = torch.fft.rfft(frames).mT
+    window = _window(window_length, hop_length, waveform)
+    frames = torch.atleast_2d(waveform).unfold(-1, window_length, hop_length)
     # Every later stage works band by band, so bands come first in memory.
-    return swap_bands(swap_bands(spectrum).contiguous()) if spectrum.ndim > 2 else spectrum
+    spectra = ([torch.fft.rfft(part * window).movedim(-1, -3)] for part in _split_frames(frames))
+    spectrum = swap_bands(join(spectra, -1, frames.shape[-2])[0])
+    return spectrum if waveform.ndim > 1 else spectrum.squeeze(0)
 
 
 def overlap_add(spectrum: Tensor, window_length: int, hop_length: int) -> Tensor:
     """The adjoint of `analyse`. The first and last window less one hop are incomplete."""
-    frames = torch.fft.irfft(spectrum.mT.contiguous(), window_length, norm="forward")
-    pieces = frames.unflatten(-1, (-1, hop_length))
-    window = _window(window_length, hop_length, frames).view(-1, hop_length)
-    count, overlap = pieces.shape[-3:-1]
-    total = pieces.new_zeros(*pieces.shape[:-3], count + overlap - 1, hop_length)
-    for shift in range(overlap):
-        total.narrow(-2, shift, count).addcmul_(pieces.select(-2, shift), window.select(0, shift))
+    window = _window(window_length, hop_length, spectrum.real).view(-1, hop_length)
+    total = window.new_zeros(*spectrum.shape[:-2], spectrum.shape[-1] + len(window) - 1, hop_length)
+    start = 0
+    for part in _split_frames(spectrum.mT):
+        pieces = torch.fft.irfft(part.contiguous(), window_length, norm="forward").unflatten(-1, window.shape)
+        for shift, weights in enumerate(window.unbind()):
+            total.narrow(-2, start + shift, part.shape[-2]).addcmul_(pieces.select(-2, shift), weights)
+        start += part.shape[-2]
     return total.flatten(-2)
+
+
+def _split_frames(frames: Tensor) -> tuple[Tensor, ...]:
+    bytes_per_frame = 6 * frames.select(-2, 0).numel() * frames.element_size()
+    return frames.split(frames.shape[-2] if frames.requires_grad else max(16, block_bytes(frames.device) // bytes_per_frame), -2)
 
 
 def stft(waveform: Tensor, window_length: int, hop_length: int) -> Tensor:

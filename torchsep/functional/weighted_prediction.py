@@ -15,7 +15,7 @@ LOADING = 1e-5
 
 @full_precision
 def weighted_prediction(
-    spectrum: Tensor, source_power: Tensor, *, taps: int = 30, coefficients: int = 120, delay: int = 2, frames_per_coefficient: float = 5.0
+    spectrum: Tensor, source_power: Tensor, *, taps: int = 30, coefficients: int = 104, delay: int = 2, frames_per_coefficient: float = 5.0
 ) -> Tensor:
     """Dereverberate all channels once for each talker.
 
@@ -45,7 +45,7 @@ def weighted_prediction(
         filters = []
         for weight in weights.split(1, dim=1):
             weighted = scale(conjugate, weight).mT
-            gram, pull = _hermitian_product(past, weighted).split([size, channels], -1)
+            gram, pull = (past @ weighted).split([size, channels], -1)
             gram = scale(gram, used * used.mT)
             loading = LOADING * (trace(gram) / used.sum(1, keepdim=True).clamp(min=1)).clamp(min=1)
             filters.append(solve(factorise(gram, loading), pull * used).mH)
@@ -55,11 +55,3 @@ def weighted_prediction(
     weights = inverse_power_weights(source_power, POWER_FLOOR) * sounding
     inputs = [swap_bands(x) for x in (spectrum, weights, band_level(powers, sounding).sqrt(), sounding, own_taps)]
     return map_bands(predict, inputs, values_per_band=2 * size * (frames + size))[0].movedim(-4, -2)
-
-
-def _hermitian_product(left: Tensor, right: Tensor) -> Tensor:
-    """left @ right where its leading square is Hermitian, which saves a quarter of the work."""
-    half = left.shape[1] // 2
-    top = left.narrow(1, 0, half) @ right
-    bottom = left.narrow(1, half, left.shape[1] - half) @ right.narrow(2, half, right.shape[2] - half)
-    return torch.cat([top, torch.cat([top.narrow(2, half, left.shape[1] - half).mH, bottom], 2)], 1)

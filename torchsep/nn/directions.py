@@ -84,7 +84,7 @@ class DirectionVoting(_DirectionSearch):
         if azimuth_deg is not None:
             distance = azimuth_distance_deg(azimuth_deg.unsqueeze(-1), to_angles(grid)[0])
             known = distance <= distance.amin(-1, keepdim=True) + KNOWN_WITHIN_DEG
-        directions, leads = pick_talkers(votes, grid, self._rank, num_sources, known)
+        directions, leads = pick_talkers(votes, grid, axes, self._rank, num_sources, known)
         for step, halvings in ((self._step / 2, 2), (self._step / 4, 5)):
             score = partial(_beam_power, talker_covariances(cells, positions, directions), cells, positions)
             directions = refine(score, directions, axes, self._rank, step, halvings)

@@ -40,7 +40,7 @@ class PostFilter(Block):
 class SpatialMixture(Block):
     """Sharpens masks; see `torchsep.functional.spatial_mixture`."""
 
-    def __init__(self, *, rounds: int = 2, iterations: int = 2) -> None:
+    def __init__(self, *, rounds: int = 3, iterations: int = 3) -> None:
         super().__init__(rounds=rounds, iterations=iterations)
         check_positive(**self._settings())
 
@@ -68,7 +68,7 @@ class Beamformer(Block):
 class WienerFilter(Block):
     """The post-filter after `Beamformer`; see `torchsep.functional.wiener_filter`."""
 
-    def __init__(self, *, floor: float = 0.1) -> None:
+    def __init__(self, *, floor: float = 0.2) -> None:
         super().__init__(floor=floor)
 
     def forward(self, sources: Tensor, noise_power: Tensor, masks: Tensor) -> Tensor:

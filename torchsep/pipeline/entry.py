@@ -14,7 +14,7 @@ from torchsep.geometry import MicArray
 from torchsep.limits import MAX_CHANNELS
 
 DEAD = 1e-4  # of a typical channel's power
-BAD_GEOMETRY_FIT = 0.6
+BAD_GEOMETRY_FIT = 0.8
 
 
 class ItemWarning(InputWarning):

@@ -8,6 +8,7 @@ from torch.nn import Module
 
 from torchsep import nn
 from torchsep.errors import InputError
+from torchsep.functional.levels import band_energy
 from torchsep.functional.precision import full_precision
 from torchsep.geometry import MicArray
 from torchsep.geometry.angles import to_angles
@@ -57,7 +58,7 @@ class ArrayPipeline(Pipeline):
             listed = heard = evidence > 1
             slots = max(1, int(heard.sum(-1).max()))
         else:
-            listed = (dry.detach().real.amax((-3, -2, -1)) > 0).unsqueeze(-1).expand_as(evidence)
+            listed = (band_energy(dry.detach()).amax((-2, -1)) > 0).unsqueeze(-1).expand_as(evidence)
             heard = listed & ((evidence > 1) | (evidence >= SPARE * evidence.amax(-1, keepdim=True)))
         if self.music is not None:
             directions = self.music(dry, slots, heard.sum(-1))

@@ -13,11 +13,18 @@ Blocks = dict[str, Module | None]
 
 
 def dereverberation_blocks(preset: str, sample_rate: int) -> Blocks:
-    """The blocks of `Dereverberator`, with which the other pipelines begin."""
+    blocks = _first_blocks(preset, sample_rate)
+    if preset == "quality":
+        # No later stage makes up for an early stop here.
+        blocks["mclp"] = nn.MCLP(coefficients=120, iterations=16, reweight_every=2, epsilon=0.5)
+    return blocks
+
+
+def _first_blocks(preset: str, sample_rate: int) -> Blocks:
     if preset not in PRESETS:
         raise InputError(f"unknown preset {preset!r}: choose from {', '.join(PRESETS)}")
     stft = nn.STFT(sample_rate)
-    high_band = round(3000 * stft.window_length / sample_rate)
+    high_band = round(2000 * stft.window_length / sample_rate)
     if preset == "paper":
         mclp = nn.MCLP(
             taps=30,
@@ -33,13 +40,13 @@ def dereverberation_blocks(preset: str, sample_rate: int) -> Blocks:
     elif preset == "fast":
         mclp = nn.MCLP(coefficients=80, iterations=3, halve_taps_from=high_band)
     else:
-        mclp = nn.MCLP(coefficients=112, iterations=8, reweight_every=2, epsilon=0.5, halve_taps_from=high_band)
+        mclp = nn.MCLP(coefficients=112, iterations=4, halve_taps_from=high_band)
     return {"stft": stft, "mclp": mclp}
 
 
 def localization_blocks(preset: str, sample_rate: int, array: MicArray) -> Blocks:
     return {
-        **dereverberation_blocks(preset, sample_rate),
+        **_first_blocks(preset, sample_rate),
         "voting": nn.DirectionVoting(array, sample_rate),
         "music": nn.MUSIC(array, sample_rate, forgetting=0.95) if preset == "paper" else None,
     }
@@ -49,7 +56,7 @@ def separation_blocks(preset: str, sample_rate: int, array: MicArray) -> Blocks:
     paper, quality = preset == "paper", preset == "quality"
     return {
         **localization_blocks(preset, sample_rate, array),
-        "separation": nn.GeometricSeparation(iterations=100 if paper else 20),
+        "separation": nn.GeometricSeparation(iterations=40 if preset == "fast" else 100),
         "post_filter": nn.PostFilter(),
         "mixture": nn.SpatialMixture() if quality else None,
         "beamformer": None if paper else nn.Beamformer(),
