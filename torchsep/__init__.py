@@ -12,7 +12,7 @@ if TYPE_CHECKING:
     from torchsep import functional, nn
     from torchsep.geometry import MicArray
     from torchsep.pipeline import Dereverberator, Localization, Localizer, Separation, Separator, collate
-    from torchsep.streaming import StreamingSeparator, TrackedSeparation, TrackingSeparator
+    from torchsep.streaming import StreamedChunk, StreamingSeparator, TrackedSeparation, TrackingSeparator
 
 __version__ = "0.1.0"
 __all__ = [
@@ -24,6 +24,7 @@ __all__ = [
     "MicArray",
     "Separation",
     "Separator",
+    "StreamedChunk",
     "StreamingSeparator",
     "TrackedSeparation",
     "TrackingSeparator",

@@ -39,11 +39,15 @@ def beamform(
         sums = weighted_covariances(spectrum, torch.cat(weights, -3)).chunk(len(weights), -4)
     else:
         sums = weighted_covariances(spectrum, torch.stack(weights, -3)).unbind(-4)
-    target, noise, minimised = (carry(name, sums[k]) for name, k in (("target", 0), ("noise", 1), ("minimised", -1)))
+    target, noise = carry("target", sums[0]), carry("noise", sums[1])
+    minimised = noise if source_power is None else carry("weighted noise", sums[2])
 
     ratio = solve(factorise(unit_trace(minimised), LOADING), unit_trace(target))
     reference = (steering / nonzero(summed_power(steering))).movedim(-1, -3).unsqueeze(-1)
     filters = ratio @ reference / nonzero(trace(ratio))
+    # That normalisation turns bands down as far as they are noisy or reverberant. Restore the overall level.
+    wanted, passed = ((filters.mH @ target @ other).real.sum(-3, keepdim=True) for other in (reference, filters))
+    filters = filters * (wanted / nonzero(passed))
     leak = (filters.mH @ noise @ filters).real.squeeze(-1) / nonzero(carry("frames", others.sum(-1, keepdim=True)))
     if shared:
         return demix(spectrum, filters.mH.squeeze(-2).transpose(-3, -2)), leak.clamp(min=0)

@@ -74,19 +74,26 @@ def pick_peaks(score: Tensor, grid: Tensor, rank: int, count: int) -> Tensor:
 
 
 def refine(
-    score: Callable[[Tensor], Tensor], directions: Tensor, axes: Tensor, rank: int, step: float, halvings: int
+    score: Callable[[Tensor], Tensor],
+    directions: Tensor,
+    axes: Tensor,
+    rank: int,
+    step: float,
+    halvings: int,
+    stretch: float = 0.0,
 ) -> Tensor:
     """Climb from `directions` (..., source, 3) by a pattern search whose step halves each time.
 
     `score` maps (..., source, candidate, 3) to (..., source, candidate). `axes` and `rank` are a
-    `SearchGrid`'s.
+    `SearchGrid`'s. A direction's length may differ from one by `stretch`, which absorbs an error in the
+    array's size or the speed of sound.
     """
     moves = torch.arange(-1, 2, device=directions.device, dtype=directions.dtype)
     moves = torch.stack(torch.meshgrid([moves] * rank, indexing="ij"), -1).view(-1, rank)
     for halving in range(halvings):
         seen = (directions @ axes.narrow(0, 0, rank).mT).unsqueeze(-2) + moves * (step / 2**halving)
         length = seen.norm(dim=-1, keepdim=True)
-        seen = seen / (length if rank == 3 else length.clamp(min=1))
+        seen = seen * length.clamp(1 - stretch if rank == 3 else 0, 1 + stretch) / length.clamp(min=1e-9)
         # What the array cannot see of a direction goes to the side that it reports.
         unseen = (1 - seen.square().sum(-1, keepdim=True)).clamp(min=0).sqrt()
         candidates = pad(torch.cat([seen, unseen], -1), (0, 2 - rank)) @ axes

@@ -8,9 +8,11 @@ from torchsep.functional.levels import band_level, inverse_power_weights, point_
 from torchsep.functional.linalg import factorise, scale, solve, trace
 from torchsep.functional.precision import full_precision
 from torchsep.functional.prediction import affordable_taps, past_frames, tap_mask, usable_taps
+from torchsep.functional.smoothing import moving_average
 
 POWER_FLOOR = 1e-2
 LOADING = 1e-5
+PRESENCE_FRAMES = 63
 
 
 @full_precision
@@ -52,6 +54,12 @@ def weighted_prediction(
         late = (torch.cat(filters, 1) @ past).unflatten(1, (-1, channels))
         return [scale(bands.unsqueeze(1) - late, (level * sounding).unsqueeze(1))]
 
-    weights = inverse_power_weights(source_power, POWER_FLOOR) * sounding
+    weights = inverse_power_weights(source_power, POWER_FLOOR) * _presence(source_power, sounding)
     inputs = [swap_bands(x) for x in (spectrum, weights, band_level(powers, sounding).sqrt(), sounding, own_taps)]
     return map_bands(predict, inputs, values_per_band=2 * size * (frames + size))[0].movedim(-4, -2)
+
+
+def _presence(source_power: Tensor, sounding: Tensor) -> Tensor:
+    """Small in a talker's long pauses, where a filter would learn only the other talkers' reverberation."""
+    loudness = moving_average(source_power.sum(-2, keepdim=True), PRESENCE_FRAMES, -1) * sounding
+    return (loudness / (0.3 * band_level(loudness, sounding))).clamp(0.02, 1) * sounding

@@ -1,4 +1,4 @@
-"""The blocks that find talkers. Directions are unit vectors (..., source, 3), and carry no gradient."""
+"""The blocks that find talkers. Directions are vectors (..., source, 3) toward them, and carry no gradient."""
 
 from functools import partial
 from typing import Any, NamedTuple
@@ -22,6 +22,7 @@ from torchsep.nn.stft import band_frequencies
 
 CHANCE_LEAD = 0.08  # divided by the microphones: the lead that echoes and noise stay below
 KNOWN_WITHIN_DEG = 7.0
+STRETCH = 0.1
 
 
 class _DirectionSearch(Block):
@@ -59,7 +60,7 @@ class _DirectionSearch(Block):
 class Candidates(NamedTuple):
     """What `DirectionVoting` finds, strongest first."""
 
-    directions: Tensor  # (..., source, 3)
+    directions: Tensor  # (..., source, 3); up to a tenth off unit length, where that fits the audio better
     evidence: Tensor  # (..., source); a talker's is above 1
     geometry_fit: Tensor  # (...); low where the audio does not fit the array
 
@@ -85,9 +86,9 @@ class DirectionVoting(_DirectionSearch):
             distance = azimuth_distance_deg(azimuth_deg.unsqueeze(-1), to_angles(grid)[0])
             known = distance <= distance.amin(-1, keepdim=True) + KNOWN_WITHIN_DEG
         directions, leads = pick_talkers(votes, grid, axes, self._rank, num_sources, known)
-        for step, halvings in ((self._step / 2, 2), (self._step / 4, 5)):
+        for step, halvings in ((self._step / 2, 2), (self._step / 2, 6)):
             score = partial(_beam_power, talker_covariances(cells, positions, directions), cells, positions)
-            directions = refine(score, directions, axes, self._rank, step, halvings)
+            directions = refine(score, directions, axes, self._rank, step, halvings, STRETCH)
         evidence = leads * cells.microphones.unsqueeze(-1) / CHANCE_LEAD
         return Candidates(directions, evidence, geometry_fit(cells, positions, directions))
 

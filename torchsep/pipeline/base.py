@@ -27,11 +27,14 @@ class Pipeline(torch.nn.Module):
         for name, block in blocks.items():
             setattr(self, name, block)
 
+    def _usable_channels(self, spectrum: Tensor) -> Tensor:
+        return usable_channels(spectrum, self.sample_rate, self._array)
+
     def _front(self, waveform: Tensor, lengths: Any, weights: Tensor | None = None) -> Front:
         waveform, gain = normalise(waveform, lengths, self.check_input)
         spectrum = self.stft(waveform)
         if self.check_input:
-            usable = usable_channels(spectrum, self.sample_rate, self._array)
+            usable = self._usable_channels(spectrum)
             if not usable.all():
                 spectrum = spectrum * usable[..., None, None]
         if self.mclp is None:

@@ -32,7 +32,8 @@ class Localization(NamedTuple):
 class Talkers(NamedTuple):
     directions: Tensor  # (..., source, 3); zero past an item's count
     heard: Tensor  # (..., source); false also for a slot that was asked for and has no talker
-    count: Tensor  # type: ignore[assignment]
+    evidence: Tensor  # (..., source)
+    num_sources: Tensor
 
 
 class ArrayPipeline(Pipeline):
@@ -49,8 +50,8 @@ class ArrayPipeline(Pipeline):
         super().__init__(array, sample_rate, check_input, blocks)
         self.array, self.num_sources = array, num_sources
 
-    def _find_talkers(self, dry: Tensor, num_sources: int | None) -> Talkers:
-        slots = num_sources or min(len(self.array) - 1, MAX_COUNTED_SOURCES)
+    def _find_talkers(self, dry: Tensor, num_sources: int | None, at_most: int = MAX_COUNTED_SOURCES) -> Talkers:
+        slots = num_sources or min(len(self.array) - 1, at_most)
         directions, evidence, geometry_fit = self.voting(dry, slots)
         if self.check_input:
             warn_of_geometry(geometry_fit)
@@ -62,10 +63,11 @@ class ArrayPipeline(Pipeline):
             heard = listed & ((evidence > 1) | (evidence >= SPARE * evidence.amax(-1, keepdim=True)))
         if self.music is not None:
             directions = self.music(dry, slots, heard.sum(-1))
+            evidence = evidence.sort(descending=True)[0]
             listed, heard = (torch.arange(slots, device=dry.device) < x.sum(-1, keepdim=True) for x in (listed, heard))
         order = (to_angles(directions)[0] + 360 * ~heard).argsort(dim=-1, stable=True).narrow(-1, 0, slots)
         directions = torch.take_along_dim(directions * listed.unsqueeze(-1), order.unsqueeze(-1), -2)
-        return Talkers(directions, heard.gather(-1, order), listed.sum(-1))
+        return Talkers(directions, heard.gather(-1, order), evidence.gather(-1, order), listed.sum(-1))
 
 
 def check_array(array: MicArray) -> MicArray:
@@ -98,4 +100,4 @@ class Localizer(ArrayPipeline):
     def forward(self, waveform: Any, lengths: Any = None) -> Localization:
         """From (..., channel, time), with `lengths` (...) in samples where the items are padded."""
         talkers = self._find_talkers(self._front(as_waveform(waveform, self.array), lengths).dry, self.num_sources)
-        return Localization(*to_angles(talkers.directions), talkers.count)
+        return Localization(*to_angles(talkers.directions), talkers.num_sources)

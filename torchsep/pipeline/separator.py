@@ -103,7 +103,7 @@ class Separator(ArrayPipeline):
         heard = talkers.heard if masks is None else torch.ones_like(talkers.heard)
         spectra = self._extract(spectrum, dry, talkers.directions, heard, outputs, masks)
         linear, sources = (self.stft.inverse(x, waveform.shape[-1]) * gain for x in spectra)
-        return Separation(sources, linear, *to_angles(talkers.directions.narrow(-2, 0, outputs)), talkers.count)
+        return Separation(sources, linear, *to_angles(talkers.directions.narrow(-2, 0, outputs)), talkers.num_sources)
 
     def _given_talkers(self, dry: Tensor, azimuth_deg: Any, elevation_deg: Any) -> tuple[Talkers, int]:
         """The given directions followed by whoever else speaks, and how many were given."""
@@ -121,7 +121,7 @@ class Separator(ArrayPipeline):
                 raise InputError(f"{given} azimuths were given, but {elevation.shape[-1]} elevations")
         directions = torch.cat([to_vectors(azimuth, elevation), found.narrow(-2, given, slots - given)], -2)
         heard = pad(evidence.narrow(-1, given, slots - given) > 1, (given, 0), value=True)
-        return Talkers(directions, heard, torch.full(dry.shape[:-3], given, device=dry.device)), given
+        return Talkers(directions, heard, evidence, torch.full(dry.shape[:-3], given, device=dry.device)), given
 
     def _as_angles(self, values: Any, dry: Tensor, name: str) -> Tensor:
         angles = torch.atleast_1d(torch.as_tensor(values, dtype=dry.dtype.to_real(), device=dry.device))
@@ -165,7 +165,7 @@ class Separator(ArrayPipeline):
         if self.prediction is not None:
             source_power = power(self._wiener(linear, noise_power, masks))
             each = self.prediction(spectrum, source_power)
-            linear, noise_power = self.beamformer(each, masks, steering, source_power)
+            linear, noise_power = self.beamformer(each, masks, steering, source_power, carry=lambda name, sums: carry(f"own {name}", sums))
         return linear, self._wiener(linear, noise_power, masks)
 
     def _wiener(self, linear: Tensor, noise_power: Tensor, masks: Tensor) -> Tensor:

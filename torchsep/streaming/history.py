@@ -1,0 +1,48 @@
+"""The recent frames, dereverberated by filters that are carried forward."""
+
+import torch
+from torch import Tensor
+
+from torchsep.functional.band_blocks import swap_bands
+from torchsep.functional.mclp import apply_filters
+from torchsep.pipeline.base import Pipeline
+
+
+class History:
+    """`spectrum` and `dry` are (channel, freq, frame) and end with the newest frame."""
+
+    def __init__(self, pipeline: Pipeline, frames: int) -> None:
+        self.pipeline, self.frames = pipeline, frames
+        self.spectrum = self.dry = torch.empty(0, 0, 0)
+        self.filters: Tensor | None = None
+        self.usable: Tensor | None = None
+
+    def append(self, new: Tensor, refit: bool) -> None:
+        mclp = self.pipeline.mclp
+        cut = self.spectrum.shape[-1] + new.shape[-1] > self.frames
+        self.spectrum = self._extend(self.spectrum, new)
+        if refit and self.pipeline.check_input:
+            self.usable = self.pipeline._usable_channels(self.spectrum)
+        if mclp is None:
+            self.dry = self.live(self.spectrum)
+        elif refit or self.filters is None:
+            # The oldest frames have lost the past that would predict them.
+            weights = torch.ones(1, 1, self.spectrum.shape[-1], device=new.device).expand(1, new.shape[-2], -1)
+            if cut and self.filters is not None:
+                weights = weights * (torch.arange(weights.shape[-1], device=new.device) >= self._reach())
+            self.dry, self.filters = mclp.fit(self.live(self.spectrum), weights, self.filters)
+        else:
+            recent = self.live(self.spectrum[..., -new.shape[-1] - self._reach() :])
+            self.dry = self._extend(self.dry, apply_filters(recent, self.filters, mclp.delay)[..., -new.shape[-1] :])
+
+    def live(self, spectrum: Tensor) -> Tensor:
+        """With the faulty channels zeroed."""
+        return spectrum if self.usable is None or self.usable.all() else spectrum * self.usable[:, None, None]
+
+    def _reach(self) -> int:
+        assert self.filters is not None and self.pipeline.mclp is not None
+        return self.filters.shape[-2] + self.pipeline.mclp.delay
+
+    def _extend(self, old: Tensor, new: Tensor) -> Tensor:
+        kept = min(old.shape[-1], self.frames - new.shape[-1])
+        return swap_bands(torch.cat([swap_bands(old[..., -kept:]), swap_bands(new)], -1)) if kept > 0 else new

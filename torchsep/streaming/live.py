@@ -1,0 +1,87 @@
+"""Separation of live input."""
+
+from collections.abc import Iterable
+from typing import Any, NamedTuple
+
+import torch
+from torch import Tensor
+from torch.nn.functional import pad
+
+from torchsep import nn
+from torchsep.errors import InputError
+from torchsep.geometry import MicArray
+from torchsep.geometry.angles import to_angles
+from torchsep.pipeline import Separator
+from torchsep.pipeline.entry import as_waveform
+from torchsep.streaming.engine import Engine, Step
+from torchsep.streaming.schedule import LIVE
+
+DEFAULT_OUTPUTS = 4
+
+
+class StreamedChunk(NamedTuple):
+    """Talkers in the order in which they first spoke. Outputs with no talker yet hold zeros."""
+
+    sources: Tensor  # (source, time): as long as the chunk, and `delay_samples` behind it
+    linear_sources: Tensor
+    azimuth_deg: Tensor  # (source,), the latest
+    elevation_deg: Tensor
+    num_sources: int  # found so far
+
+
+class StreamingSeparator(torch.nn.Module):
+    """Separates one stream, chunk by chunk, with the fixed delay `delay_samples` (240 ms).
+
+    Unlike the other modules, it keeps state between calls and passes no gradient.
+
+    Args:
+        num_sources: the number of outputs; by default four, or one fewer than the microphones.
+    """
+
+    def __init__(
+        self, array: MicArray, sample_rate: int, num_sources: int | None = None, *, check_input: bool = True
+    ) -> None:
+        super().__init__()
+        self._separator = Separator(
+            array,
+            sample_rate,
+            num_sources,
+            "fast",
+            check_input=check_input,
+            mclp=nn.MCLP(iterations=2, frames_per_coefficient=3, halve_taps_from=128),
+            separation=nn.GeometricSeparation(iterations=20),
+        )
+        self.num_sources = num_sources or min(DEFAULT_OUTPUTS, len(array) - 1)
+        self.reset()
+        self.delay_samples = self._engine.block * self._separator.stft.hop_length + self._engine.queue.overlap
+
+    def reset(self) -> None:
+        """Forget the stream so far."""
+        self._engine = Engine(self._separator, LIVE, self.num_sources)
+        self._ready: Tensor | None = None
+
+    def forward(self, chunk: Any) -> StreamedChunk:
+        """Take the next (channel, time) samples, of any length."""
+        samples = as_waveform(chunk, self._separator.array, chunk=True)
+        if samples.ndim != 2:
+            raise InputError(f"a stream's chunks are (channel, time), not {tuple(samples.shape)}")
+        if self._ready is None:
+            self._ready = samples.new_zeros(2, self.num_sources, self.delay_samples)
+        return self._emit(self._engine.push(samples.to(self._ready)), samples.shape[-1])
+
+    def flush(self) -> StreamedChunk:
+        """End the stream: return the last `delay_samples` samples, and reset."""
+        if self._ready is None:
+            self._ready = self._separator.voting.positions.new_zeros(2, self.num_sources, self.delay_samples)
+        rest = self._emit(self._engine.finish(), self.delay_samples)
+        self.reset()
+        return rest
+
+    def _emit(self, steps: Iterable[Step], length: int) -> StreamedChunk:
+        assert self._ready is not None
+        pieces = [torch.stack([step.tracks, step.linear_tracks]) for step in steps]
+        ready = torch.cat([self._ready, *(pad(x, (0, 0, 0, self.num_sources - x.shape[1])) for x in pieces)], -1)
+        self._ready = ready[..., length:]
+        directions = self._engine.directions(ready)
+        azimuth_deg, elevation_deg = to_angles(pad(directions, (0, 0, 0, self.num_sources - len(directions))))
+        return StreamedChunk(ready[0, :, :length], ready[1, :, :length], azimuth_deg, elevation_deg, len(directions))

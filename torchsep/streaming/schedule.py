@@ -1,0 +1,23 @@
+"""How the engine cuts time. Its three uses differ in little else."""
+
+from dataclasses import dataclass
+
+
+@dataclass(frozen=True)
+class Schedule:
+    block_s: float  # put out at each step
+    lookahead_s: float  # after the block, seen by every stage
+    context_s: float  # before the block, seen by separation
+    listen_s: float  # on each side of the block, searched for talkers as far as there is audio
+    history_s: float  # before the block, seen by MCLP when it refits
+    memory_s: float  # time constant of the covariances that separation carries forward
+    refit_every: int = 1  # steps between MCLP's fits; its filters are only applied in between
+    listen_every: int = 1
+    talkers_move: bool = True
+
+
+LONG_FILE = Schedule(block_s=20, lookahead_s=2, context_s=2, listen_s=2, history_s=2, memory_s=120, talkers_move=False)
+TRACKING = Schedule(block_s=0.5, lookahead_s=2.5, context_s=1, listen_s=1, history_s=8, memory_s=5, refit_every=4)
+LIVE = Schedule(
+    block_s=0.192, lookahead_s=0, context_s=0, listen_s=2, history_s=8, memory_s=10, refit_every=3, listen_every=3
+)

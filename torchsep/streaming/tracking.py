@@ -1,0 +1,70 @@
+"""Separation of talkers who move."""
+
+from collections.abc import Sequence
+from typing import Any, NamedTuple
+
+import torch
+from torch import Tensor
+from torch.nn.functional import pad
+
+from torchsep.errors import InputError
+from torchsep.geometry import MicArray
+from torchsep.geometry.angles import to_angles
+from torchsep.pipeline import Separator
+from torchsep.pipeline.entry import as_waveform
+from torchsep.streaming.engine import Engine
+from torchsep.streaming.schedule import TRACKING
+
+
+class TrackedSeparation(NamedTuple):
+    """Talkers in the order in which they first spoke."""
+
+    sources: Tensor  # (source, time), aligned with the input
+    linear_sources: Tensor
+    time_s: Tensor  # (step,)
+    azimuth_deg: Tensor  # (source, step); a silent talker stays where it was heard
+    elevation_deg: Tensor
+    num_sources: int
+
+
+class TrackingSeparator(torch.nn.Module):
+    """Follows the talkers of one recording and steers along their paths. It passes no gradient.
+
+    The arguments are those of `Separator`.
+    """
+
+    def __init__(
+        self,
+        array: MicArray,
+        sample_rate: int,
+        num_sources: int | None = None,
+        preset: str = "quality",
+        *,
+        check_input: bool = True,
+    ) -> None:
+        super().__init__()
+        self._separator = Separator(array, sample_rate, num_sources, preset, check_input=check_input)
+
+    def forward(self, waveform: Any) -> TrackedSeparation:
+        """Separate (channel, time)."""
+        samples = as_waveform(waveform, self._separator.array)
+        if samples.ndim != 2:
+            raise InputError(f"tracking takes one recording (channel, time), not {tuple(samples.shape)}")
+        steps = list(Engine(self._separator, TRACKING).run([samples]))
+        found = len(steps[-1].directions)
+        slots = self._separator.num_sources or max(1, found)
+        sources, linear = (
+            torch.cat([pad(piece, (0, 0, 0, slots - len(piece))) for piece in pieces], -1)
+            for pieces in zip(*((step.tracks, step.linear_tracks) for step in steps), strict=True)
+        )
+        directions = pad(paths([step.directions for step in steps]), (0, 0, 0, 0, 0, slots - found))
+        time_s = samples.new_tensor([step.time_s for step in steps])
+        return TrackedSeparation(sources, linear, time_s, *to_angles(directions), found)
+
+
+def paths(directions: Sequence[Tensor]) -> Tensor:
+    """Each step's (talker, 3) as (talker, step, 3). Before it first speaks, a talker is where it then appears."""
+    filled = [directions[-1]]
+    for known in reversed(directions[:-1]):
+        filled.append(torch.cat([known, filled[-1][len(known) :]]))
+    return torch.stack(filled[::-1], 1)
