@@ -18,3 +18,12 @@ def import_extra(module: str, extra: str) -> ModuleType:
         return import_module(module)
     except ImportError as error:
         raise InputError(f"this needs {error.name or module}: pip install 'torchsep[{extra}]'") from None
+
+
+def describe(error: BaseException) -> str:
+    """An error in one line, for a user."""
+    if isinstance(error, InputError):
+        return str(error)
+    if isinstance(error, OSError) and error.strerror:
+        return f"{error.filename}: {error.strerror}" if error.filename else error.strerror
+    return f"{type(error).__name__}: {error}".split("\n")[0]

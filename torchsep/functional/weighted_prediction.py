@@ -17,7 +17,13 @@ PRESENCE_FRAMES = 63
 
 @full_precision
 def weighted_prediction(
-    spectrum: Tensor, source_power: Tensor, *, taps: int = 30, coefficients: int = 104, delay: int = 2, frames_per_coefficient: float = 5.0
+    spectrum: Tensor,
+    source_power: Tensor,
+    *,
+    taps: int = 30,
+    coefficients: int = 104,
+    delay: int = 2,
+    frames_per_coefficient: float = 5.0,
 ) -> Tensor:
     """Dereverberate all channels once for each talker.
 

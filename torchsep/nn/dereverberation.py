@@ -61,8 +61,12 @@ class MCLP(Block):
 class WeightedPrediction(Block):
     """Dereverberation fitted to each talker; see `torchsep.functional.weighted_prediction`."""
 
-    def __init__(self, *, taps: int = 30, coefficients: int = 104, delay: int = 2, frames_per_coefficient: float = 5.0) -> None:
-        super().__init__(taps=taps, coefficients=coefficients, delay=delay, frames_per_coefficient=frames_per_coefficient)
+    def __init__(
+        self, *, taps: int = 30, coefficients: int = 104, delay: int = 2, frames_per_coefficient: float = 5.0
+    ) -> None:
+        super().__init__(
+            taps=taps, coefficients=coefficients, delay=delay, frames_per_coefficient=frames_per_coefficient
+        )
         check_positive(**self._settings())
 
     def forward(self, spectrum: Tensor, source_power: Tensor) -> Tensor:

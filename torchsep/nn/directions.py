@@ -3,7 +3,6 @@
 from functools import partial
 from typing import Any, NamedTuple
 
-import torch
 from torch import Tensor
 
 from torchsep import functional
@@ -141,7 +140,9 @@ class MUSIC(_DirectionSearch):
         def score(candidates: Tensor) -> Tensor:
             return average(candidates.flatten(-3, -2)).unflatten(-1, candidates.shape[-3:-1])
 
-        return refine(score, pick_peaks(average(grid), grid, self._rank, num_sources), axes, self._rank, self._step / 2, 6)
+        return refine(
+            score, pick_peaks(average(grid), grid, self._rank, num_sources), axes, self._rank, self._step / 2, 6
+        )
 
     def doa_function(self, spectrum: Tensor, num_sources: int, directions: Tensor | None = None) -> Tensor:
         """The paper's D over time and `directions` (direction, 3), by default `self.grid`: (..., time, direction)."""

@@ -62,7 +62,9 @@ class Beamformer(Block):
         carry: Carry = no_carry,
     ) -> tuple[Tensor, Tensor]:
         check_spectrum(spectrum, steering.shape[-2])
-        return functional.beamform(spectrum, check_points("masks", masks, spectrum), steering, source_power, carry=carry)
+        return functional.beamform(
+            spectrum, check_points("masks", masks, spectrum), steering, source_power, carry=carry
+        )
 
 
 class WienerFilter(Block):

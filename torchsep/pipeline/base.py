@@ -6,7 +6,6 @@ import torch
 from torch import Tensor
 
 from torchsep import nn
-from torchsep.geometry import MicArray
 from torchsep.pipeline.entry import normalise, usable_channels
 from torchsep.pipeline.presets import Blocks
 
@@ -21,14 +20,15 @@ class Pipeline(torch.nn.Module):
     stft: nn.STFT
     mclp: nn.MCLP | None
 
-    def __init__(self, array: MicArray | None, sample_rate: int, check_input: bool, blocks: Blocks) -> None:
+    def __init__(self, sample_rate: int, check_input: bool, blocks: Blocks) -> None:
         super().__init__()
-        self._array, self.sample_rate, self.check_input = array, sample_rate, check_input
+        self.sample_rate, self.check_input = sample_rate, check_input
+        self._channel_names: tuple[int, ...] | None = None  # what warnings call the microphones
         for name, block in blocks.items():
             setattr(self, name, block)
 
     def _usable_channels(self, spectrum: Tensor) -> Tensor:
-        return usable_channels(spectrum, self.sample_rate, self._array)
+        return usable_channels(spectrum, self.sample_rate, self._channel_names)
 
     def _front(self, waveform: Tensor, lengths: Any, weights: Tensor | None = None) -> Front:
         waveform, gain = normalise(waveform, lengths, self.check_input)

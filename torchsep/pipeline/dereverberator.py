@@ -21,7 +21,7 @@ class Dereverberator(Pipeline):
         self, sample_rate: int, preset: str = "quality", *, check_input: bool = True, **blocks: Module | None
     ) -> None:
         chosen = replace_blocks(dereverberation_blocks(preset, sample_rate), blocks, required=("stft", "mclp"))
-        super().__init__(None, sample_rate, check_input, chosen)
+        super().__init__(sample_rate, check_input, chosen)
 
     @full_precision
     def forward(self, waveform: Any, lengths: Any = None, *, weights: Tensor | None = None) -> Tensor:

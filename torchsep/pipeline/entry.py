@@ -1,6 +1,7 @@
 """What happens to a waveform before the first block: shape, type, level, and the checks that read values."""
 
 import warnings
+from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -14,7 +15,7 @@ from torchsep.geometry import MicArray
 from torchsep.limits import MAX_CHANNELS
 
 DEAD = 1e-4  # of a typical channel's power
-BAD_GEOMETRY_FIT = 0.8
+BAD_GEOMETRY_FIT = 0.78
 
 
 class ItemWarning(InputWarning):
@@ -53,23 +54,23 @@ def as_waveform(waveform: Any, array: MicArray | None, *, chunk: bool = False) -
         raise InputError(f"the waveform holds no samples: its shape is {shape}")
     if array is None:
         return waveform
-    picked = microphone_channels(array, channels)
+    picked = microphone_channels(len(array), array.channels, channels)
     return waveform if picked is None else torch.stack([waveform.select(-2, channel) for channel in picked], -2)
 
 
-def microphone_channels(array: MicArray, channels: int) -> tuple[int, ...] | None:
-    """Which of the audio's `channels` are the microphones; None where they all are, in order."""
+def microphone_channels(microphones: int, listed: tuple[int, ...] | None, channels: int) -> tuple[int, ...] | None:
+    """Which of the audio's `channels` are the microphones, given those that the array lists. None for all."""
     if channels == 1:
         raise InputError("the audio is mono, but separating and locating need an array; only dereverberation works")
-    if array.channels is not None and max(array.channels) < channels:
-        return array.channels
+    if listed is not None and max(listed) < channels:
+        return listed
     # Audio with just the microphones' channels has been selected already, as some firmware does.
-    if channels == len(array):
+    if channels == microphones:
         return None
-    wanted = "" if array.channels is None else f" on channels {list(array.channels)}"
+    wanted = "" if listed is None else f" on channels {list(listed)}"
     raise InputError(
-        f"the audio has {channels} channels, but the array has {len(array)} microphones{wanted}; "
-        "give (..., channel, time), and select channels with the array's `channels` or --channels"
+        f"the audio has {channels} channels, but the array has {microphones} microphones{wanted}; "
+        "select them with --channels or the array's `channels`; a tensor must be (..., channel, time)"
     )
 
 
@@ -100,15 +101,16 @@ def normalise(waveform: Tensor, lengths: Any, check: bool) -> Normalised:
     return Normalised(waveform * varies, peak * inside)
 
 
-def check_finite(waveform: Tensor, first_sample: int = 0) -> None:
+def check_finite(waveform: Tensor, first_sample: int = 0, names: Sequence[int] | None = None) -> None:
     bad = ~waveform.isfinite()
     if bad.any():
         *item, channel, sample = (int(index) for index in np.unravel_index(int(bad.byte().argmax()), bad.shape))
+        channel = channel if names is None else names[channel]
         place = f"item {', '.join(map(str, item))}, " if item else ""
         raise InputError(f"NaN or infinite sample at {place}channel {channel}, sample {first_sample + sample}")
 
 
-def usable_channels(spectrum: Tensor, sample_rate: int, array: MicArray | None) -> Tensor:
+def usable_channels(spectrum: Tensor, sample_rate: int, names: Sequence[int] | None) -> Tensor:
     """False for each channel (..., channel) that is dead or shares nothing with the others, with a warning."""
     channels, bands = spectrum.shape[-3:-1]
     first, last = (round(2 * hz / sample_rate * (bands - 1)) for hz in (150, 1500))
@@ -125,7 +127,7 @@ def usable_channels(spectrum: Tensor, sample_rate: int, array: MicArray | None) 
     unrelated = (usual > 0.3) & (closest < usual / 4) & ~dead
     for fault, found in (("is dead or nearly silent", dead), ("holds only noise", unrelated)):
         for *item, microphone in found.nonzero().tolist():
-            channel = microphone if array is None or array.channels is None else array.channels[microphone]
+            channel = microphone if names is None else names[microphone]
             warnings.warn(ItemWarning(f"channel {channel} {fault}, and is left out", tuple(item)), stacklevel=2)
     return ~(dead | unrelated)
 

@@ -47,8 +47,8 @@ class ArrayPipeline(Pipeline):
     ) -> None:
         if num_sources is not None:
             check_num_sources(num_sources, len(array))
-        super().__init__(array, sample_rate, check_input, blocks)
-        self.array, self.num_sources = array, num_sources
+        super().__init__(sample_rate, check_input, blocks)
+        self.array, self.num_sources, self._channel_names = array, num_sources, array.channels
 
     def _find_talkers(self, dry: Tensor, num_sources: int | None, at_most: int = MAX_COUNTED_SOURCES) -> Talkers:
         slots = num_sources or min(len(self.array) - 1, at_most)

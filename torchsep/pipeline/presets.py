@@ -70,5 +70,7 @@ def replace_blocks(blocks: Blocks, replacements: Mapping[str, Module | None], re
         if name not in blocks:
             raise InputError(f"unknown block {name!r}: choose from {', '.join(blocks)}")
         if not isinstance(block, Module) and (block is not None or name in required):
-            raise InputError(f"the block {name!r} must be a module{'' if name in required else ' or None'}, not {block}")
+            raise InputError(
+                f"the block {name!r} must be a module{'' if name in required else ' or None'}, not {block}"
+            )
     return {**blocks, **replacements}

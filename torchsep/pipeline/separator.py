@@ -165,7 +165,9 @@ class Separator(ArrayPipeline):
         if self.prediction is not None:
             source_power = power(self._wiener(linear, noise_power, masks))
             each = self.prediction(spectrum, source_power)
-            linear, noise_power = self.beamformer(each, masks, steering, source_power, carry=lambda name, sums: carry(f"own {name}", sums))
+            linear, noise_power = self.beamformer(
+                each, masks, steering, source_power, carry=lambda name, sums: carry(f"own {name}", sums)
+            )
         return linear, self._wiener(linear, noise_power, masks)
 
     def _wiener(self, linear: Tensor, noise_power: Tensor, masks: Tensor) -> Tensor:

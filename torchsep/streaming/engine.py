@@ -25,7 +25,6 @@ class Step(NamedTuple):
     tracks: Tensor  # (talker or channel, time); follows on from the step before
     linear_tracks: Tensor
     directions: Tensor  # (talker, 3)
-    heard: list[int]  # the talkers who speak in or near this block
     time_s: float  # of the block's middle
 
 
@@ -91,7 +90,10 @@ class Engine:
         frames = self.frames_ahead + new_frames - ahead
         middle_s = (self.frames_out + frames / 2) * self.frame_s
         # Digital silence is kept out of the history, so what follows it starts where speech left off.
-        silent = not new.any() and not self.history.spectrum[..., self.history.spectrum.shape[-1] - self.frames_ahead :].any()
+        silent = (
+            not new.any()
+            and not self.history.spectrum[..., self.history.spectrum.shape[-1] - self.frames_ahead :].any()
+        )
         if silent:
             rows = len(self.register.talkers) if isinstance(self.pipeline, ArrayPipeline) else len(new)
             spectra = [new.new_zeros(rows, new.shape[1], frames)] * 2
@@ -100,7 +102,9 @@ class Engine:
             self.history.append(new, refit=self.steps % self.schedule.refit_every == 0)
             # The last block may be short, and then makes up for it with more of the past.
             span = self.context + max(frames + ahead, self.block + self.lookahead)
-            spectra = [x[..., x.shape[-1] - frames - ahead : x.shape[-1] - ahead] for x in self._process(span, ahead, middle_s)]
+            spectra = [
+                x[..., x.shape[-1] - frames - ahead : x.shape[-1] - ahead] for x in self._process(span, ahead, middle_s)
+            ]
             self.steps += 1
         self.frames_out, self.frames_ahead = self.frames_out + frames, ahead
         linear, tracks = (
@@ -108,7 +112,7 @@ class Engine:
             for synthesiser, spectrum in zip(self.synthesisers, spectra, strict=True)
         )
         self.samples_out += tracks.shape[-1]
-        return Step(tracks, linear, self.directions(tracks), self.heard, middle_s)
+        return Step(tracks, linear, self.directions(tracks), middle_s)
 
     def _process(self, span: int, ahead: int, now_s: float) -> tuple[Tensor, Tensor]:
         """The linear and the post-filtered spectra of the newest `span` frames."""
@@ -124,7 +128,9 @@ class Engine:
             end = self.history.dry.shape[-1] - max(0, ahead - self.listen)
             near = self.history.dry[..., max(0, end - min(ahead, self.listen) - self.block - self.listen) : end]
             found = pipeline._find_talkers(near, None, self.register.capacity)
-            self.heard = self.register.update(found.directions[found.heard], found.evidence[found.heard].tolist(), now_s)
+            self.heard = self.register.update(
+                found.directions[found.heard], found.evidence[found.heard].tolist(), now_s
+            )
         if not isinstance(pipeline, Separator):
             return dry[:0], dry[:0]
         # Without lookahead, a talker's return is noticed late, so every known talker stays in the model.
@@ -133,7 +139,9 @@ class Engine:
         if rows:
             directions = self.directions(dry.real)[rows]
             everyone = torch.ones(len(rows), dtype=torch.bool, device=dry.device)
-            extracted = pipeline._extract(spectrum, dry, directions, everyone, len(rows), carry=self.memory.step(rows, directions))
+            extracted = pipeline._extract(
+                spectrum, dry, directions, everyone, len(rows), carry=self.memory.step(rows, directions)
+            )
             linear[rows], filtered[rows] = extracted
         return linear, filtered
 

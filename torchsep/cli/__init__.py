@@ -1,0 +1,51 @@
+"""The command line: parsing and printing. Commands import torch only once they run."""
+
+import warnings
+from typing import Annotated, Any
+
+import typer
+
+import torchsep
+from torchsep.cli import arrays, demo, dereverb, evaluate, locate, separate, simulate, stream
+from torchsep.cli.printing import say, warn
+from torchsep.errors import InputError, describe
+
+app = typer.Typer(no_args_is_help=True, add_completion=False, pretty_exceptions_enable=False)
+for command in (
+    separate.separate,
+    dereverb.dereverb,
+    locate.locate,
+    stream.stream,
+    demo.demo,
+    arrays.arrays,
+    evaluate.evaluate,
+    simulate.simulate,
+):
+    app.command()(command)
+
+
+def _show_version(asked: bool) -> None:
+    if asked:
+        say(f"torchsep {torchsep.__version__}")
+        raise typer.Exit
+
+
+@app.callback()
+def _options(
+    version: Annotated[bool, typer.Option("--version", callback=_show_version, help="Print the version.")] = False,
+) -> None:
+    """One dry track for each talker, with directions, from a microphone array's recording."""
+
+
+def _show_warning(message: Warning | str, *_: Any, **__: Any) -> None:
+    warn(f"warning: {message}")
+
+
+def main(arguments: list[str] | None = None) -> None:
+    with warnings.catch_warnings():
+        warnings.showwarning = _show_warning
+        try:
+            app(arguments, prog_name="torchsep")
+        except (InputError, OSError) as error:
+            warn(f"error: {describe(error)}")
+            raise SystemExit(1) from None

@@ -1,0 +1,56 @@
+"""torchsep demo"""
+
+from pathlib import Path
+
+from torchsep.cli import options
+from torchsep.cli.printing import say, say_table
+
+DIRECTIONS_DEG = [(60.0, 10.0), (200.0, 10.0)]
+
+
+def demo(
+    output: options.Output = Path("demo"),
+    preset: options.PresetOption = options.Preset.quality,
+    report: options.Report = False,
+    device: options.Device = "auto",
+    overwrite: options.Overwrite = False,
+) -> None:
+    """Separate two synthesised voices in a reverberant room, and measure the gain."""
+    import torch
+
+    from torchsep.cli.running import execute, make_job
+    from torchsep.corpus.inputs import Inputs
+    from torchsep.corpus.job import Settings
+    from torchsep.corpus.run import Resources
+    from torchsep.evaluation.metrics import pairwise_sdr
+    from torchsep.evaluation.synthetic import synthetic_scene
+    from torchsep.geometry import MicArray
+    from torchsep.io.atomic import refuse_existing, staged_file
+    from torchsep.io.recording import read_audio
+    from torchsep.io.results import RESULT, read_json
+    from torchsep.io.wav_writer import write_wav
+
+    scene = synthetic_scene(MicArray.circular(8, radius=0.05), DIRECTIONS_DEG)
+    job = make_job(
+        Settings("separate", preset.value, num_sources=2, report=report), scene.array, output, overwrite, device, None
+    )
+    mixture, results = output / "mixture.wav", output / "mixture"
+    earlier = read_json(results / RESULT)
+    # An earlier demo's files are kept and scored again; anything else is in the way.
+    if earlier is None or overwrite or not mixture.exists():
+        refuse_existing(mixture, overwrite)
+        with staged_file(mixture) as temporary:
+            write_wav(temporary, scene.mixture, scene.sample_rate)
+    say(f"{mixture}: two voices in a room with a T60 of 0.5 s, 8 microphones on a ring of 5 cm radius")
+    execute(Inputs((mixture,)), job, Resources())
+
+    sources = (read_json(results / RESULT) or {})["sources"]
+    tracks = [scene.mixture[0], *(read_audio(results / source["file"])[0][0] for source in sources)]
+    sdr = pairwise_sdr(torch.from_numpy(scene.references), torch.stack([torch.from_numpy(track) for track in tracks]))
+    rows = [["talker", "true azimuth", "found azimuth", "SDR before", "SDR after", "gain"]]
+    for talker, (before, *after) in enumerate(sdr.tolist()):
+        angles = scene.azimuth_deg[talker], sources[after.index(max(after))]["azimuth_deg"]
+        ratios = before, max(after), max(after) - before
+        rows.append([str(talker), *(f"{angle:.1f} deg" for angle in angles), *(f"{ratio:.1f} dB" for ratio in ratios)])
+    say("")
+    say_table(rows)

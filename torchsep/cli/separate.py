@@ -1,0 +1,60 @@
+"""torchsep separate"""
+
+from typing import Annotated
+
+import typer
+
+from torchsep.cli import options
+from torchsep.errors import InputError
+
+
+def separate(
+    inputs: options.InputPaths,
+    array: options.Array,
+    output: options.Output,
+    sources: options.Sources = None,
+    preset: options.PresetOption = options.Preset.quality,
+    azimuth: Annotated[str | None, typer.Option(help="Extract only the talkers at these degrees: 45,135.")] = None,
+    elevation: Annotated[str | None, typer.Option(help="Their elevations; estimated if left out.")] = None,
+    linear: options.Linear = False,
+    track: options.Track = False,
+    report: options.Report = False,
+    channels: options.Channels = None,
+    sample_rate: options.SampleRate = None,
+    allow_wide: options.AllowWide = False,
+    device: options.Device = "auto",
+    overwrite: options.Overwrite = False,
+    workers: options.Workers = None,
+    shard: options.Shard = None,
+    ray: options.Ray = None,
+    batch_mb: options.BatchMb = None,
+    allow_commands: options.AllowCommands = False,
+) -> None:
+    """Write one dry track for each talker, with its direction."""
+    from torchsep.cli.running import execute, make_job
+    from torchsep.corpus.inputs import Inputs
+    from torchsep.corpus.job import Settings
+    from torchsep.corpus.run import Resources
+    from torchsep.geometry import MicArray
+
+    azimuth_deg = options.parse_angles("--azimuth", azimuth, 360)
+    elevation_deg = options.parse_angles("--elevation", elevation, 90)
+    if elevation_deg and len(elevation_deg) != len(azimuth_deg or ()):
+        raise InputError("--elevation needs one angle for each of --azimuth")
+    if azimuth_deg and track:
+        raise InputError("--azimuth fixes the directions that --track would follow; give one of them")
+    settings = Settings(
+        "separate",
+        preset.value,
+        channels=options.parse_channels(channels),
+        num_sources=sources,
+        azimuth_deg=azimuth_deg,
+        elevation_deg=elevation_deg,
+        linear=linear,
+        track=track,
+        sample_rate=sample_rate,
+        report=report,
+    )
+    job = make_job(settings, MicArray.load(array, allow_wide=allow_wide), output, overwrite, device, ray)
+    recordings = Inputs(tuple(inputs), output, True, allow_commands, options.parse_shard(shard))
+    execute(recordings, job, Resources(workers, ray, batch_mb))

@@ -1,0 +1,58 @@
+"""torchsep simulate"""
+
+from pathlib import Path
+from typing import Annotated
+
+import typer
+
+from torchsep.cli import options
+from torchsep.cli.printing import say
+from torchsep.errors import InputError
+from torchsep.limits import MAX_SAMPLE_RATE, MIN_SAMPLE_RATE
+
+
+def simulate(
+    speech: Annotated[list[Path], typer.Argument(help="Dry speech: files, or folders of them.")],
+    array: options.Array,
+    output: options.Output,
+    scenes: Annotated[int, typer.Option(min=1, help="How many scenes to make.")] = 1,
+    sources: Annotated[int, typer.Option(help="Talkers in each.")] = 2,
+    duration: Annotated[float, typer.Option(min=0.5, max=3600, help="Seconds.")] = 10.0,
+    t60: Annotated[float, typer.Option(min=0.1, max=1.5, help="The simulated room's reverberation time, s.")] = 0.5,
+    snr: Annotated[float, typer.Option(min=-30, max=200, help="Speech over diffuse noise, dB.")] = 25.0,
+    rirs: Annotated[Path | None, typer.Option(help="A folder of measured responses, in place of rooms.")] = None,
+    sample_rate: Annotated[int, typer.Option(min=MIN_SAMPLE_RATE, max=MAX_SAMPLE_RATE, help="Hertz.")] = 16000,
+    seed: Annotated[int, typer.Option(min=0, help="The same seed gives the same scenes.")] = 0,
+    overwrite: options.Overwrite = False,
+) -> None:
+    """Make scenes for `evaluate` from your own speech."""
+    import numpy as np
+
+    from torchsep.evaluation.scenes import is_scene_file
+    from torchsep.evaluation.simulation import draw_speech, simulate_scene
+    from torchsep.geometry import MicArray
+    from torchsep.io.atomic import refuse_existing, staged_folder
+    from torchsep.io.folders import audio_files
+    from torchsep.nn.block import check_num_sources
+
+    def files_in(path: Path) -> list[Path]:
+        found = [file for _, _, files in audio_files(path, output) for file in files] if path.is_dir() else [path]
+        if not found:
+            raise InputError(f"no audio files in {path}")
+        return found
+
+    microphones = MicArray.load(array)
+    check_num_sources(sources, len(microphones))
+    speech_files, response_files = [file for path in speech for file in files_in(path)], files_in(rirs) if rirs else []
+    names = [f"scene_{index:04d}" for index in range(scenes)]
+    for name in names:
+        refuse_existing(output / name, overwrite)
+    for index, name in enumerate(names):
+        random = np.random.default_rng([seed, index])
+        dry = draw_speech(speech_files, sources, round(duration * sample_rate), sample_rate, random)
+        scene = simulate_scene(
+            dry, microphones, sample_rate, random, t60_s=t60, snr_db=snr, response_files=response_files
+        )
+        with staged_folder(output, name, is_scene_file if overwrite else None) as folder:
+            scene.save(folder)
+        say(f"{output / name}: azimuths {scene.azimuth_deg}")

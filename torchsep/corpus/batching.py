@@ -1,0 +1,84 @@
+"""Groups recordings of like length and rate into batches that fit a memory budget."""
+
+from collections import defaultdict
+from collections.abc import Iterable, Iterator
+from dataclasses import dataclass
+from itertools import islice
+
+from torchsep.corpus.job import Job, Outcome
+from torchsep.errors import InputError
+from torchsep.io.recording import Recording, open_recording
+
+WINDOW = 256  # recordings sorted at a time
+BYTES_PER_SAMPLE = 250  # working memory for each sample of each channel, with the costliest preset
+MOST_PADDING = 1.25
+
+
+@dataclass(frozen=True)
+class Batch:
+    recordings: tuple[Recording, ...]
+    finished: frozenset[str] = frozenset()  # the names that need no writing
+
+
+def plan(recordings: Iterable[Recording], job: Job, budget_bytes: int) -> Iterator[Batch | Outcome]:
+    """Yield batches of work, and the outcome of each recording that needs none or allows none.
+
+    A batch's shape affects rounding. Finished recordings therefore keep their place in the grouping,
+    so that a resumed run writes the very bytes of an unbroken one.
+    """
+    remaining = iter(recordings)
+    while window := list(islice(remaining, WINDOW)):
+        settled: set[str] = set()
+        for recording in window:
+            try:
+                result = job.finished(recording)
+                outcome = None if result is None else Outcome(recording, result, skipped=True)
+            except (InputError, OSError) as error:
+                outcome = Outcome.failure(recording, error)
+            if outcome is not None:
+                settled.add(recording.name)
+                yield outcome
+        if len(settled) < len(window):
+            for group in _groups(window, job, budget_bytes):
+                finished = frozenset(recording.name for recording in group) & settled
+                if len(finished) < len(group):
+                    yield Batch(tuple(group), finished)
+
+
+def _groups(window: list[Recording], job: Job, budget_bytes: int) -> Iterator[list[Recording]]:
+    kinds: dict[tuple[int, tuple[int, ...]], list[tuple[int, Recording]]] = defaultdict(list)
+    for recording in window:
+        if (shape := _shape(recording, job)) is None:
+            yield [recording]
+        else:
+            kinds[shape[:2]].append((shape[2], recording))
+    for (rate, channels), members in kinds.items():
+        group: list[Recording] = []
+        shortest = 0
+        for samples, recording in sorted(members, key=lambda member: member[0]):
+            cost = (
+                (len(group) + 1)
+                * samples
+                * len(channels)
+                * BYTES_PER_SAMPLE
+                * (job.settings.sample_rate or rate)
+                / rate
+            )
+            if group and (cost > budget_bytes or samples > MOST_PADDING * shortest):
+                yield group
+                group = []
+            shortest = shortest if group else samples
+            group.append(recording)
+        yield group
+
+
+def _shape(recording: Recording, job: Job) -> tuple[int, tuple[int, ...], int] | None:
+    """Rate, channels and samples; None for what goes alone. The worker reports why a file does not open."""
+    if any(part.is_command for part in recording.parts):
+        return None
+    try:
+        with open_recording(recording) as audio:
+            job.select_channels(audio)
+            return None if job.is_blockwise(audio) else (audio.sample_rate, audio.channels, audio.samples)
+    except InputError:
+        return None

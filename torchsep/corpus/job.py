@@ -1,0 +1,103 @@
+"""What is to be done to each recording, and what came of it."""
+
+import errno
+import json
+from dataclasses import asdict, dataclass, field
+from pathlib import Path
+from typing import Any
+
+from torchsep.errors import InputError, describe
+from torchsep.io.recording import Audio, Recording
+from torchsep.io.results import RESULT, read_json
+from torchsep.pipeline.entry import microphone_channels
+
+LONG_S = 40.0  # longer recordings go through the block-wise engine
+
+
+@dataclass(frozen=True)
+class Settings:
+    """Everything that changes a result. It is stored with the result, and a rerun must match it."""
+
+    command: str
+    preset: str
+    microphones: list[list[float]] | None = None
+    channels: tuple[int, ...] | None = None
+    num_sources: int | None = None
+    azimuth_deg: list[float] | None = None
+    elevation_deg: list[float] | None = None
+    linear: bool = False
+    track: bool = False
+    sample_rate: int | None = None
+    report: bool = False
+
+    def as_json(self) -> dict[str, Any]:
+        return json.loads(json.dumps(asdict(self)))
+
+    def check_same(self, stored: dict[str, Any], where: Path) -> None:
+        # A setting that an older result lacks had its default then.
+        before = {**Settings("", "").as_json(), **stored.get("settings", {})}
+        changes = [
+            "another array" if name == "microphones" else f"{name} {json.dumps(before[name])}, now {json.dumps(value)}"
+            for name, value in self.as_json().items()
+            if before[name] != value
+        ]
+        if changes:
+            raise InputError(
+                f"{where} was made with other settings ({'; '.join(changes)}); use another folder, or pass --overwrite"
+            )
+
+
+@dataclass(frozen=True)
+class Job:
+    settings: Settings
+    output: Path | None
+    overwrite: bool = False
+    device: str = "cpu"
+    array_channels: tuple[int, ...] | None = None  # the array's own; `settings.channels` goes before them
+
+    def finished(self, recording: Recording) -> dict[str, Any] | None:
+        """The recording's result, if an earlier run left it. Anything else in its place is an error."""
+        if self.output is None or self.overwrite:
+            return None
+        folder = self.output / recording.name
+        result = read_json(folder / RESULT)
+        if result is None:
+            if folder.exists() and (not folder.is_dir() or any(folder.iterdir())):
+                raise InputError(f"{folder} exists and is no result; use another folder, or pass --overwrite")
+            return None
+        if result.get("input") != recording.sources:
+            raise InputError(
+                f"{folder} holds the result of {result.get('input')}; use another folder, or pass --overwrite"
+            )
+        self.settings.check_same(result, folder)
+        return result
+
+    def select_channels(self, audio: Audio) -> None:
+        microphones = self.settings.microphones
+        if self.settings.channels is not None:
+            audio.select(self.settings.channels)
+        elif microphones is not None:
+            picked = microphone_channels(len(microphones), self.array_channels, len(audio.channels))
+            audio.select(audio.channels if picked is None else [audio.channels[channel] for channel in picked])
+
+    def is_blockwise(self, audio: Audio) -> bool:
+        return self.settings.track or audio.duration_s > LONG_S
+
+
+@dataclass(frozen=True)
+class Outcome:
+    recording: Recording
+    result: dict[str, Any] = field(default_factory=dict)
+    error: str | None = None
+    skipped: bool = False  # finished by an earlier run
+    disk_full: bool = False
+
+    @classmethod
+    def failure(cls, recording: Recording, error: Exception) -> "Outcome":
+        if isinstance(error, OSError):
+            return cls(recording, error=describe(error), disk_full=error.errno in (errno.ENOSPC, errno.EDQUOT))
+        return cls(recording, error=describe(error))
+
+    @property
+    def duration_s(self) -> float:
+        return self.result["num_samples"] / self.result["sample_rate"] if self.result else 0.0

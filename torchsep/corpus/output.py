@@ -1,0 +1,87 @@
+"""Writes one recording's result as its steps arrive."""
+
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+from torch.nn.functional import pad
+
+import torchsep
+from torchsep.corpus.job import Settings
+from torchsep.errors import InputError
+from torchsep.geometry.angles import to_angles
+from torchsep.io import results
+from torchsep.io.wav_writer import WavWriter
+from torchsep.streaming.activity import active_intervals, frame_power
+from torchsep.streaming.engine import Step
+from torchsep.streaming.tracking import paths
+
+
+class ResultWriter:
+    """A recording that was processed in one piece is a single step. With no `folder`, nothing is written."""
+
+    def __init__(self, folder: Path | None, settings: Settings, sample_rate: int, hop_length: int) -> None:
+        self.folder, self.settings, self.sample_rate, self.hop_length = folder, settings, sample_rate, hop_length
+        self.files: list[WavWriter] = []
+        self.powers: list[Tensor] = []
+        self.directions: list[Tensor] = []
+        self.times_s: list[float] = []
+        self.samples = 0
+
+    def add(self, step: Step) -> None:
+        tracks = (step.linear_tracks if self.settings.linear else step.tracks).cpu()
+        if not tracks.isfinite().all():
+            raise InputError("the result is not finite, so nothing was written; is the level beyond 1e15?")
+        self.directions.append(step.directions.cpu())
+        self.times_s.append(round(step.time_s, 3))
+        if self.settings.command == "dereverb":
+            self._file(0, results.DRY, len(tracks)).write(tracks.numpy())
+        elif self.settings.command == "separate":
+            self.powers.append(frame_power(step.tracks.cpu(), self.hop_length))
+            for index, track in enumerate(tracks):
+                self._file(index, results.source_file(index), 1).write(track[None].numpy())
+        self.samples += tracks.shape[-1]
+
+    def finish(self, name: str, facts: dict[str, Any]) -> dict[str, Any]:
+        """Write result.json, which holds `facts` too, and return its content."""
+        result: dict[str, Any] = {"file": results.DRY} if self.settings.command == "dereverb" else self._talkers(name)
+        result |= {"sample_rate": self.sample_rate, "num_samples": self.samples, **facts}
+        result |= {"settings": self.settings.as_json(), "torchsep_version": torchsep.__version__}
+        if self.folder is not None:
+            results.write_json(self.folder / results.RESULT, result)
+        return result
+
+    def _talkers(self, name: str) -> dict[str, Any]:
+        found = len(self.directions[-1])
+        count = max(found, self.settings.num_sources or 0) if found and not self.settings.azimuth_deg else found
+        # A talker that was asked for and never spoke has a silent track and no direction.
+        sources: list[dict[str, Any]] = [{"azimuth_deg": None, "elevation_deg": None} for _ in range(count)]
+        for source, path in zip(sources, paths(self.directions), strict=False):
+            source |= _angles(path.mean(0) if self.settings.track else path[-1])
+            if self.settings.track:
+                source["track"] = [{"time_s": t, **_angles(d)} for t, d in zip(self.times_s, path, strict=True)]
+        if self.settings.command == "separate" and self.folder is not None:
+            power = torch.cat([pad(power, (0, 0, 0, count - len(power))) for power in self.powers], -1)
+            activity = active_intervals(power, self.hop_length / self.sample_rate, self.samples / self.sample_rate)
+            results.write_rttm(self.folder / results.RTTM, name, activity)
+            sources = [
+                {"file": self._file(index, results.source_file(index), 1).path.name, **source, "active_s": intervals}
+                for index, (source, intervals) in enumerate(zip(sources, activity, strict=True))
+            ]
+        return {"num_sources": found, "sources": sources}
+
+    def _file(self, index: int, name: str, channels: int) -> WavWriter:
+        """A track that begins late is silent until then."""
+        if index == len(self.files):
+            assert self.folder is not None
+            self.files.append(file := WavWriter(self.folder / name, self.sample_rate, channels))
+            while missing := min(self.samples - file.samples, 2**20):
+                file.write(np.zeros((channels, missing), np.float32))
+        return self.files[index]
+
+
+def _angles(direction: Tensor) -> dict[str, float]:
+    azimuth, elevation = to_angles(direction)
+    return {"azimuth_deg": round(float(azimuth), 2) % 360, "elevation_deg": round(float(elevation), 2) + 0.0}

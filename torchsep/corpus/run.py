@@ -1,0 +1,91 @@
+"""A whole run: guard the output folder, do the work, log the failures, write the index."""
+
+import json
+from collections.abc import Generator, Iterator
+from contextlib import closing
+from dataclasses import dataclass
+from pathlib import Path
+
+from torchsep.corpus.batching import plan
+from torchsep.corpus.inputs import FAILURES, RUN, Inputs
+from torchsep.corpus.job import Job, Outcome
+from torchsep.corpus.local_workers import run_in_processes
+from torchsep.corpus.ray_workers import run_on_ray
+from torchsep.corpus.worker import Progress, Worker
+from torchsep.errors import InputError
+from torchsep.io.atomic import refuse_existing, staged_file
+from torchsep.io.index import INDEX_FILES, write_index
+from torchsep.io.results import read_json, write_json
+
+CPU_BATCH_MB, GPU_BATCH_MB = 500, 4000
+SHARDS = ".shards"
+
+
+@dataclass(frozen=True)
+class Resources:
+    """What a run may use. None of it is stored, so a rerun may change it."""
+
+    workers: int | None = None
+    ray_address: str | None = None
+    batch_mb: int | None = None
+
+
+def run(inputs: Inputs, job: Job, resources: Resources, progress: Progress | None = None) -> Iterator[Outcome]:
+    """Yield each recording's outcome. A full disk ends the run, since all the rest would fail too."""
+    if next(iter(Inputs(inputs.paths, inputs.output, inputs.merge)), None) is None:
+        raise InputError(f"no recordings found in {', '.join(map(str, inputs.paths))}")
+    root = job.output if job.output is not None and (inputs.is_corpus or (job.output / RUN).exists()) else None
+    if root is not None:
+        _claim(root, job)
+        failure_log(root, inputs).unlink(missing_ok=True)
+    with closing(_outcomes(inputs, job, resources, progress)) as outcomes:
+        for outcome in outcomes:
+            if outcome.disk_full:
+                raise InputError(f"{outcome.error}; free some space and run the same command again")
+            if outcome.error and root is not None:
+                entry = {"name": outcome.recording.name, "input": outcome.recording.sources, "error": outcome.error}
+                with failure_log(root, inputs).open("a", encoding="utf-8") as log:
+                    log.write(json.dumps(entry) + "\n")
+            yield outcome
+    if root is not None and _is_last_shard(root, *inputs.shard):
+        write_index(root)
+
+
+def failure_log(root: Path, inputs: Inputs) -> Path:
+    index, shards = inputs.shard
+    return root / (f"{FAILURES}.jsonl" if shards == 1 else f"{FAILURES}.{index}-of-{shards}.jsonl")
+
+
+def _outcomes(
+    inputs: Inputs, job: Job, resources: Resources, progress: Progress | None
+) -> Generator[Outcome, None, None]:
+    batch_mb = resources.batch_mb or (GPU_BATCH_MB if job.device.startswith("cuda") else CPU_BATCH_MB)
+    work = plan(inputs, job, batch_mb * 10**6)
+    if resources.ray_address is not None:
+        yield from run_on_ray(work, job, resources.ray_address, resources.workers)
+    elif resources.workers is not None and resources.workers > 1:
+        yield from run_in_processes(work, job, resources.workers)
+    else:
+        yield from Worker(job).stream(work, progress)
+
+
+def _claim(root: Path, job: Job) -> None:
+    """Record the settings in a new folder, and hold a rerun to them."""
+    stored = read_json(root / RUN)
+    if stored is None:
+        for name in INDEX_FILES:
+            refuse_existing(root / name, job.overwrite)
+    if stored is None or job.overwrite:
+        with staged_file(root / RUN) as temporary:
+            write_json(temporary, {"settings": job.settings.as_json()})
+    else:
+        job.settings.check_same(stored, root)
+
+
+def _is_last_shard(root: Path, index: int, shards: int) -> bool:
+    """Each shard leaves its mark before it looks, so the last to finish sees them all."""
+    if shards == 1:
+        return True
+    (root / SHARDS).mkdir(exist_ok=True)
+    (root / SHARDS / f"{index}-of-{shards}").touch()
+    return all((root / SHARDS / f"{other}-of-{shards}").exists() for other in range(shards))

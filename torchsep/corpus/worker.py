@@ -1,0 +1,178 @@
+"""Takes batches from files to results, reading and writing while it computes."""
+
+from collections import deque
+from collections.abc import Callable, Iterable, Iterator
+from concurrent.futures import Future, ThreadPoolExecutor
+from contextlib import AbstractContextManager, ExitStack, nullcontext
+from dataclasses import dataclass, field
+from pathlib import Path
+
+import torch
+from torch import Tensor
+
+from torchsep.corpus.batching import Batch
+from torchsep.corpus.compute import build_pipeline, collected_warnings, run_batch, run_blockwise
+from torchsep.corpus.job import Job, Outcome
+from torchsep.corpus.output import ResultWriter
+from torchsep.errors import InputError, describe
+from torchsep.evaluation.report import REPORT_S, write_report
+from torchsep.io.atomic import staged_folder
+from torchsep.io.recording import Audio, Recording, open_recording
+from torchsep.io.resampling import resample_blocks
+from torchsep.io.results import REPORT, is_result_file
+from torchsep.pipeline.base import Pipeline
+from torchsep.pipeline.entry import check_finite
+from torchsep.streaming.engine import Step
+
+Progress = Callable[[float, float], None]
+"""Told the seconds done and the seconds in all, as a long recording proceeds."""
+
+
+@dataclass
+class _Item:
+    recording: Recording
+    audio: Audio
+    wanted: bool
+    waveform: Tensor | None = None  # None for a recording that is read block by block
+    cleanup: ExitStack = field(default_factory=ExitStack)
+
+
+class Worker:
+    """Builds each pipeline once. One bad recording never stops the others."""
+
+    def __init__(self, job: Job, threads: int | None = None) -> None:
+        self.job = job
+        self.pipelines: dict[int, Pipeline] = {}
+        if threads is not None:
+            torch.set_num_threads(threads)
+
+    def process(self, batches: list[Batch]) -> list[Outcome]:
+        return list(self.stream(batches))
+
+    def stream(self, work: Iterable[Batch | Outcome], progress: Progress | None = None) -> Iterator[Outcome]:
+        """Outcomes among `work` are passed on."""
+        with ThreadPoolExecutor(1) as reader, ThreadPoolExecutor(1) as writer:
+            reading: deque[Future[list[_Item | Outcome]]] = deque()
+            writing: deque[Future[Outcome]] = deque()
+
+            def advance() -> Iterator[Outcome]:
+                loaded, earlier = reading.popleft().result(), len(writing)
+                yield from (entry for entry in loaded if isinstance(entry, Outcome))
+                items = [entry for entry in loaded if isinstance(entry, _Item)]
+                yield from (self._blockwise(item, progress) for item in items if item.waveform is None)
+                for item, computed in self._compute([item for item in items if item.waveform is not None]):
+                    if item.wanted:
+                        writing.append(writer.submit(self._write, item, computed))
+                yield from (writing.popleft().result() for _ in range(earlier))
+
+            for entry in work:
+                if isinstance(entry, Outcome):
+                    yield entry
+                    continue
+                reading.append(reader.submit(self._read, entry))
+                if len(reading) > 1:
+                    yield from advance()
+            while reading:
+                yield from advance()
+            yield from (future.result() for future in writing)
+
+    def _read(self, batch: Batch) -> list[_Item | Outcome]:
+        loaded: list[_Item | Outcome] = []
+        for recording in batch.recordings:
+            wanted = recording.name not in batch.finished
+            try:
+                # A worker that died may have finished part of its batch before this retry.
+                if wanted and (result := self.job.finished(recording)) is not None:
+                    loaded.append(Outcome(recording, result))
+                    wanted = False
+                with ExitStack() as stack:
+                    item = _Item(recording, stack.enter_context(open_recording(recording)), wanted)
+                    self.job.select_channels(item.audio)
+                    if not self.job.is_blockwise(item.audio):
+                        item.waveform = torch.cat(list(self._blocks(item.audio)), -1)
+                    item.cleanup = stack.pop_all()
+                loaded.append(item)
+            except Exception as error:
+                loaded += [Outcome.failure(recording, error)] * wanted
+        needed = any(isinstance(entry, _Item) and entry.wanted for entry in loaded)
+        return [entry for entry in loaded if needed or isinstance(entry, Outcome)]
+
+    def _blocks(self, audio: Audio) -> Iterator[Tensor]:
+        def checked() -> Iterator[Tensor]:
+            done = 0
+            for block in map(torch.from_numpy, audio.blocks(2**18)):
+                if not block.sum().isfinite():
+                    check_finite(block, done, audio.channels)
+                done += block.shape[-1]
+                yield block
+
+        return resample_blocks(checked(), audio.sample_rate, self._rate(audio))
+
+    def _rate(self, audio: Audio) -> int:
+        return self.job.settings.sample_rate or audio.sample_rate
+
+    def _pipeline(self, audio: Audio) -> Pipeline:
+        if (rate := self._rate(audio)) not in self.pipelines:
+            self.pipelines[rate] = build_pipeline(self.job.settings, rate).to(self.job.device)
+        return self.pipelines[rate]
+
+    def _compute(self, items: list[_Item]) -> list[tuple[_Item, tuple[Step, list[str]] | Exception]]:
+        """A batch that fails, for want of memory or through one bad item, is halved and tried again."""
+        if not items:
+            return []
+        try:
+            pipeline = self._pipeline(items[0].audio)
+            pipeline._channel_names = items[0].audio.channels
+            waveforms = [item.waveform for item in items if item.waveform is not None]
+            with collected_warnings(len(items)) as texts:
+                steps = run_batch(pipeline, self.job.settings, waveforms, self.job.device)
+            return list(zip(items, zip(steps, texts, strict=True), strict=True))
+        except Exception as error:
+            if len(items) == 1:
+                return [(items[0], InputError(describe(error)))]
+        # Out here, the failed attempt's tensors have been freed.
+        return self._compute(items[: len(items) // 2]) + self._compute(items[len(items) // 2 :])
+
+    def _blockwise(self, item: _Item, progress: Progress | None) -> Outcome:
+        texts: list[str] = []
+
+        def steps() -> Iterator[Step]:
+            pipeline = self._pipeline(item.audio)
+            pipeline._channel_names = item.audio.channels
+            with collected_warnings(1) as collected:
+                for step in run_blockwise(pipeline, self.job.settings, self._blocks(item.audio), self.job.device):
+                    yield step
+                    if progress is not None:
+                        progress(step.time_s, item.audio.duration_s)
+            texts.extend(collected[0])
+
+        return self._save(item, steps(), texts)
+
+    def _write(self, item: _Item, computed: tuple[Step, list[str]] | Exception) -> Outcome:
+        if isinstance(computed, Exception):
+            item.cleanup.close()
+            return Outcome.failure(item.recording, computed)
+        return self._save(item, [computed[0]], computed[1])
+
+    def _save(self, item: _Item, steps: Iterable[Step], texts: list[str]) -> Outcome:
+        recording, audio, job = item.recording, item.audio, self.job
+        staging: AbstractContextManager[Path | None] = nullcontext()
+        if job.output is not None:
+            staging = staged_folder(job.output, recording.name, is_result_file if job.overwrite else None)
+        try:
+            with item.cleanup, staging as folder:
+                writer = ResultWriter(folder, job.settings, self._rate(audio), self._pipeline(audio).stft.hop_length)
+                for step in steps:
+                    writer.add(step)
+                facts = {
+                    "input": recording.sources,
+                    "channels": list(audio.channels),
+                    "warnings": audio.warnings + texts,
+                }
+                result = writer.finish(recording.name, facts)
+                if job.settings.report and folder is not None:
+                    mixture = next(audio.blocks(REPORT_S * audio.sample_rate))[0]
+                    write_report(folder / REPORT, recording.name, mixture, audio.sample_rate, result)
+            return Outcome(recording, result)
+        except Exception as error:
+            return Outcome.failure(recording, error)

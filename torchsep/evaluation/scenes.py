@@ -1,0 +1,89 @@
+"""A scene: a mixture, its array, and each talker's dry speech and direction."""
+
+import json
+from collections.abc import Sequence
+from dataclasses import dataclass, field
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import soundfile
+
+from torchsep.errors import InputError
+from torchsep.geometry import MicArray
+from torchsep.io.recording import read_audio
+from torchsep.text import decode
+
+SCENE = "scene.json"
+
+
+@dataclass(frozen=True)
+class Scene:
+    mixture: np.ndarray  # (channel, time)
+    references: np.ndarray  # (source, time)
+    array: MicArray
+    sample_rate: int
+    azimuth_deg: list[float]
+    elevation_deg: list[float]
+    notes: dict[str, Any] = field(default_factory=dict)
+
+    @classmethod
+    def load(cls, folder: Path) -> "Scene":
+        try:
+            described = json.loads(decode((folder / SCENE).read_bytes()))
+            sources = described["sources"]
+            paths = [folder / described["mixture"], *(folder / source["reference"] for source in sources)]
+            azimuth_deg = [float(source["azimuth_deg"]) for source in sources]
+            elevation_deg = [float(source.get("elevation_deg", 0)) for source in sources]
+            array_path = folder / described["array"]
+        except (ValueError, KeyError, TypeError) as error:
+            raise InputError(f"{folder / SCENE} does not describe a scene: {error!r}") from None
+        (mixture, rate), *references = map(read_audio, paths)
+        if not references:
+            raise InputError(f"{folder / SCENE} lists no sources")
+        for path, (reference, own_rate) in zip(paths[1:], references, strict=True):
+            if own_rate != rate:
+                raise InputError(f"{path} is at {own_rate} Hz, but the mixture at {rate} Hz")
+            if not reference.any():
+                raise InputError(f"{path} is silent")
+        dry = np.stack([fit_length(reference[0], mixture.shape[1]) for reference, _ in references])
+        return cls(mixture, dry, MicArray.load(array_path, allow_wide=True), rate, azimuth_deg, elevation_deg)
+
+    def save(self, folder: Path) -> None:
+        def write(stem: str, waveform: np.ndarray) -> str:
+            name = f"{stem}.flac" if waveform.ndim == 1 or len(waveform) <= 8 else f"{stem}.wav"  # FLAC's limit
+            try:
+                soundfile.write(folder / name, waveform.T, self.sample_rate, "PCM_24")
+            except soundfile.SoundFileError as error:
+                raise OSError(None, f"{name}: {error}") from None
+            return name
+
+        directions = zip(self.references, self.azimuth_deg, self.elevation_deg, strict=True)
+        sources = [
+            {"reference": write(f"reference_{index}", reference), "azimuth_deg": azimuth, "elevation_deg": elevation}
+            for index, (reference, azimuth, elevation) in enumerate(directions)
+        ]
+        described = {"mixture": write("mixture", self.mixture), "array": "array.json", "sources": sources, **self.notes}
+        (folder / "array.json").write_text(json.dumps({"microphones": self.array.positions.tolist()}) + "\n")
+        (folder / SCENE).write_text(json.dumps(described, indent=1) + "\n")
+
+
+def find_scenes(paths: Sequence[Path]) -> list[Path]:
+    """Each path is a scene, or has scenes below it."""
+    folders = []
+    for path in paths:
+        found = sorted(file.parent for file in path.glob(f"**/{SCENE}"))
+        if not found:
+            raise InputError(f"no {SCENE} in or below {path}")
+        folders += found
+    return folders
+
+
+def fit_length(waveform: np.ndarray, samples: int) -> np.ndarray:
+    """Cut, or pad with zeros."""
+    padding = [(0, 0)] * (waveform.ndim - 1) + [(0, max(0, samples - waveform.shape[-1]))]
+    return np.pad(waveform[..., :samples], padding)
+
+
+def is_scene_file(name: str) -> bool:
+    return name in (SCENE, "array.json") or name.startswith(("mixture.", "reference_"))

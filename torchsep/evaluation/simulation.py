@@ -1,0 +1,121 @@
+"""Scenes from a user's own speech, in simulated rooms or with measured responses."""
+
+from collections.abc import Sequence
+from pathlib import Path
+
+import numpy as np
+import torch
+
+from torchsep import nn
+from torchsep.errors import InputError, import_extra
+from torchsep.evaluation.mixing import arrival, mix_scene
+from torchsep.evaluation.scenes import Scene, fit_length
+from torchsep.geometry import MicArray
+from torchsep.geometry.angles import azimuth_distance_deg, to_angles, to_vectors
+from torchsep.geometry.grid import search_grid
+from torchsep.io.recording import read_audio
+from torchsep.io.resampling import resample
+
+LEAST_SEPARATION_DEG = 25.0
+DIRECT_SOUND_S = 0.0025
+ATTEMPTS = 1000
+
+Placed = tuple[list[np.ndarray], list[tuple[float, float]]]
+"""Each talker's response (channel, time), and its azimuth and elevation."""
+
+
+def simulate_scene(
+    speech: np.ndarray,
+    array: MicArray,
+    sample_rate: int,
+    random: np.random.Generator,
+    *,
+    t60_s: float = 0.5,
+    snr_db: float = 25.0,
+    response_files: Sequence[Path] = (),
+) -> Scene:
+    """Put each row of `speech` in a random room, or through one of `response_files`."""
+    notes: dict[str, object] = {"room": "measured"} if response_files else {"room": "simulated", "t60_s": t60_s}
+    if response_files:
+        responses, directions_deg = _measured(response_files, len(speech), array, sample_rate, random)
+    else:
+        responses, directions_deg = _shoebox(len(speech), array, sample_rate, t60_s, random)
+    return mix_scene(speech, responses, directions_deg, array, sample_rate, snr_db, random, **notes)
+
+
+def draw_speech(
+    files: Sequence[Path], count: int, samples: int, sample_rate: int, random: np.random.Generator
+) -> np.ndarray:
+    """(source, time), a file for each source. A short file starts at a random time."""
+    if len(files) < count:
+        raise InputError(f"{count} talkers need {count} speech files, but there are {len(files)}")
+    rows = []
+    for index in random.choice(len(files), count, replace=False):
+        dry = _read_at(files[index], sample_rate)[0]
+        start = int(random.integers(abs(len(dry) - samples) + 1))
+        rows.append(dry[start:][:samples] if len(dry) > samples else fit_length(np.pad(dry, (start, 0)), samples))
+        if not rows[-1].any():
+            raise InputError(f"{files[index]} is silent where it was drawn from")
+    return np.stack(rows)
+
+
+def fit_direction(response: np.ndarray, array: MicArray, sample_rate: int) -> tuple[float, float]:
+    """The azimuth and elevation of a response's direct sound."""
+    reach, start = round(DIRECT_SOUND_S * sample_rate), arrival(response)
+    direct = torch.from_numpy(response[:, max(0, start - reach) : start + reach]).float()
+    azimuth, elevation = to_angles(nn.MUSIC(array, sample_rate)(nn.STFT(sample_rate)(direct), 1)[0])
+    return float(azimuth), float(elevation)
+
+
+def _read_at(path: Path, sample_rate: int) -> np.ndarray:
+    waveform, rate = read_audio(path)
+    return resample(torch.from_numpy(waveform), rate, sample_rate).numpy()
+
+
+def _apart(azimuth_deg: Sequence[float]) -> bool:
+    angles = torch.tensor(azimuth_deg)
+    return bool((azimuth_distance_deg(angles[:, None], angles) < LEAST_SEPARATION_DEG).sum() == len(angles))
+
+
+def _measured(files: Sequence[Path], count: int, array: MicArray, rate: int, random: np.random.Generator) -> Placed:
+    responses: list[np.ndarray] = []
+    directions: list[tuple[float, float]] = []
+    for path in (files[index] for index in random.permutation(len(files))):
+        response = _read_at(path, rate)
+        if len(response) != len(array):
+            raise InputError(f"{path} has {len(response)} channels, but the array has {len(array)} microphones")
+        direction = fit_direction(response, array, rate)
+        if _apart([azimuth for azimuth, _ in (*directions, direction)]):
+            responses.append(response)
+            directions.append(direction)
+        if len(responses) == count:
+            return responses, directions
+    raise InputError(f"the responses come from fewer than {count} directions {LEAST_SEPARATION_DEG:g} degrees apart")
+
+
+def _shoebox(count: int, array: MicArray, rate: int, t60_s: float, random: np.random.Generator) -> Placed:
+    acoustics = import_extra("pyroomacoustics", "rooms")
+    size = random.uniform([6, 5.5, 2.8], [8, 7, 3.4])
+    centre = np.array([*(size[:2] / 2 + random.uniform(-0.3, 0.3, 2)), 1.3])
+    grid = search_grid(array.positions)
+    for _ in range(ATTEMPTS):
+        azimuth = torch.from_numpy(random.uniform(0, 360, count))
+        if grid.rank == 1:  # a line tells only one side
+            azimuth = (to_angles(grid.axes[0].double())[0] + 15 + azimuth * 150 / 360) % 360
+        if _apart(azimuth.tolist()):
+            break
+    else:
+        raise InputError(f"cannot place {count} talkers {LEAST_SEPARATION_DEG:g} degrees apart round this array")
+    elevation = torch.from_numpy(random.uniform(0, 0 if grid.rank == 1 else 20, count))
+    try:
+        absorption, order = acoustics.inverse_sabine(t60_s, size)
+    except ValueError:
+        raise InputError(f"a T60 of {t60_s} s is too short for a room; use 0.2 s or more") from None
+    room = acoustics.ShoeBox(size, fs=rate, materials=acoustics.Material(absorption), max_order=order)
+    room.add_microphone_array((centre + array.positions.numpy()).T)
+    for direction in to_vectors(azimuth, elevation).numpy():
+        room.add_source(centre + random.uniform(1.2, 2.2) * direction)
+    room.compute_rir()
+    length = round((t60_s + 0.05) * rate)
+    responses = [np.stack([fit_length(row[source], length) for row in room.rir]) for source in range(count)]
+    return responses, list(zip(azimuth.tolist(), elevation.tolist(), strict=True))

@@ -1,0 +1,1 @@
+"""Audio, lists of recordings, and results on disk."""

@@ -1,0 +1,105 @@
+"""Reads one audio file, trusting its header no further than the data bears out."""
+
+import os
+import re
+import stat
+from collections.abc import Iterator
+from pathlib import Path
+
+import numpy as np
+import soundfile
+
+from torchsep.errors import InputError
+
+UNKNOWN_LENGTH = 2**62  # libsndfile reports the largest integer
+PLACEHOLDER_BYTES = 0x7FFF0000  # recorders and pipes leave a data length from here up
+SAMPLES_AT_ONCE = 4096  # also the most that is lost before the break in a damaged file
+
+
+class _ForwardOnly(soundfile.SoundFile):
+    """soundfile seeks after every read, which fails in a FLAC file of unknown length."""
+
+    def seekable(self) -> bool:
+        return False
+
+
+class AudioFile:
+    """The header is read at once, and the samples on demand. `warnings` grows as they are read."""
+
+    def __init__(self, path: Path, label: str | None = None) -> None:
+        self.path, self.label = path, label or str(path)
+        self.warnings: list[str] = []
+        with self._open() as file:
+            self.sample_rate, self.channels, self.samples = file.samplerate, file.channels, file.frames
+            self._check_header(file)
+        if self.samples >= UNKNOWN_LENGTH:
+            self.samples = sum(block.shape[1] for block in self.blocks(2**16))
+        if self.samples == 0:
+            cause = "holds no samples"
+            if path.stat().st_size > 4096:
+                cause = "has a header that gives no length; repair it with `sox --ignore-length`"
+            raise InputError(f"{self.label} {cause}")
+
+    def blocks(self, size: int) -> Iterator[np.ndarray]:
+        """(channel, time) in float32, `size` samples at a time."""
+        done = 0
+        with self._open() as file:
+            while True:
+                block, filled = np.empty((min(size, max(1, self.samples - done)), self.channels), np.float32), 0
+                try:
+                    while filled < len(block) and (read := len(file.read(out=block[filled:][:SAMPLES_AT_ONCE]))):
+                        filled += read
+                except soundfile.SoundFileError:
+                    if done + filled == 0:
+                        raise InputError(f"{self.label} is damaged: none of its audio can be decoded") from None
+                done += filled
+                if filled:
+                    yield block[:filled].T
+                if filled < len(block):
+                    break
+        if done < self.samples < UNKNOWN_LENGTH:
+            self._warn_truncated(self.samples, done)
+
+    def _open(self) -> soundfile.SoundFile:
+        try:
+            status = self.path.stat()
+            if not stat.S_ISREG(status.st_mode):
+                raise InputError(f"{self.label} is not a regular file; `torchsep stream` reads from pipes")
+            if status.st_size == 0:
+                raise InputError(f"{self.label} is empty")
+            # A descriptor takes any file name, and leaves the format to the content alone.
+            return _ForwardOnly(os.open(self.path, os.O_RDONLY | getattr(os, "O_BINARY", 0)))
+        except OSError as error:
+            raise InputError(f"cannot read {self.label}: {error.strerror}") from None
+        except soundfile.LibsndfileError as error:
+            cause = error.error_string.rstrip(".").lower()
+            raise InputError(f"cannot read {self.label} as audio ({cause}); convert it to WAV or FLAC") from None
+
+    def _check_header(self, file: soundfile.SoundFile) -> None:
+        """libsndfile quietly shortens a truncated file's length, and tells only its log."""
+        log = file.extra_info
+        align = re.search(r"Block Align\s*: (\d+)", log)
+        if align and file.subtype == "PCM_24" and int(align[1]) == 4 * self.channels:
+            raise InputError(
+                f"{self.label} pads 24-bit samples to 4 bytes, which is ambiguous; record as S24_3LE or S32_LE"
+            )
+        promised = 0
+        if (sizes := re.search(r"(?:data|SSND) : (\d+) \(should be (\d+)\)", log)) and int(sizes[2]):
+            if int(sizes[1]) < PLACEHOLDER_BYTES:
+                promised = int(sizes[1]) // max(1, round(int(sizes[2]) / max(1, self.samples)))
+        elif frames := re.search(r"Riff size.*should be[\s\S]*'ds64' chunk of (\d+)", log):
+            promised = int(frames[1])
+        elif file.format == "NIST":
+            with self.path.open("rb") as raw:
+                count = re.search(rb"sample_count -i (\d+)", raw.read(1024))
+            promised = int(count[1]) if count else 0
+        elif "lacks an end-of-stream bit" in log:
+            self.warnings.append(f"{self.label} is truncated after {self.samples} samples; Ogg gives no full length")
+        if promised > self.samples:
+            self._warn_truncated(promised, self.samples)
+
+    def _warn_truncated(self, promised: int, found: int) -> None:
+        self.warnings.append(
+            f"{self.label} is truncated: its header gives {promised} samples ({promised / self.sample_rate:.2f} s), "
+            f"but it holds {found} ({found / self.sample_rate:.2f} s)"
+        )

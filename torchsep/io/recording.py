@@ -1,0 +1,123 @@
+"""A recording: one file, one for each microphone, or the output of a command."""
+
+import subprocess
+import tempfile
+from collections.abc import Iterator, Sequence
+from contextlib import ExitStack, contextmanager
+from dataclasses import dataclass
+from pathlib import Path
+
+import numpy as np
+
+from torchsep.errors import InputError
+from torchsep.io.audio_file import AudioFile
+from torchsep.limits import MAX_CHANNELS, check_sample_rate
+
+LENGTHS_AGREE_S = 0.1
+
+
+@dataclass(frozen=True)
+class Part:
+    source: str  # an absolute path, or a shell command
+    is_command: bool = False
+    channels: tuple[int, ...] | None = None  # the numbers that a manifest gives its channels
+
+
+@dataclass(frozen=True)
+class Recording:
+    name: str  # its folder, relative to the output folder
+    parts: tuple[Part, ...]
+    problem: str | None = None  # why its entry in a list cannot be used
+
+    @property
+    def sources(self) -> list[str]:
+        return [part.source for part in self.parts]
+
+
+class Audio:
+    """The parts' channels side by side, cut to the shortest part."""
+
+    def __init__(self, files: Sequence[AudioFile], numbers: Sequence[tuple[int, ...] | None]) -> None:
+        self.files, first = files, files[0]
+        self.sample_rate = first.sample_rate
+        self.numbers: list[int] = []
+        for file, own in zip(files, numbers, strict=True):
+            if file.sample_rate != first.sample_rate:
+                raise InputError(
+                    f"{first.label} is at {first.sample_rate} Hz, but {file.label} at {file.sample_rate} Hz"
+                )
+            if own is not None and len(own) != file.channels:
+                raise InputError(f"{file.label} has {file.channels} channels, but the manifest lists {len(own)}")
+            self.numbers += own or range(len(self.numbers), len(self.numbers) + file.channels)
+        if len(self.numbers) > MAX_CHANNELS:
+            raise InputError(f"{first.label} has {len(self.numbers)} channels; the most is {MAX_CHANNELS}")
+        try:
+            check_sample_rate(self.sample_rate)
+        except InputError as error:
+            raise InputError(f"{first.label}: {error}") from None
+        self.samples = min(file.samples for file in files)
+        self.channels = tuple(sorted(self.numbers))
+
+    def select(self, channels: Sequence[int]) -> None:
+        """Read these channels, in this order."""
+        if missing := [channel for channel in channels if channel not in self.numbers]:
+            raise InputError(
+                f"there is no channel {missing[0]}: the audio has {len(self.numbers)} channels, {sorted(self.numbers)}"
+            )
+        self.channels = tuple(channels)
+
+    @property
+    def duration_s(self) -> float:
+        return self.samples / self.sample_rate
+
+    @property
+    def lengths_agree(self) -> bool:
+        return max(file.samples for file in self.files) - self.samples <= LENGTHS_AGREE_S * self.sample_rate
+
+    @property
+    def warnings(self) -> list[str]:
+        texts = [text for file in self.files for text in file.warnings]
+        if not self.lengths_agree:
+            longest = max(file.samples for file in self.files)
+            texts.append(f"the files hold {self.samples} to {longest} samples, and are cut to the shortest")
+        return list(dict.fromkeys(texts))
+
+    def blocks(self, size: int) -> Iterator[np.ndarray]:
+        """(channel, time) in float32."""
+        rows = [self.numbers.index(channel) for channel in self.channels]
+        for blocks in zip(*(file.blocks(size) for file in self.files), strict=False):
+            length = min(block.shape[1] for block in blocks)
+            yield np.ascontiguousarray(np.concatenate([block[:, :length] for block in blocks])[rows])
+
+    def read(self) -> np.ndarray:
+        return np.concatenate(list(self.blocks(2**20)), axis=1)
+
+
+@contextmanager
+def open_recording(recording: Recording) -> Iterator[Audio]:
+    if recording.problem:
+        raise InputError(recording.problem)
+    with ExitStack() as stack:
+        files = []
+        for part in recording.parts:
+            if part.is_command:
+                path = Path(stack.enter_context(tempfile.TemporaryDirectory())) / "audio"
+                _run(part.source, path)
+                files.append(AudioFile(path, f"the output of `{part.source}`"))
+            else:
+                files.append(AudioFile(Path(part.source)))
+        yield Audio(files, [part.channels for part in recording.parts])
+
+
+def read_audio(path: Path) -> tuple[np.ndarray, int]:
+    """One file's (channel, time), and its sample rate."""
+    audio = Audio([AudioFile(path)], [None])
+    return audio.read(), audio.sample_rate
+
+
+def _run(command: str, output: Path) -> None:
+    with output.open("wb") as file:
+        done = subprocess.run(command, shell=True, stdin=subprocess.DEVNULL, stdout=file, stderr=subprocess.PIPE)
+    if done.returncode:
+        said = done.stderr.decode(errors="replace").strip()[-200:]
+        raise InputError(f"`{command}` failed with status {done.returncode}: {said}")
