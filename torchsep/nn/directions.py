@@ -19,7 +19,7 @@ from torchsep.limits import check_sample_rate
 from torchsep.nn.block import Block, check_num_sources, check_spectrum
 from torchsep.nn.stft import band_frequencies
 
-CHANCE_LEAD = 0.08  # divided by the microphones: the lead that echoes and noise stay below
+CHANCE_LEAD = 0.062  # divided by the microphones, up to eight: the lead that echoes and noise stay below
 KNOWN_WITHIN_DEG = 7.0
 STRETCH = 0.1
 
@@ -88,7 +88,7 @@ class DirectionVoting(_DirectionSearch):
         for step, halvings in ((self._step / 2, 2), (self._step / 2, 6)):
             score = partial(_beam_power, talker_covariances(cells, positions, directions), cells, positions)
             directions = refine(score, directions, axes, self._rank, step, halvings, STRETCH)
-        evidence = leads * cells.microphones.unsqueeze(-1) / CHANCE_LEAD
+        evidence = leads * cells.microphones.clamp(max=8).unsqueeze(-1) / CHANCE_LEAD
         return Candidates(directions, evidence, geometry_fit(cells, positions, directions))
 
 

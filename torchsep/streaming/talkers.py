@@ -10,7 +10,7 @@ from torchsep.geometry.angles import azimuth_distance_deg, to_angles
 
 SAME_TALKER_DEG = 15.0
 WALK_DEG_PER_S, WIDEST_GATE_DEG = 10.0, 35.0
-NEW_TALKER_EVIDENCE = 1.5
+NEW_TALKER_EVIDENCE = 1.8
 STANDING_HALF_LIFE_S = 30.0
 
 
