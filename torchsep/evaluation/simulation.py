@@ -101,7 +101,7 @@ def _shoebox(count: int, array: MicArray, rate: int, t60_s: float, random: np.ra
     for _ in range(ATTEMPTS):
         azimuth = torch.from_numpy(random.uniform(0, 360, count))
         if grid.rank == 1:  # a line tells only one side
-            azimuth = (to_angles(grid.axes[0].double())[0] + 15 + azimuth * 150 / 360) % 360
+            azimuth = (to_angles(grid.axes[0].double())[0] + 30 + azimuth / 3) % 360
         if _apart(azimuth.tolist()):
             break
     else:

@@ -70,16 +70,19 @@ def talker_covariances(cells: Cells, positions: Tensor, directions: Tensor) -> T
     return ((_vote(fit, cells.best_fit, cells.chance_fit, 2) * winner).mT @ cells.covariances).transpose(-3, -2)
 
 
-def geometry_fit(cells: Cells, positions: Tensor, directions: Tensor) -> Tensor:
-    """How much of the clearly coherent cells plane waves from `directions` explain: (...), one at best.
+def geometry_fit(cells: Cells, positions: Tensor, directions: Tensor, favourites: Tensor) -> Tensor:
+    """How much of the clearly coherent cells plane waves explain: (...), one at best.
 
     Such cells are direct sound, so a low value means that the positions are wrong. Too few give one.
+    Beside `directions`, each slot's own favourite (..., slot, 3) counts, for talkers who move or were not asked for.
     """
     purity = cells.covariances.norm(dim=-1, keepdim=True) * cells.microphones[..., None, None, None]
-    telling = (purity > 0.8) & (cells.chance_fit < 0.7)
-    explained = cell_fits(cells, positions, directions).amax(-1, keepdim=True) / nonzero(purity)
+    telling = (purity > 0.72) & (cells.chance_fit < 0.6)
+    own = cells.covariances * packed_outer(steering_vectors(positions, favourites, cells.frequencies_hz)).mT
+    fit = torch.maximum(cell_fits(cells, positions, directions).amax(-1, keepdim=True), own.sum(-1, keepdim=True))
+    explained = fit / nonzero(purity)
     count = telling.sum((-3, -2, -1))
-    return torch.where(count >= 30, (explained * telling).sum((-3, -2, -1)) / count.clamp(min=1), 1.0)
+    return torch.where(count >= 20, (explained * telling).sum((-3, -2, -1)) / count.clamp(min=1), 1.0)
 
 
 def _vote(fit: Tensor, best: Tensor, chance: Tensor, exponent: int) -> Tensor:

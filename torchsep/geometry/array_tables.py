@@ -15,6 +15,8 @@ _LONGEST_CELL = 200
 def metres_per_unit(text: str) -> float | None:
     """The unit that `text` names, if any. A size such as "5 cm" in a title is not the table's unit."""
     text = re.sub(r"\d[ -]?[a-z]+", "", text.lower())
+    if other := re.search(r"\b(?:inch|inches|feet|ft)\b|[(\[]in[)\]]", text):
+        raise InputError(f"cannot use the unit {other[0]!r}: give m, cm or mm")
     found = {factor for unit, factor in _UNITS.items() if re.search(rf"(?<![a-z'])(?:{unit})(?![a-z/])", text)}
     if len(found) > 1:
         raise InputError(f"more than one unit is named in {text.strip()[:80]!r}")
@@ -35,6 +37,9 @@ def read_table(text: str) -> list[list[float]]:
     first = next((index for index, (_, cells) in enumerate(rows) if _is_data(cells)), None)
     if first is None:
         raise InputError("no rows of coordinates found; expected JSON, XML, an ODAS .cfg, or columns x, y and z")
+    # A row with a mistyped number must not pass for a title.
+    while first and len(rows[first - 1][1]) == len(rows[first][1]) and _is_mostly_numbers(rows[first - 1][1]):
+        first -= 1
     titles, rows = [line for _, line in lines[:first]], rows[first:]
 
     header = _cells(titles[-1], delimiter) if titles else []
@@ -42,8 +47,9 @@ def read_table(text: str) -> list[list[float]]:
     factors = (metres_per_unit(line) for line in [*reversed(titles), *notes])
     factor = next((factor for factor in factors if factor), 1.0)
     for number, cells in rows:
-        if len(cells) != len(rows[0][1]) and (len(cells) <= max(columns) or not header):
-            raise InputError(f"line {number} has {len(cells)} columns, but line {rows[0][0]} has {len(rows[0][1])}")
+        needed = max(columns) + 1
+        if len(cells) < needed or (len(cells) > len(rows[0][1]) and not header):
+            raise InputError(f"line {number} has {len(cells)} columns, but {needed} are expected")
     return [[_metres(cells[column], number, factor) for column in columns] for number, cells in rows]
 
 
@@ -75,6 +81,10 @@ def _is_data(cells: list[str]) -> bool:
     numeric = [bool(_number(cell)) for cell in cells]
     side_by_side = any(left and right for left, right in pairwise(numeric))
     return side_by_side and sum(bool(cell) for cell in cells) - sum(numeric) <= 3
+
+
+def _is_mostly_numbers(cells: list[str]) -> bool:
+    return 2 * sum(bool(_number(cell)) for cell in cells) >= len(cells)
 
 
 def _named_columns(header: list[str], width: int) -> list[int]:

@@ -10,7 +10,7 @@ from torchsep.errors import InputError
 from torchsep.functional.direction_votes import CELL_BANDS, Cells, geometry_fit, talker_covariances
 from torchsep.functional.levels import point_power, sounding_frames
 from torchsep.functional.linalg import packed_outer
-from torchsep.functional.peaks import pick_peaks, pick_talkers, refine
+from torchsep.functional.peaks import grid_points, pick_peaks, pick_talkers, refine
 from torchsep.functional.precision import full_precision
 from torchsep.geometry import MicArray
 from torchsep.geometry.angles import azimuth_distance_deg, to_angles
@@ -89,7 +89,9 @@ class DirectionVoting(_DirectionSearch):
             score = partial(_beam_power, talker_covariances(cells, positions, directions), cells, positions)
             directions = refine(score, directions, axes, self._rank, step, halvings, STRETCH)
         evidence = leads * cells.microphones.clamp(max=8).unsqueeze(-1) / CHANCE_LEAD
-        return Candidates(directions, evidence, geometry_fit(cells, positions, directions))
+        return Candidates(
+            directions, evidence, geometry_fit(cells, positions, directions, grid_points(grid, votes.argmax(-1)))
+        )
 
 
 def _beam_power(covariances: Tensor, cells: Cells, positions: Tensor, candidates: Tensor) -> Tensor:

@@ -7,7 +7,7 @@ from torch.nn import Module
 
 from torchsep.functional.precision import full_precision
 from torchsep.pipeline.base import Pipeline
-from torchsep.pipeline.entry import as_waveform
+from torchsep.pipeline.entry import as_waveform, is_time_first
 from torchsep.pipeline.presets import dereverberation_blocks, replace_blocks
 
 
@@ -28,4 +28,5 @@ class Dereverberator(Pipeline):
         """(..., channel, time) to the same shape. `lengths` and `weights` are those of `Separator.forward`."""
         channels = as_waveform(waveform, None)
         front = self._front(channels, lengths, weights)
-        return (self.stft.inverse(front.dry, channels.shape[-1]) * front.gain).view(waveform.shape)
+        dry = self.stft.inverse(front.dry, channels.shape[-1]) * front.gain
+        return dry.mT if is_time_first(waveform.shape) else dry.view(waveform.shape)

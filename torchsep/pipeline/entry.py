@@ -15,7 +15,7 @@ from torchsep.geometry import MicArray
 from torchsep.limits import MAX_CHANNELS
 
 DEAD = 1e-4  # of a typical channel's power
-BAD_GEOMETRY_FIT = 0.78
+BAD_GEOMETRY_FIT = 0.8
 
 
 class ItemWarning(InputWarning):
@@ -32,7 +32,7 @@ class Normalised(NamedTuple):
 
 
 def as_waveform(waveform: Any, array: MicArray | None, *, chunk: bool = False) -> Tensor:
-    """A float tensor (..., microphone, time). A `chunk` of a stream may be empty or shorter than it is wide."""
+    """A float tensor (..., microphone, time). A `chunk` of a stream may be empty."""
     if isinstance(waveform, np.ndarray) and waveform.dtype.kind in "iuf":
         waveform = torch.from_numpy(waveform.astype(waveform.dtype.newbyteorder("="), order="C"))
     if not isinstance(waveform, Tensor) or waveform.is_complex() or waveform.ndim == 0:
@@ -42,20 +42,22 @@ def as_waveform(waveform: Any, array: MicArray | None, *, chunk: bool = False) -
     shape = tuple(waveform.shape)
     if waveform.ndim == 1:
         waveform = waveform.unsqueeze(0)
-    if waveform.shape[-2] > MAX_CHANNELS >= waveform.shape[-1] > 0 and array is not None and not chunk:
-        waveform = waveform.mT  # only time can be that long
+    if is_time_first(shape):
+        waveform = waveform.mT
     channels = waveform.shape[-2]
     if channels > MAX_CHANNELS:
-        raise InputError(
-            f"expected (..., channel, time) with at most {MAX_CHANNELS} channels, not {shape}; "
-            "transpose what soundfile returns"
-        )
+        raise InputError(f"expected (..., channel, time) with at most {MAX_CHANNELS} channels, not {shape}")
     if waveform.numel() == 0 and not chunk:
         raise InputError(f"the waveform holds no samples: its shape is {shape}")
     if array is None:
         return waveform
     picked = microphone_channels(len(array), array.channels, channels)
     return waveform if picked is None else torch.stack([waveform.select(-2, channel) for channel in picked], -2)
+
+
+def is_time_first(shape: Sequence[int]) -> bool:
+    """Whether `shape` can only be (..., time, channel), as soundfile returns it."""
+    return len(shape) > 1 and shape[-2] > MAX_CHANNELS >= shape[-1] > 0
 
 
 def microphone_channels(microphones: int, listed: tuple[int, ...] | None, channels: int) -> tuple[int, ...] | None:

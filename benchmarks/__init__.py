@@ -1,0 +1,1 @@
+"""torchsep side by side with its peers. Run `python -m benchmarks --help`."""

@@ -1,0 +1,53 @@
+"""The command on 200 short files, against the same batches held in memory."""
+
+import shutil
+import statistics
+import tempfile
+import time
+from pathlib import Path
+
+import numpy as np
+import soundfile
+import torch
+
+from benchmarks.material import ARRAY, RATE, scenes
+from benchmarks.measuring import run_command, show
+from torchsep import MicArray, Separator, collate
+from torchsep.corpus.batching import Batch, plan
+from torchsep.corpus.inputs import Inputs
+from torchsep.corpus.job import Job, Settings
+from torchsep.corpus.run import CPU_BATCH_MB, GPU_BATCH_MB
+
+FILES = 200
+
+
+def run(device: str, repeats: int) -> None:
+    mixtures, random = [scene.mixture for scene in scenes("ring8")], np.random.default_rng(0)
+    clips = {str(n): mixtures[n % len(mixtures)][:, -random.integers(3 * RATE, 7 * RATE) :] for n in range(FILES)}
+    audio_s, rows = sum(clip.shape[1] for clip in clips.values()) / RATE, []
+    with tempfile.TemporaryDirectory() as folder, tempfile.TemporaryDirectory() as outputs:
+        for name, clip in clips.items():
+            soundfile.write(Path(folder, f"{name}.wav"), clip.T, RATE)
+        budget = (GPU_BATCH_MB if device.startswith("cuda") else CPU_BATCH_MB) * 10**6
+        planned = plan(Inputs((Path(folder),)), Job(Settings("dereverb", "fast"), None), budget)
+        batches = [collate([clips[r.name] for r in batch.recordings]) for batch in planned if isinstance(batch, Batch)]
+
+        def in_memory(preset: str) -> float:
+            separator, start = Separator(MicArray.load(ARRAY), RATE, 2, preset).to(device), time.perf_counter()
+            with torch.inference_mode():
+                for batch, lengths in batches:
+                    separator(batch.to(device), lengths).sources.cpu()
+            return time.perf_counter() - start
+
+        def command(preset: str, workers: int) -> float:
+            options = ("--array", ARRAY, "--sources", 2, "--preset", preset, "--device", device, "--workers", workers)
+            seconds = run_command("separate", folder, *options, "-o", Path(outputs, "out")).seconds
+            shutil.rmtree(Path(outputs, "out"))
+            return seconds
+
+        for preset, rounds in (("fast", min(repeats, 3)), ("quality", 1)):
+            times = [(in_memory(preset), command(preset, 1), command(preset, 2)) for _ in range(rounds)]
+            medians = [statistics.median(column) for column in zip(*times, strict=True)]
+            ways = zip(("in memory", "command", "command, 2 workers"), medians, strict=True)
+            rows += [[f"{preset}, {way}", audio_s / seconds, medians[0] / seconds] for way, seconds in ways]
+    show(f"{FILES} files of 3 to 7 s, start-up included", ["", "times real time", "share of in memory"], rows)

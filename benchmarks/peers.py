@@ -1,0 +1,50 @@
+"""The peers, from waveform to waveform. All share torch's STFT (1024/256, Hann), the quickest at hand."""
+
+import numpy as np
+import pyroomacoustics
+import torch
+import torchiva
+from nara_wpe import torch_wpe, wpe
+from torch import Tensor
+
+DELAY, ITERATIONS = 2, 3
+
+
+def analyse(waveform: Tensor) -> Tensor:
+    """(freq, channel, frame)."""
+    window = torch.hann_window(1024, device=waveform.device)
+    return torch.stft(waveform, 1024, 256, window=window, return_complex=True).transpose(0, 1).contiguous()
+
+
+def synthesise(spectrum: Tensor | np.ndarray, like: Tensor) -> Tensor:
+    spectrum = torch.as_tensor(spectrum).to(torch.complex64).transpose(0, 1)
+    return torch.istft(
+        spectrum, 1024, 256, window=torch.hann_window(1024, device=spectrum.device), length=like.shape[-1]
+    )
+
+
+def nara_numpy(waveform: Tensor) -> Tensor:
+    return synthesise(wpe.wpe_v8(analyse(waveform).cpu().cdouble().numpy(), 10, DELAY, ITERATIONS), waveform)
+
+
+def nara_torch(waveform: Tensor) -> Tensor:
+    return synthesise(torch_wpe.wpe_v6(analyse(waveform), 10, DELAY, ITERATIONS), waveform)
+
+
+def torchiva_wpe(waveform: Tensor) -> Tensor:
+    # torchiva counts the frames that it skips, so its delay is one less.
+    dry = torchiva.WPE(n_iter=ITERATIONS, n_delay=DELAY - 1, n_taps=10)(analyse(waveform).transpose(0, 1))
+    return synthesise(dry.transpose(0, 1), waveform)
+
+
+def nara_online(waveform: Tensor) -> Tensor:
+    spectrum = analyse(waveform).cpu().cdouble().numpy()
+    online = wpe.OnlineWPE(10, DELAY, 0.9999, channel=len(waveform), frequency_bins=len(spectrum))
+    return synthesise(np.stack([online.step_frame(frame) for frame in spectrum.transpose(2, 0, 1)], -1), waveform)
+
+
+def wpe_auxiva(waveform: Tensor, talkers: int) -> Tensor:
+    spectrum = analyse(waveform).cpu().cdouble().numpy()
+    dry = wpe.wpe_v8(spectrum, 15 if spectrum.shape[-1] > 300 else 5, DELAY, ITERATIONS)
+    sources = pyroomacoustics.bss.auxiva(dry.transpose(2, 0, 1), n_src=talkers, n_iter=30, model="gauss")
+    return synthesise(sources.transpose(1, 2, 0), waveform)

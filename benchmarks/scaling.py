@@ -1,0 +1,30 @@
+"""How time and memory grow with length and batch size, and what a backward pass takes."""
+
+from functools import partial
+
+import torch
+from torch import Tensor
+
+from benchmarks.material import RATE, scenes
+from benchmarks.measuring import compare, show
+from torchsep import Separator
+
+
+def run(device: str, repeats: int) -> None:
+    scene = scenes("ring8")[0]
+    waveform = torch.from_numpy(scene.mixture).to(device)
+    inputs = {"10 s": waveform, "100 s": waveform.repeat(1, 10), "10 x 10 s": waveform.repeat(10, 1, 1)}
+    rows = []
+    for preset in ("fast", "quality"):
+        separator = Separator(scene.array, RATE, 2, preset).to(device)
+        work = {name: partial(separator, samples) for name, samples in inputs.items()}
+        work["4 x 4 s, with backward"] = partial(train, separator, waveform[:, : 4 * RATE].repeat(4, 1, 1))
+        rows += [
+            [f"{preset}, {name}", r.seconds, r.peak_mb] for name, r in compare(work, device, min(repeats, 3)).items()
+        ]
+    show("Scaling, 8 channels", ["", "seconds", "peak MB"], rows)
+
+
+@torch.enable_grad()
+def train(separator: Separator, batch: Tensor) -> None:
+    separator(batch.detach().requires_grad_()).sources.square().mean().backward()

@@ -1,0 +1,13 @@
+# Sourced by the other scripts: use the active virtual environment, or make .venv.
+root=$(cd "$(dirname "${BASH_SOURCE[0]}")/.." && pwd)
+if [ -z "${VIRTUAL_ENV:-}" ] && ! python3 -c 'import os, sys; sys.exit(sys.prefix == sys.base_prefix and os.getenv("CONDA_DEFAULT_ENV", "base") == "base")'; then
+    [ -x "$root/.venv/bin/pip" ] || python3 -m venv "$root/.venv"
+    export VIRTUAL_ENV="$root/.venv"
+fi
+[ -z "${VIRTUAL_ENV:-}" ] || export PATH="$VIRTUAL_ENV/bin:$PATH"
+
+install() {
+    echo "Installing torchsep$1; the first time, torch takes a few minutes." >&2
+    python3 -m pip --version >/dev/null 2>&1 || python3 -m ensurepip >/dev/null
+    python3 -m pip install --quiet --editable "$root$1"
+}

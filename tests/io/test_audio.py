@@ -1,0 +1,140 @@
+import os
+import struct
+
+import numpy as np
+import pytest
+import soundfile
+import torch
+
+from tests.helpers import FAST, RATE, error_db, mixture, read_result, scene, sdr, write_audio
+from torchsep import InputError
+from torchsep.io import wav_writer
+from torchsep.io.audio_file import AudioFile
+from torchsep.io.recording import read_audio
+from torchsep.io.resampling import resample, resample_blocks
+
+FORMATS = [
+    ("a.wav", "PCM_U8", {}, -20),
+    ("a.WAV", "PCM_16", {}, -60),
+    ("caf\u00e9 au lait.wav", "PCM_24", {"format": "WAVEX"}, -100),
+    ("a.wav", "PCM_32", {"endian": "BIG"}, -100),
+    ("a.wav", "DOUBLE", {"format": "RF64"}, -100),
+    ("a.flac", "PCM_24", {}, -100),
+    ("a.sph", "PCM_16", {"format": "NIST"}, -60),
+    ("a.ogg", "VORBIS", {"compression_level": 0.0}, -20),
+]
+
+
+@pytest.mark.parametrize(("name", "subtype", "settings", "limit_db"), FORMATS)
+def test_formats_give_the_same_audio_and_result(name, subtype, settings, limit_db, cli, tmp_path):
+    path = write_audio(tmp_path / name, scene().mixture, RATE, subtype, **settings)
+    assert error_db(read_audio(path)[0], scene().mixture) < limit_db
+    assert not cli("separate", path, *FAST, "-o", "out").err
+    assert sdr(read_result(f"out/{path.stem}")[1]) > 9
+
+
+@pytest.mark.parametrize(
+    ("name", "kind"), [("a.wav", "WAV"), ("a.wav", "RF64"), ("a.flac", "FLAC"), ("a.sph", "NIST"), ("a.aiff", "AIFF")]
+)
+def test_a_truncated_file_gets_a_warning_with_both_lengths(name, kind, cli, tmp_path):
+    path = write_audio(tmp_path / name, scene().mixture, RATE, "PCM_16", format=kind)
+    path.write_bytes(path.read_bytes()[: path.stat().st_size * 2 // 3])
+    said = cli("separate", path, *FAST, "-o", "out").err
+    kept = read_result("out/a")[1].shape[-1]
+    assert 16000 <= kept < 22000 and "gives 32000 samples" in said and f"holds {kept}" in said
+
+
+def test_a_missing_length_is_read_to_the_end_or_named(recording):
+    data = bytearray(recording.read_bytes())
+    at = data.index(b"data") + 4
+    data[at : at + 4] = data[4:8] = b"\xff" * 4
+    recording.write_bytes(data)
+    assert AudioFile(recording).samples == 32000 and not AudioFile(recording).warnings
+    data[at : at + 4] = struct.pack("<I", 0)
+    recording.write_bytes(data)
+    with pytest.raises(InputError, match="gives no length"):
+        AudioFile(recording)
+
+
+@pytest.mark.parametrize("kind", ["text", "empty", "missing", "pipe", "slow"])
+def test_what_cannot_be_read_is_named(kind, cli, tmp_path):
+    path = tmp_path / "[bold]odd\x1b.wav"
+    make = {
+        "text": lambda: path.write_text("not audio " * 99),
+        "empty": path.touch,
+        "pipe": lambda: os.mkfifo(path),
+        "slow": lambda: write_audio(path, scene().mixture, 100),
+    }
+    make.get(kind, lambda: None)()
+    said = cli("separate", path, *FAST, "-o", "out", status=1).err
+    assert "[bold]odd\\x1b.wav" in said and said.count("\n") == 1 and not (tmp_path / "out").exists()
+
+
+@pytest.mark.parametrize("rate", [8000, 22050, 44100, 48000])
+def test_any_rate_works_and_another_can_be_asked_for(rate, cli, tmp_path):
+    path = write_audio(tmp_path / "a.wav", resample(mixture(), RATE, rate), rate)
+    cli("separate", path, *FAST, "-o", "own")
+    cli("separate", path, *FAST, "--sample-rate", RATE, "-o", "asked")
+    (own, tracks), (asked, resampled) = read_result("own/a"), read_result("asked/a")
+    assert (own["sample_rate"], tracks.shape[-1], asked["sample_rate"]) == (rate, 2 * rate, RATE)
+    assert sdr(resample(tracks, rate, RATE)) > 8 and sdr(resampled) > 8
+
+
+@pytest.mark.parametrize("rates", [(48000, 16000), (44100, 16000), (8000, 22050)])
+def test_resampling_in_blocks_equals_resampling_at_once(rates):
+    waveform = torch.randn(2, 20011)
+    joined = torch.cat(list(resample_blocks(waveform.split(700, -1), *rates)), -1)
+    torch.testing.assert_close(joined, resample(waveform, *rates))
+
+
+def test_a_file_for_each_microphone_is_merged_in_natural_order(cli, tmp_path):
+    channels = torch.randn(10, 900) * torch.arange(1, 11)[:, None]
+    paths = sorted(write_audio(tmp_path / f"take_{k + 1}.wav", row[: 900 - k]) for k, row in enumerate(channels))
+    cli("dereverb", *paths, "-o", "out")
+    assert error_db(read_result("out/take")[1], channels[:, :891]) < -20
+    cli("dereverb", *paths[:2], "--no-merge", "-o", "each")
+    assert (tmp_path / "each/take_10/dry.wav").exists()
+    write_audio(tmp_path / "take_2.wav", channels[1], 8000)
+    assert "16000 Hz, but" in cli("dereverb", *paths, "-o", "unequal", status=1).err
+
+
+def test_microphone_files_are_merged_for_separation_whatever_their_names(cli, tmp_path):
+    paths = [write_audio(tmp_path / f"array-{k}_take7.wav", row) for k, row in enumerate(scene().mixture)]
+    cli("separate", *paths[::-1], *FAST, "-o", "out")
+    assert sdr(read_result("out/array")[1]) > 9
+
+
+def test_channels_are_selected_in_the_order_given(cli, tmp_path):
+    path = write_audio(tmp_path / "a.wav", torch.cat([torch.zeros(2, 2 * RATE), mixture().flip(0)]))
+    assert "8 channels, but the array has 6" in cli("separate", path, *FAST, "-o", "out", status=1).err
+    assert "no channel 8" in cli("separate", path, *FAST, "--channels", "3-8", "-o", "out", status=1).err
+    assert "channel 1 is dead" in cli("separate", path, *FAST, "--channels", "7-3,1", "-o", "dead").err
+    cli("separate", path, *FAST, "--channels", "7-2", "-o", "out")
+    assert sdr(read_result("out/a")[1]) > 9
+
+
+def test_wav_keeps_peaks_above_one_and_grows_into_rf64(tmp_path, monkeypatch):
+    waveform = 40 * np.random.default_rng(0).standard_normal((3, 500)).astype(np.float32)
+    wav_writer.write_wav(tmp_path / "a.wav", waveform, RATE)
+    assert np.array_equal(read_audio(tmp_path / "a.wav")[0], waveform)
+    monkeypatch.setattr(wav_writer, "_LARGEST_RIFF", 4000)
+    writer = wav_writer.WavWriter(tmp_path / "b.wav", RATE, 3)
+    for block in np.split(waveform, 5, 1):
+        writer.write(block)
+    assert soundfile.info(tmp_path / "b.wav").format == "RF64"
+    assert np.array_equal(read_audio(tmp_path / "b.wav")[0], waveform)
+
+
+def test_public_format_files_are_read_or_named(data):
+    refused = set()
+    for path in data.glob("formats/**/*.*"):
+        try:
+            waveform, _ = read_audio(path)
+            assert np.isfinite(waveform).all() and waveform.shape[1] == AudioFile(path).samples
+        except InputError as error:
+            assert path.name in str(error)
+            refused.add(path.name)
+    odd = ("12 bit per", "pcmwaveformat-24bit-4byte", "1234Hz", "36bit", "45bit", "53bit", "5S-64bit")
+    assert all(any(word in name for word in odd) for name in refused)
+    assert read_audio(data / "formats/streaming_header_4ch.wav")[0].shape == (4, 78064)
+    assert read_audio(data / "formats/flac/45 - no total number of samples set.flac")[0].shape[1] == 336410

@@ -1,0 +1,130 @@
+import copy
+import pickle
+
+import pytest
+import torch
+from torch.utils.data import DataLoader
+
+from tests.helpers import RATE, RING, error_db, mixture, scene, sdr
+from torchsep import Dereverberator, MicArray, Separator, collate, nn
+
+TRIANGLE = MicArray.circular(3, 0.1)
+
+
+def test_a_padded_item_gives_what_it_gives_alone(preset, device):
+    items = [mixture()[:, :13001], 1e4 * mixture(3.0, (20.0, 140.0, 260.0))[:, :30000], torch.zeros(6, 900)]
+    batch, lengths = collate(items)
+    batch[0, :, 13001:] = torch.nan
+    separator, dereverberator = Separator(RING, RATE, 2, preset).to(device), Dereverberator(RATE, preset)
+    together, dry = separator(batch.to(device), lengths), dereverberator(batch.to(device), lengths)
+    alone = separator(items[0].to(device))
+    assert error_db(together.sources[0, :, :13001], alone.sources) < -40
+    assert error_db(dry[0, :, :13001], dereverberator(items[0].to(device))) < -40
+    torch.testing.assert_close(together.azimuth_deg[0], alone.azimuth_deg, atol=0.1, rtol=0)
+    assert not together.sources[0, :, 13001:].any() and not together.sources[2].any()
+
+
+@pytest.mark.parametrize("argument", ["waveform", "weights", "masks"])
+def test_gradcheck(argument, preset, device):
+    if argument == "masks" and preset == "paper":
+        pytest.skip("the paper's system has no masks")
+    blocks = {"stft": nn.STFT(8000, window_s=0.008, hop_s=0.002), "mclp": nn.MCLP(taps=2, grouped=preset != "paper")}
+    separator = Separator(TRIANGLE, 8000, 2, preset, check_input=False, **blocks).to(device).double()
+    waveform = mixture(0.3, array=TRIANGLE, sample_rate=8000)[:, 800:1600].to(device).double()
+    points = separator.stft(waveform).shape[-2:]
+    start = {"waveform": waveform, "weights": 0.5 + torch.rand(1, *points), "masks": torch.rand(2, *points)}[argument]
+
+    def separate(value):
+        return separator(**{"waveform": waveform, argument: value}, azimuth_deg=[60, 200], elevation_deg=10).sources
+
+    value = start.to(waveform).requires_grad_()
+    assert torch.autograd.grad(separate(value).square().sum(), value)[0].any()
+    assert torch.autograd.gradcheck(separate, value, eps=1e-8, atol=1e-6, fast_mode=True)
+
+
+def test_gradients_are_finite_on_silence_and_rank_deficient_input(preset, device):
+    speech = mixture()[:, :8000]
+    tone = torch.sin(torch.arange(8000) / 5).expand(6, -1)
+    half_silent, dead = speech * (torch.arange(8000) > 4000), speech * (torch.arange(6)[:, None] > 0)
+    batch = torch.stack([speech, 0 * speech, 0 * speech + 1, speech[:1].expand(6, -1), tone, half_silent, dead])
+    batch = batch.to(device).requires_grad_()
+    blocks = {"mclp": nn.MCLP(grouped=False, threshold=0.05)} if preset == "paper" else {}
+    sources = Separator(RING, RATE, 2, preset, check_input=False, **blocks).to(device)(batch).sources
+    (sources - 0.1).square().sum().backward()
+    assert batch.grad.isfinite().all() and batch.grad[0].any()
+
+
+def test_a_networks_masks_drive_the_beamformer():
+    separator = Separator(RING, RATE, 2, "fast")
+    dry = separator.stft(torch.from_numpy(scene().references)).abs().square()
+    masks = dry / (dry.sum(0) + 1e-6)
+    right, swapped = (separator(mixture(), masks=m).sources[:1] for m in (masks, masks.flip(0)))
+    first = scene(2.0, (60.0,))
+    assert sdr(right, first) > 8 and sdr(swapped, first) < 0
+
+
+def test_backward_keeps_a_bounded_multiple_of_the_input():
+    waveform, kept = mixture().requires_grad_(), {}
+
+    def keep(tensor):
+        kept[tensor.untyped_storage().data_ptr()] = tensor.untyped_storage().nbytes()
+        return tensor
+
+    for iterations in (2, 20):
+        kept.clear()
+        with torch.autograd.graph.saved_tensors_hooks(keep, lambda tensor: tensor):
+            result = Separator(RING, RATE, 2, "fast", mclp=nn.MCLP(iterations=iterations))(waveform)
+        assert result.sources.requires_grad and sum(kept.values()) < 150 * waveform.nbytes
+
+
+def test_modules_survive_copying_and_casting():
+    separator = Separator(RING, RATE, 2)
+    expected = separator(mixture()).sources
+    restored = Separator(RING, RATE, 2)
+    restored.load_state_dict(separator.state_dict())
+    assert not separator.state_dict()
+    for same in (restored, pickle.loads(pickle.dumps(separator)), copy.deepcopy(separator).to("cpu").eval()):
+        assert torch.equal(same(mixture()).sources, expected)
+    double = copy.deepcopy(separator).double()(mixture().double()).sources
+    assert double.dtype == torch.float64 and error_db(double, expected) < -40
+    assert sdr(separator.half()(mixture().half()).sources) > sdr(expected) - 0.3
+
+
+def test_global_settings_neither_matter_nor_change(device):
+    separator, waveform = Separator(RING, RATE, 2).to(device), mixture().to(device)
+    state, expected = torch.get_rng_state(), separator(waveform).sources
+    with torch.autocast(device, torch.bfloat16):
+        assert torch.equal(separator(waveform).sources, expected)
+    torch.set_float32_matmul_precision("medium")
+    try:
+        assert torch.equal(separator(waveform).sources, expected)
+        assert torch.get_float32_matmul_precision() == "medium"
+    finally:
+        torch.set_float32_matmul_precision("highest")
+    assert torch.equal(torch.get_rng_state(), state)
+
+
+def test_a_compiled_model_gives_the_same_result():
+    separator = Separator(RING, RATE, 2, "fast")
+
+    def model(waveform):
+        return separator(2 * waveform).sources.tanh()
+
+    torch.testing.assert_close(torch.compile(model, backend="aot_eager")(mixture()), model(mixture()))
+
+
+class Separated(torch.utils.data.Dataset):
+    separator = Separator(RING, RATE, 2, "fast")
+
+    def __len__(self):
+        return 2
+
+    def __getitem__(self, index):
+        return self.separator(mixture()[:, : 8000 + 1000 * index]).sources
+
+
+def test_runs_in_dataloader_workers():
+    loader = DataLoader(Separated(), batch_size=2, num_workers=1, collate_fn=collate, multiprocessing_context="fork")
+    ((batch, lengths),) = loader
+    assert lengths.tolist() == [8000, 9000]
+    assert error_db(batch[1], Separated()[1]) < -50
