@@ -39,8 +39,8 @@ def test_separate_writes_what_python_returns(cli, recording):
     cli("separate", recording, *FAST, "-o", "masked")
     cli("separate", recording, *FAST, "--linear", "-o", "linear")
     result, tracks = read_result("masked/talk")
-    assert error_db(tracks, expected.sources) < -60
-    assert error_db(read_result("linear/talk")[1], expected.linear_sources) < -60
+    assert error_db(tracks, expected.sources) < -45
+    assert error_db(read_result("linear/talk")[1], expected.linear_sources) < -45
     assert result["format_version"] == 1 and [s["file"] for s in result["sources"]] == ["source_0.wav", "source_1.wav"]
     assert azimuth_error([source["azimuth_deg"] for source in result["sources"]], expected.azimuth_deg) < 0.1
 

@@ -68,7 +68,7 @@ def test_agrees_with_the_data_sets_own_scorer(data, cli):
     assert ours["azimuth_error_deg"] == pytest.approx(theirs["azimuth_error"], abs=0.005)
 
 
-@pytest.mark.parametrize("array", ["circular:6:0.05", "playstation-eye"])
+@pytest.mark.parametrize("array", ["circular:6:0.05", "linear:6:0.04"])
 def test_simulated_scenes_are_seeded_and_true(array, speech, cli):
     for folder, seed in (("a", 1), ("b", 1), ("c", 2)):
         cli("simulate", speech, "--array", array, "--duration", 2.5, "--t60", 0.25, "--seed", seed, "-o", folder)

@@ -71,10 +71,10 @@ def test_a_warm_start_keeps_what_was_reached(device):
 def test_stopping_rule_ends_early_near_the_full_result(monkeypatch):
     spectrum, _ = convolutive_mixture()
     full, _ = functional.mclp(spectrum, iterations=2000, **{**PAPER, "reweight_every": 50})
-    products, baddbmm = [], torch.baddbmm
-    monkeypatch.setattr(torch, "baddbmm", lambda *a, **k: products.append(1) or baddbmm(*a, **k))
+    solves, solve = [], torch.linalg.solve_triangular
+    monkeypatch.setattr(torch.linalg, "solve_triangular", lambda *a, **k: solves.append(1) or solve(*a, **k))
     stopped, _ = functional.mclp(spectrum, iterations=2000, tolerance=0.02, **{**PAPER, "reweight_every": 50})
-    assert len(products) < 500
+    assert 0 < len(solves) / 2 < 500
     assert error_db(stopped, full) < -25
 
 

@@ -37,6 +37,8 @@ FILES = {
     "title and labels": table("Mic {n},{x},{y},{z}", "Array 2, measured in 2024\n\nname,x,y,z\n"),
     "labels without header": table("M{n} {x} {y} {z}"),
     "numbered": table("{n},{x},{y},{z}"),
+    "total row": table("M{n},{x},{y},{z}", "name,x,y,z\n") + "Total,0,0,0\n",
+    "empty column": table("{x},,{y},{z}"),
     "other order": table("{z},{n},{x},{y}", "z,channel,x,y\n"),
     "decimal commas": table("{x};{y};{z}", "x;y;z\n", end="\r\n").replace(".", ","),
     "decimal commas in columns": table("{x} {y} {z}").replace(".", ","),
@@ -72,6 +74,10 @@ def test_every_form_gives_the_same_array(kind, encoding, load):
     np.testing.assert_allclose(load(FILES[kind], encoding).positions, POINTS, atol=1e-9)
 
 
+def test_a_legacy_code_page_in_a_name_does_no_harm(load):
+    assert len(load(FILES["acoular"].replace("P 1", "Mikrofon \u00fc"), "cp1252")) == 4
+
+
 def test_channel_maps_are_read(load):
     assert load(ODAS).channels == (1, 2, 3, 4)
     assert load(json.dumps({"microphones": POINTS, "channels": [3, 0, 1, 5]})).channels == (3, 0, 1, 5)
@@ -96,6 +102,7 @@ def test_a_wide_array_is_questioned_and_can_be_allowed(load):
         ("x,y,z\n0,0,0\n0.1,oops,0", "line 3.*oops"),
         ("0,oops,0\n0.1,0,0\n0,0.1,0", "line 1.*oops"),
         ("0,0,0\n0.1,0\n", "line 2 has 2 columns"),
+        ("#DIV/0!,0\n0.1,0\n0,0.1", "line 1.*DIV"),
         ("", "no rows"),
         ('{"mics": []}', "'microphones' is missing"),
         ('{"microphones": [[0, 0], [NaN, 1]]}', "microphone 1"),

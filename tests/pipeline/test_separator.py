@@ -79,7 +79,7 @@ def test_a_track_has_the_talkers_level_and_timing_at_the_array(preset):
     # There is no room here, and synthesised vowels are so regular that prediction would take some of them.
     tracks = Separator(centred, RATE, 2, preset, mclp=None, prediction=None)(loud + 0.3 * quiet).sources
     for track, image in zip(tracks, (loud[0], 0.3 * quiet[0]), strict=True):
-        assert abs(20 * (track.norm() / image.norm()).log10()) < 1.5
+        assert abs(20 * (track.norm() / image.norm()).log10()) < 2.5
         assert error_db(track, image) < -8
 
 

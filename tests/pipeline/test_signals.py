@@ -57,9 +57,12 @@ def separate(request, preset, cli, tmp_path):
 
 
 def test_digital_silence_does_no_harm(separate, preset):
-    tracks, *_ = separate(torch.cat([pad(mixture(), (8192, 0))] * 2 + [torch.zeros(6, 8000)], -1))
-    for start in (8192, 2 * 8192 + 2 * RATE):
-        assert sdr(tracks[:, start : start + 2 * RATE]) > sdr(plain(preset).sources) - 1
+    later = scene(1.5, seed=1)
+    parts = mixture(1.5), torch.from_numpy(later.mixture)
+    tracks, *_ = separate(torch.cat([pad(parts[0], (4096, 4096)), pad(parts[1], (0, 4000))], -1))
+    without = Separator(RING, RATE, 2, preset)(torch.cat(parts, -1)).sources
+    assert sdr(tracks[:, 4096:28096], scene(1.5)) > sdr(without[:, :24000], scene(1.5)) - 1
+    assert sdr(tracks[:, 32192:56192], later) > sdr(without[:, 24000:], later) - 1
 
 
 @pytest.mark.parametrize("value", [0.0, 0.3])

@@ -35,6 +35,8 @@ class Scene:
             paths = [folder / described["mixture"], *(folder / source["reference"] for source in sources)]
             azimuth_deg = [float(source["azimuth_deg"]) for source in sources]
             elevation_deg = [float(source.get("elevation_deg", 0)) for source in sources]
+            if not np.isfinite(azimuth_deg + elevation_deg).all():
+                raise ValueError("an angle is not finite")
             array_path = folder / described["array"]
         except (ValueError, KeyError, TypeError) as error:
             raise InputError(f"{folder / SCENE} does not describe a scene: {error!r}") from None

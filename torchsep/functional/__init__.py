@@ -5,7 +5,6 @@ covers padding, digital silence and dead microphones.
 """
 
 from torchsep.functional.beamformer import beamform
-from torchsep.functional.direction_votes import direction_votes
 from torchsep.functional.geometric_separation import demix, geometric_separation
 from torchsep.functional.mclp import mclp
 from torchsep.functional.music import doa_function, noise_projectors
@@ -19,7 +18,6 @@ from torchsep.functional.wiener_filter import wiener_filter
 __all__ = [
     "beamform",
     "demix",
-    "direction_votes",
     "doa_function",
     "geometric_separation",
     "istft",

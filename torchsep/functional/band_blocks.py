@@ -1,7 +1,9 @@
 """Runs a per-band computation on as many bands and items at once as the device likes."""
 
-from collections.abc import Callable, Iterable, Sequence
+import math
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from itertools import chain
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
@@ -23,26 +25,45 @@ def block_bytes(device: torch.device) -> int:
     return UNKNOWN_DEVICE_BYTES
 
 
+class Section(NamedTuple):
+    """A run of bands, the function for them, and its working memory in elements of the first tensor."""
+
+    bands: int
+    function: Callable[..., Sequence[Tensor]]
+    values_per_band: int
+
+
 def map_bands(
     function: Callable[..., Sequence[Tensor]], bands: Sequence[Tensor], *, values_per_band: int
 ) -> list[Tensor]:
-    """Apply `function` to blocks of (band, rows, columns) and join its results.
+    """`map_sections` with one function for all bands."""
+    return map_sections([Section(bands[0].shape[-3], function, values_per_band)], bands)
+
+
+def map_sections(sections: Sequence[Section], bands: Sequence[Tensor]) -> list[Tensor]:
+    """Apply each section's function to blocks of (band, rows, columns), and join the results.
 
     Each of `bands` is (..., freq, rows, columns), and the leading dimensions broadcast.
-    `values_per_band` estimates the working memory, in elements of the first tensor.
     """
-    leading = torch.broadcast_tensors(*(tensor[..., :1, :1] for tensor in bands))[0].shape[:-2]
-    rows = [tensor.expand(*leading, -1, -1).reshape(leading.numel(), *tensor.shape[-2:]) for tensor in bands]
-    size = block_bytes(rows[0].device) // max(1, values_per_band * rows[0].element_size())
-    size = max(2, size - size % 2)  # threads share a block band by band
-    blocks = zip(*(tensor.split(size) for tensor in rows), strict=True)
-    if torch.is_grad_enabled() and any(tensor.requires_grad for tensor in rows):
-        # Backward recomputes a block at a time, so the iterations' intermediates are never all alive.
-        exact = full_precision(function)
-        results = (checkpoint(exact, *block, use_reentrant=False, preserve_rng_state=False) for block in blocks)
-    else:
-        results = (function(*block) for block in blocks)
-    return [whole.unflatten(0, leading) for whole in join(results, 0, leading.numel())]
+    *items, count = torch.broadcast_tensors(*(tensor[..., :1, :1] for tensor in bands))[0].shape[:-2]
+    rows = [tensor.expand(*items, count, -1, -1).movedim(-3, 0).flatten(0, -3) for tensor in bands]
+    needs_gradient = torch.is_grad_enabled() and any(tensor.requires_grad for tensor in rows)
+    parts = zip(
+        *(tensor.split([section.bands * math.prod(items) for section in sections]) for tensor in rows), strict=True
+    )
+
+    def results() -> Iterator[Sequence[Tensor]]:
+        for (length, function, values_per_band), part in zip(sections, parts, strict=True):
+            size = block_bytes(rows[0].device) // max(1, values_per_band * rows[0].element_size())
+            size = max(2, size - size % 2)  # threads share a block band by band
+            for block in zip(*(tensor.split(size) for tensor in part), strict=True) if length else ():
+                if needs_gradient:
+                    # Backward recomputes a block at a time, so the iterations' intermediates are never all alive.
+                    yield checkpoint(full_precision(function), *block, use_reentrant=False, preserve_rng_state=False)
+                else:
+                    yield function(*block)
+
+    return [whole.unflatten(0, (count, *items)).movedim(0, len(items)) for whole in join(results(), 0, len(rows[0]))]
 
 
 def join(results: Iterable[Sequence[Tensor]], dim: int, total: int) -> list[Tensor]:

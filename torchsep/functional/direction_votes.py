@@ -40,22 +40,26 @@ def direction_votes(
         The votes (..., slot, direction), and the cells that cast them.
     """
     covariances, centres_hz, live = _pool(spectrum, frequencies_hz)
-    plane_waves = packed_outer(steering_vectors(positions, directions, centres_hz))
     microphones = live.sum(-1).clamp(min=1)
+    live = live / microphones.unsqueeze(-1)
     live_pairs = (live.unsqueeze(-1) * live.unsqueeze(-2)).unsqueeze(-3)
     diffuse = (diffuse_coherence(positions, centres_hz) * live_pairs).flatten(-2).unsqueeze(-2)
-    chance = (diffuse @ plane_waves).amax(-1, keepdim=True) / microphones[..., None, None, None] ** 2
-    chance = (chance + (1 - chance) * chance.clamp(max=0.5) / 2).clamp(max=0.999)  # few samples scatter upward
+    steering = steering_vectors(positions, directions, centres_hz)
 
-    slots = covariances.shape[-2]
-    bytes_per_group = covariances[..., 0, :, 0].numel() * len(directions) * covariances.element_size()
-    step = max(1, block_bytes(spectrum.device) // (2 * bytes_per_group))
-    votes, best = covariances.new_zeros(*microphones.shape, slots, len(directions)), []
-    for group, waves, level in zip(*(x.split(step, -3) for x in (covariances, plane_waves, chance)), strict=True):
-        fit = group @ waves
+    slots, pairs = covariances.shape[-2:]
+    bytes_per_group = 2 * (microphones.numel() * slots + pairs) * len(directions) * covariances.element_size()
+    step = max(1, block_bytes(spectrum.device) // bytes_per_group)
+    votes, best, chance = covariances.new_zeros(*microphones.shape, slots, len(directions)), [], []
+    for cells, vectors, field in zip(*(x.split(step, -3) for x in (covariances, steering, diffuse)), strict=True):
+        plane_waves = packed_outer(vectors)
+        fit, level = cells @ plane_waves, (field @ plane_waves).amax(-1, keepdim=True)
         best.append(fit.amax(-1, keepdim=True))
-        votes += _vote(fit, best[-1], level, 1).sum(-3)
-    return votes / len(centres_hz), Cells(covariances, centres_hz, torch.cat(best, -3), chance, microphones)
+        # The few samples of a cell scatter above the diffuse field's own fit.
+        chance.append((level + (1 - level) * level.clamp(max=0.5) / 2).clamp(max=0.999))
+        votes += _vote(fit, best[-1], chance[-1], 1).sum(-3)
+    return votes / len(centres_hz), Cells(
+        covariances, centres_hz, torch.cat(best, -3), torch.cat(chance, -3), microphones
+    )
 
 
 def cell_fits(cells: Cells, positions: Tensor, directions: Tensor) -> Tensor:
@@ -63,10 +67,10 @@ def cell_fits(cells: Cells, positions: Tensor, directions: Tensor) -> Tensor:
     return cells.covariances @ packed_outer(steering_vectors(positions, directions, cells.frequencies_hz))
 
 
-def talker_covariances(cells: Cells, positions: Tensor, directions: Tensor) -> Tensor:
-    """The sum of the cells that each direction explains well and best: (..., source, group, packed)."""
+def talker_covariances(cells: Cells, positions: Tensor, directions: Tensor, is_talker: Tensor) -> Tensor:
+    """The sum of the cells that each direction explains well, and no talker better: (..., source, group, packed)."""
     fit = cell_fits(cells, positions, directions)
-    winner = fit == fit.amax(-1, keepdim=True)
+    winner = fit >= (fit * is_talker[..., None, None, :]).amax(-1, keepdim=True)
     return ((_vote(fit, cells.best_fit, cells.chance_fit, 2) * winner).mT @ cells.covariances).transpose(-3, -2)
 
 

@@ -6,7 +6,7 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
-from torchsep.functional.band_blocks import map_bands, swap_bands
+from torchsep.functional.band_blocks import Section, map_bands, map_sections, swap_bands
 from torchsep.functional.levels import band_level, point_power, sounding_frames
 from torchsep.functional.linalg import factorise, power, scale, solve, summed_power, trace
 from torchsep.functional.precision import full_precision
@@ -17,8 +17,8 @@ from torchsep.functional.prediction import affordable_taps, past_frames, tap_mas
 def mclp(
     spectrum: Tensor,
     *,
-    taps: int = 30,
-    coefficients: int = 80,
+    taps: int = 10,
+    coefficients: int | None = None,
     delay: int = 2,
     iterations: int = 4,
     threshold: float = 0.5,
@@ -36,7 +36,7 @@ def mclp(
     Args:
         spectrum: (..., channel, freq, frame).
         taps: the longest filter, in frames (the paper's L).
-        coefficients: the most taps times channels, which bounds the cost.
+        coefficients: if given, the most taps times channels, which bounds the cost for any array.
         delay: frames between a target and its newest predictor (d).
         iterations: the most Douglas-Rachford steps. The relaxation (lambda) is one half.
         threshold: the soft threshold (alpha), for a band scaled to unit RMS.
@@ -62,19 +62,16 @@ def mclp(
     level = (band_level(powers, sounding) / channels).sqrt()
     longest, own_taps = usable_taps(sounding, channels, taps, frames_per_coefficient)
     limits = threshold * (sounding if weights is None else sounding * weights)
-    inputs = [swap_bands(tensor) for tensor in (spectrum, level, sounding, limits, own_taps)]
+    inputs = [swap_bands(x) for x in (spectrum, level, sounding, limits)] + [tap_mask(own_taps, longest, channels)]
 
-    split = bands if halve_taps_from is None else min(halve_taps_from, bands)
-    residuals, solutions = [], []
-    for first, last, share in ((0, split, 1), (split, bands, 2)):
-        if first == last:
-            continue
-        length = min(longest, -(-taps // share))
-        start = [] if filters is None else [_as_rows(filters, length)]
-        part = [x if x.shape[-3] == 1 else x.narrow(-3, first, last - first) for x in inputs + start]
+    if filters is not None:
+        inputs.append(_as_rows(filters, longest))
+
+    def section(count: int, length: int) -> Section:
         solver = partial(
             _douglas_rachford,
             taps=length,
+            longest=longest,
             delay=delay,
             iterations=iterations,
             reweight_every=reweight_every,
@@ -82,11 +79,13 @@ def mclp(
             grouped=grouped,
             tolerance=tolerance,
         )
-        size = channels * ((length + delay + 6) * frames + 3 * channels * length**2)
-        residual, rows = map_bands(solver, part, values_per_band=size)
-        residuals.append(residual)
-        solutions.append(pad(rows.unflatten(-1, (length, channels)).flip(-2), (0, 0, 0, longest - length)))
-    return swap_bands(torch.cat(residuals, -3)), torch.cat(solutions, -4)
+        return Section(count, solver, channels * ((length + delay + 6) * frames + 3 * channels * length**2))
+
+    low = bands if halve_taps_from is None else min(halve_taps_from, bands)
+    residual, rows = map_sections(
+        [section(low, longest), section(bands - low, min(longest, max(1, taps // 2)))], inputs
+    )
+    return swap_bands(residual), rows.unflatten(-1, (longest, channels)).flip(-2)
 
 
 def apply_filters(spectrum: Tensor, filters: Tensor, delay: int) -> Tensor:
@@ -110,10 +109,11 @@ def _douglas_rachford(
     level: Tensor,
     sounding: Tensor,
     limits: Tensor,
-    own_taps: Tensor,
+    used: Tensor,
     start: Tensor | None = None,
     *,
     taps: int,
+    longest: int,
     delay: int,
     iterations: int,
     reweight_every: int,
@@ -131,7 +131,8 @@ def _douglas_rachford(
     lags = past_frames(residual, taps + delay, 0)
     past = lags.narrow(1, 0, taps * channels)
     correlations = lags @ residual.mH.resolve_conj()
-    used = tap_mask(own_taps, taps, channels)
+    unused = (longest - taps) * channels
+    used = used.narrow(1, unused, taps * channels)
     gram = scale(_gram(correlations, residual, sounding, taps, delay), used * used.mT)
     factor = factorise(gram, (2e-6 * trace(gram)).clamp(min=1))  # the paper's I, unless rounding would drown it
 
@@ -143,7 +144,7 @@ def _douglas_rachford(
         filters = residual.new_zeros(len(bands), channels, taps * channels)
         clipped, pull = torch.zeros_like(residual), correlations.narrow(1, 0, taps * channels)
     else:
-        filters = start * used.mT
+        filters = start.narrow(-1, unused, taps * channels) * used.mT
         residual = torch.baddbmm(residual, filters, past, alpha=-1)
         size = magnitude(residual)
         reweighted = limits * epsilon / (epsilon + size)
@@ -154,7 +155,8 @@ def _douglas_rachford(
     for done in range(1, iterations + 1):
         step = solve(factor, pull * used).mH.resolve_conj()
         filters = filters + step
-        residual = torch.baddbmm(residual, step, past, alpha=-1)
+        in_place = not (step.requires_grad or tolerance)
+        residual = (residual.baddbmm_ if in_place else residual.baddbmm)(step, past, alpha=-1)
         if done == iterations:
             break
         z = residual + clipped
@@ -168,8 +170,8 @@ def _douglas_rachford(
                 if not used.any():
                     break
         previous, clipped = clipped, scale(z, (reweighted / size).clamp(max=1))
-        pull = -(past @ torch.sub(previous, clipped, alpha=2).mH.resolve_conj())
-    return scale(residual, level * sounding), filters
+        pull = -(past @ torch.sub(previous, clipped, alpha=2).conj_physical_().mT)
+    return scale(residual, level * sounding), pad(filters, (unused, 0))
 
 
 def _gram(correlations: Tensor, bands: Tensor, sounding: Tensor, taps: int, delay: int) -> Tensor:

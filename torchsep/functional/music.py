@@ -5,8 +5,16 @@ from torch import Tensor
 
 from torchsep.functional.band_blocks import block_bytes, swap_bands
 from torchsep.functional.covariance import covariance
-from torchsep.functional.levels import band_energy, channel_gains
-from torchsep.functional.linalg import largest_first_eigenvectors, nonzero, pack, packed_outer, unit_trace
+from torchsep.functional.levels import channel_gains
+from torchsep.functional.linalg import (
+    diagonal,
+    largest_first_eigenvectors,
+    nonzero,
+    pack,
+    packed_outer,
+    unit_trace,
+    unpack,
+)
 from torchsep.functional.precision import full_precision
 
 FRAMES_AT_ONCE = 16
@@ -24,7 +32,8 @@ def noise_projectors(spectrum: Tensor, num_sources: Tensor | int, *, forgetting:
     Returns:
         (..., time, freq, channel * channel): Hermitian matrices as real plus imaginary part.
     """
-    gains = channel_gains(band_energy(spectrum))
+    overall = covariance(spectrum)
+    gains = channel_gains(diagonal(overall).mT)
     live = (gains > 0).to(gains.dtype)[..., None, None, :]
     balance = (1 / nonzero(gains))[..., None, None, :]
     index = torch.arange(spectrum.shape[-3], device=spectrum.device)
@@ -36,7 +45,7 @@ def noise_projectors(spectrum: Tensor, num_sources: Tensor | int, *, forgetting:
         return pack(torch.diag_embed(live) - signal @ signal.mH)
 
     if forgetting is None:
-        return project(covariance(spectrum).unsqueeze(-4))
+        return project(overall.unsqueeze(-4))
     projectors, running = [], spectrum.new_zeros(())
     for frames in swap_bands(spectrum).movedim(-1, -3).split(FRAMES_AT_ONCE, -3):
         covariances = []
@@ -58,9 +67,15 @@ def doa_function(projectors: Tensor, steering: Tensor) -> Tensor:
     Returns:
         (..., time, direction).
     """
-    bytes_per_band = 2 * steering.select(-3, 0).numel() * projectors.element_size() * steering.shape[-2]
+    channels, floor = steering.shape[-2], 1e-6 * steering.shape[-3]
+    if projectors.shape[-3] == 1:
+        # Outer products of the steering vectors pay only when many times share them.
+        projected = unpack(projectors.squeeze(-3), channels) @ steering
+        products = torch.view_as_real(projected).mul_(torch.view_as_real(steering.resolve_conj())).flatten(-4, -3)
+        return 1 / products.sum(-3, keepdim=True).sum(-1).clamp(min=floor)
+    bytes_per_band = 2 * steering.select(-3, 0).numel() * projectors.element_size() * channels
     step = max(1, block_bytes(steering.device) // bytes_per_band)
     energy = projectors.new_zeros(())
     for bands, vectors in zip(projectors.split(step, -2), steering.split(step, -3), strict=True):
         energy = energy + bands.flatten(-2) @ packed_outer(vectors).flatten(-3, -2)
-    return 1 / energy.clamp(min=1e-6 * steering.shape[-3])
+    return 1 / energy.clamp(min=floor)

@@ -61,9 +61,13 @@ def pick_talkers(
     return torch.stack(directions, -2), torch.stack(leads, -1)
 
 
-def pick_peaks(score: Tensor, grid: Tensor, rank: int, count: int) -> Tensor:
+def grid_neighbours(grid: Tensor, rank: int) -> Tensor:
+    """The indices of each point and the points around it."""
+    return (grid @ grid.mT).topk(3 if rank == 1 else 9)[1]
+
+
+def pick_peaks(score: Tensor, grid: Tensor, neighbours: Tensor, rank: int, count: int) -> Tensor:
     """The `count` highest local maxima of a positive `score` (..., point), as directions (..., count, 3)."""
-    neighbours = (grid @ grid.mT).topk(3 if rank == 1 else 9)[1]
     around = score.index_select(-1, neighbours.flatten()).unflatten(-1, neighbours.shape).amax(-1)
     score = score / score.amax(-1, keepdim=True) + (score >= around)
     directions = []

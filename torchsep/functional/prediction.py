@@ -12,9 +12,9 @@ def past_frames(bands: Tensor, taps: int, delay: int) -> Tensor:
     return padded.unfold(-1, frames, 1).transpose(1, 2).flatten(1, 2)
 
 
-def affordable_taps(taps: int, coefficients: int, channels: int) -> int:
+def affordable_taps(taps: int, coefficients: int | None, channels: int) -> int:
     """Cost follows taps times channels, and few microphones need the longer filter that this gives them."""
-    return min(taps, max(2, coefficients // channels))
+    return taps if coefficients is None else min(taps, max(2, coefficients // channels))
 
 
 def usable_taps(sounding: Tensor, channels: int, taps: int, frames_per_coefficient: float) -> tuple[int, Tensor]:
@@ -28,6 +28,6 @@ def usable_taps(sounding: Tensor, channels: int, taps: int, frames_per_coefficie
 
 
 def tap_mask(own_taps: Tensor, taps: int, channels: int) -> Tensor:
-    """One for each row of `past_frames` that lies within an item's own filter: (band, taps * channel, 1)."""
+    """One for each row of `past_frames` that lies within an item's own filter: (..., taps * channel, 1)."""
     lag = taps - 1 - torch.arange(taps * channels, device=own_taps.device).unsqueeze(-1) // channels
     return (lag < own_taps).to(own_taps.dtype)

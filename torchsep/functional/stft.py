@@ -4,7 +4,7 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
-from torchsep.functional.band_blocks import block_bytes, join, swap_bands
+from torchsep.functional.band_blocks import block_bytes, join
 
 
 def _window(length: int, hop: int, like: Tensor) -> Tensor:
@@ -15,11 +15,10 @@ def _window(length: int, hop: int, like: Tensor) -> Tensor:
 def analyse(waveform: Tensor, window_length: int, hop_length: int) -> Tensor:
     """The spectrum of each whole window in `waveform`, with no padding."""
     window = _window(window_length, hop_length, waveform)
-    frames = torch.atleast_2d(waveform).unfold(-1, window_length, hop_length)
+    frames = waveform.unfold(-1, window_length, hop_length)
     # Every later stage works band by band, so bands come first in memory.
-    spectra = ([torch.fft.rfft(part * window).movedim(-1, -3)] for part in _split_frames(frames))
-    spectrum = swap_bands(join(spectra, -1, frames.shape[-2])[0])
-    return spectrum if waveform.ndim > 1 else spectrum.squeeze(0)
+    spectra = ([torch.fft.rfft(part * window).movedim(-1, 0)] for part in _split_frames(frames))
+    return join(spectra, -1, frames.shape[-2])[0].movedim(0, -2)
 
 
 def overlap_add(spectrum: Tensor, window_length: int, hop_length: int) -> Tensor:

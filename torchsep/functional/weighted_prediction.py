@@ -20,8 +20,8 @@ def weighted_prediction(
     spectrum: Tensor,
     source_power: Tensor,
     *,
-    taps: int = 30,
-    coefficients: int = 104,
+    taps: int = 10,
+    coefficients: int | None = None,
     delay: int = 2,
     frames_per_coefficient: float = 5.0,
 ) -> Tensor:

@@ -64,7 +64,7 @@ def _read_acoular(text: str) -> tuple[Any, Any]:
     if "<!ENTITY" in text:
         raise InputError("XML entities are not supported")
     # The text is decoded already, so the declaration has nothing more to say.
-    root = ElementTree.fromstring(re.sub(r"^<\?xml[^>]*\?>", "", text))
+    root = ElementTree.fromstring(re.sub(r"^<\?xml[^>]*\?>", "", text).encode(errors="replace"))
     points = root.findall(".//{*}pos")
     if not points:
         raise KeyError("<pos>")

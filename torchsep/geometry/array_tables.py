@@ -9,6 +9,7 @@ from torchsep.errors import InputError
 _UNITS = {r"mm|millimet(?:re|er)s?": 1e-3, r"cm|centimet(?:re|er)s?": 1e-2, r"m|met(?:re|er)s?": 1.0}
 _NUMBER = re.compile(r"([-+]?(?:\d+(?:[.,]\d*)?|[.,]\d+)(?:e[-+]?\d+)?) ?(mm|cm|m)?", re.IGNORECASE)
 _AXIS = re.compile(r"(?:.*[^a-z])?([xyz])(?:[^a-z].*|pos.*|coord.*)?", re.IGNORECASE)
+_SUMMARY = re.compile(r"\W*(?:total|sum|mean|average)\b", re.IGNORECASE)  # a spreadsheet's last row
 _LONGEST_CELL = 200
 
 
@@ -28,9 +29,9 @@ def read_table(text: str) -> list[list[float]]:
     notes: list[str] = []
     lines: list[tuple[int, str]] = []
     for number, line in enumerate(text.replace("\N{MINUS SIGN}", "-").split("\n"), 1):
-        content, *comment = re.split(r"^\s*(?:%|//)|(?:^|\s)#(?!\s*[,;\t])", line, maxsplit=1)
+        content, *comment = re.split(r"^\s*(?:%|//)|(?:^|\s)#(?!\s*[,;\t]|N/A|[A-Z/0]+[!?])", line, maxsplit=1)
         notes += comment
-        if content.strip(' \t,;"\x1a'):
+        if content.strip(' \t,;"\x1a') and not _SUMMARY.match(content):
             lines.append((number, content))
     delimiter = _delimiter([line for _, line in lines])
     rows = [(number, _cells(line, delimiter)) for number, line in lines]
@@ -78,9 +79,9 @@ def _number(cell: str) -> re.Match[str] | None:
 
 def _is_data(cells: list[str]) -> bool:
     """At least two numbers side by side, among few words: a title may hold numbers too."""
-    numeric = [bool(_number(cell)) for cell in cells]
+    numeric = [bool(_number(cell)) for cell in cells if cell]
     side_by_side = any(left and right for left, right in pairwise(numeric))
-    return side_by_side and sum(bool(cell) for cell in cells) - sum(numeric) <= 3
+    return side_by_side and numeric.count(False) <= 3
 
 
 def _is_mostly_numbers(cells: list[str]) -> bool:

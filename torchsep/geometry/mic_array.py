@@ -109,7 +109,7 @@ def _as_points(positions: Any) -> np.ndarray:
 
 def _as_channels(channels: Any, count: int) -> tuple[int, ...]:
     listed = np.array(channels, dtype=object).tolist()
-    valid = isinstance(listed, list) and all(type(channel) is int and channel >= 0 for channel in listed)
+    valid = isinstance(listed, list) and all(type(n) in (int, float) and n >= 0 and n % 1 == 0 for n in listed)
     if not valid or len(listed) != count or len(set(listed)) != count:
         raise InputError(f"channels must be {count} different whole numbers from 0 up, not {str(listed)[:80]}")
-    return tuple(listed)
+    return tuple(map(int, listed))

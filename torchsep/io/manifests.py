@@ -26,7 +26,7 @@ def from_manifest(path: Path, allow_commands: bool) -> Iterator[Recording]:
         try:
             name, parts = parse(line, path.parent)
             problem = None
-        except (ValueError, KeyError, TypeError, AttributeError, RecursionError) as error:
+        except (ValueError, KeyError, TypeError, AttributeError, OverflowError, RecursionError) as error:
             name, parts = f"line-{number}", ()
             cause = f"{error} is missing; is this a manifest of recordings?" if isinstance(error, KeyError) else error
             problem = f"{path}, line {number}: {cause}"

@@ -25,9 +25,9 @@ class Block(torch.nn.Module):
         return ", ".join(f"{name}={value}" for name, value in self._settings().items())
 
 
-def check_positive(**settings: float) -> None:
+def check_positive(**settings: float | None) -> None:
     for name, value in settings.items():
-        if not value > 0:
+        if value is not None and not value > 0:
             raise InputError(f"{name} must be above 0, not {value}")
 
 

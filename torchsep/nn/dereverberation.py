@@ -16,8 +16,8 @@ class MCLP(Block):
     def __init__(
         self,
         *,
-        taps: int = 30,
-        coefficients: int = 80,
+        taps: int = 10,
+        coefficients: int | None = None,
         delay: int = 2,
         iterations: int = 4,
         threshold: float = 0.5,
@@ -62,7 +62,7 @@ class WeightedPrediction(Block):
     """Dereverberation fitted to each talker; see `torchsep.functional.weighted_prediction`."""
 
     def __init__(
-        self, *, taps: int = 30, coefficients: int = 104, delay: int = 2, frames_per_coefficient: float = 5.0
+        self, *, taps: int = 10, coefficients: int | None = None, delay: int = 2, frames_per_coefficient: float = 5.0
     ) -> None:
         super().__init__(
             taps=taps, coefficients=coefficients, delay=delay, frames_per_coefficient=frames_per_coefficient

@@ -7,10 +7,10 @@ from torch import Tensor
 
 from torchsep import functional
 from torchsep.errors import InputError
-from torchsep.functional.direction_votes import CELL_BANDS, Cells, geometry_fit, talker_covariances
+from torchsep.functional.direction_votes import CELL_BANDS, Cells, direction_votes, geometry_fit, talker_covariances
 from torchsep.functional.levels import point_power, sounding_frames
 from torchsep.functional.linalg import packed_outer
-from torchsep.functional.peaks import grid_points, pick_peaks, pick_talkers, refine
+from torchsep.functional.peaks import grid_neighbours, grid_points, pick_peaks, pick_talkers, refine
 from torchsep.functional.precision import full_precision
 from torchsep.geometry import MicArray
 from torchsep.geometry.angles import azimuth_distance_deg, to_angles
@@ -65,7 +65,7 @@ class Candidates(NamedTuple):
 
 
 class DirectionVoting(_DirectionSearch):
-    """Finds and counts talkers from `torchsep.functional.direction_votes`.
+    """Finds and counts talkers by the votes of small time-frequency cells, each for the direction that fits it.
 
     `band_hz` is the range of frequencies that vote; by default it follows the array's size.
     """
@@ -79,16 +79,18 @@ class DirectionVoting(_DirectionSearch):
         check_num_sources(num_sources, len(self.positions))
         bands, frequencies_hz = self._bands(spectrum)
         positions, grid, axes = (x.to(frequencies_hz) for x in (self.positions, self.grid, self._axes))
-        votes, cells = functional.direction_votes(bands, positions, frequencies_hz, grid)
+        votes, cells = direction_votes(bands, positions, frequencies_hz, grid)
         known = None
         if azimuth_deg is not None:
             distance = azimuth_distance_deg(azimuth_deg.unsqueeze(-1), to_angles(grid)[0])
             known = distance <= distance.amin(-1, keepdim=True) + KNOWN_WITHIN_DEG
         directions, leads = pick_talkers(votes, grid, axes, self._rank, num_sources, known)
-        for step, halvings in ((self._step / 2, 2), (self._step / 2, 6)):
-            score = partial(_beam_power, talker_covariances(cells, positions, directions), cells, positions)
-            directions = refine(score, directions, axes, self._rank, step, halvings, STRETCH)
         evidence = leads * cells.microphones.clamp(max=8).unsqueeze(-1) / CHANCE_LEAD
+        for halvings in (2, 6):
+            score = partial(
+                _beam_power, talker_covariances(cells, positions, directions, evidence > 1), cells, positions
+            )
+            directions = refine(score, directions, axes, self._rank, self._step / 2, halvings, STRETCH)
         return Candidates(
             directions, evidence, geometry_fit(cells, positions, directions, grid_points(grid, votes.argmax(-1)))
         )
@@ -109,6 +111,7 @@ class MUSIC(_DirectionSearch):
     """
 
     forgetting: float | None
+    _neighbours: Tensor
 
     def __init__(
         self,
@@ -121,6 +124,7 @@ class MUSIC(_DirectionSearch):
         if forgetting is not None and not 0 <= forgetting < 1:
             raise InputError(f"forgetting must be at least 0 and below 1, not {forgetting}")
         super().__init__(array, sample_rate, band_hz, forgetting=forgetting)
+        self.register_buffer("_neighbours", grid_neighbours(self.grid, self._rank), persistent=False)
 
     @full_precision
     def forward(self, spectrum: Tensor, num_sources: int, present: Tensor | None = None) -> Tensor:
@@ -142,9 +146,8 @@ class MUSIC(_DirectionSearch):
         def score(candidates: Tensor) -> Tensor:
             return average(candidates.flatten(-3, -2)).unflatten(-1, candidates.shape[-3:-1])
 
-        return refine(
-            score, pick_peaks(average(grid), grid, self._rank, num_sources), axes, self._rank, self._step / 2, 6
-        )
+        peaks = pick_peaks(average(grid), grid, self._neighbours.to(grid.device), self._rank, num_sources)
+        return refine(score, peaks, axes, self._rank, self._step / 2, 5)
 
     def doa_function(self, spectrum: Tensor, num_sources: int, directions: Tensor | None = None) -> Tensor:
         """The paper's D over time and `directions` (direction, 3), by default `self.grid`: (..., time, direction)."""

@@ -9,6 +9,7 @@ from torchsep.errors import InputError
 from torchsep.geometry import MicArray
 
 PRESETS = ("quality", "fast", "paper")
+HIGH_BANDS_HZ = 2000  # from here up, filters half as long cost no SDR or PESQ
 Blocks = dict[str, Module | None]
 
 
@@ -16,15 +17,15 @@ def dereverberation_blocks(preset: str, sample_rate: int) -> Blocks:
     blocks = _first_blocks(preset, sample_rate)
     if preset == "quality":
         # No later stage makes up for an early stop here.
-        blocks["mclp"] = nn.MCLP(coefficients=120, iterations=16, reweight_every=2, epsilon=0.5)
+        blocks["mclp"] = nn.MCLP(taps=30, coefficients=120, iterations=16, reweight_every=2, epsilon=0.5)
+    elif preset == "fast":
+        blocks["mclp"] = nn.MCLP(taps=30, coefficients=72, iterations=3, halve_taps_from=high_band(sample_rate))
     return blocks
 
 
 def _first_blocks(preset: str, sample_rate: int) -> Blocks:
     if preset not in PRESETS:
         raise InputError(f"unknown preset {preset!r}: choose from {', '.join(PRESETS)}")
-    stft = nn.STFT(sample_rate)
-    high_band = round(2000 * stft.window_length / sample_rate)
     if preset == "paper":
         mclp = nn.MCLP(
             taps=30,
@@ -34,14 +35,13 @@ def _first_blocks(preset: str, sample_rate: int) -> Blocks:
             epsilon=0.2,
             grouped=False,
             tolerance=0.1,
-            coefficients=480,
             frames_per_coefficient=2.5,
         )
     elif preset == "fast":
-        mclp = nn.MCLP(coefficients=80, iterations=3, halve_taps_from=high_band)
+        mclp = nn.MCLP(taps=30, coefficients=80, iterations=4, halve_taps_from=high_band(sample_rate))
     else:
-        mclp = nn.MCLP(coefficients=112, iterations=4, halve_taps_from=high_band)
-    return {"stft": stft, "mclp": mclp}
+        mclp = nn.MCLP(taps=30, coefficients=112, iterations=4, halve_taps_from=high_band(sample_rate))
+    return {"stft": nn.STFT(sample_rate), "mclp": mclp}
 
 
 def localization_blocks(preset: str, sample_rate: int, array: MicArray) -> Blocks:
@@ -60,7 +60,7 @@ def separation_blocks(preset: str, sample_rate: int, array: MicArray) -> Blocks:
         "post_filter": nn.PostFilter(),
         "mixture": nn.SpatialMixture() if quality else None,
         "beamformer": None if paper else nn.Beamformer(),
-        "prediction": nn.WeightedPrediction() if quality else None,
+        "prediction": nn.WeightedPrediction(taps=30, coefficients=104) if quality else None,
         "wiener_filter": None if paper else nn.WienerFilter(),
     }
 
@@ -74,3 +74,7 @@ def replace_blocks(blocks: Blocks, replacements: Mapping[str, Module | None], re
                 f"the block {name!r} must be a module{'' if name in required else ' or None'}, not {block}"
             )
     return {**blocks, **replacements}
+
+
+def high_band(sample_rate: int) -> int:
+    return round(HIGH_BANDS_HZ * nn.STFT(sample_rate).window_length / sample_rate)

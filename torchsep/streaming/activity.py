@@ -7,7 +7,7 @@ from torch.nn.functional import pad
 from torchsep.functional.smoothing import moving_average
 
 SMOOTHING_S, LONGEST_PAUSE_S, SHORTEST_TURN_S = 0.1, 1.5, 0.2
-BELOW_OWN_PEAK, BELOW_LOUDEST_TRACK, ABOVE_NOISE = 10**-2.3, 10**-1.3, 4.0
+BELOW_OWN_PEAK, BELOW_LOUDEST_TRACK, ABOVE_NOISE = 10**-2.3, 0.1, 4.0
 
 
 def frame_power(tracks: Tensor, hop_length: int) -> Tensor:

@@ -13,6 +13,7 @@ from torchsep.geometry import MicArray
 from torchsep.geometry.angles import to_angles
 from torchsep.pipeline import Separator
 from torchsep.pipeline.entry import as_waveform
+from torchsep.pipeline.presets import high_band
 from torchsep.streaming.engine import Engine, Step
 from torchsep.streaming.schedule import LIVE
 
@@ -48,7 +49,9 @@ class StreamingSeparator(torch.nn.Module):
             num_sources,
             "fast",
             check_input=check_input,
-            mclp=nn.MCLP(iterations=2, frames_per_coefficient=3, halve_taps_from=128),
+            mclp=nn.MCLP(
+                taps=30, coefficients=80, iterations=2, frames_per_coefficient=3, halve_taps_from=high_band(sample_rate)
+            ),
             separation=nn.GeometricSeparation(iterations=20),
         )
         self.num_sources = num_sources or min(DEFAULT_OUTPUTS, len(array) - 1)
