@@ -52,7 +52,9 @@ def run_command(*arguments: object) -> Measured:
     report = "import atexit; atexit.register(lambda: print(open('/proc/self/status').read()))"
     start = time.perf_counter()
     command = [sys.executable, "-c", f"{report}; from torchsep.cli import main; main()", *map(str, arguments)]
-    done = subprocess.run(command, capture_output=True, text=True, check=True)
+    done = subprocess.run(command, capture_output=True, text=True)
+    if done.returncode:
+        raise SystemExit(done.stderr)
     return Measured(time.perf_counter() - start, _megabytes("VmHWM", done.stdout), None)
 
 

@@ -45,14 +45,17 @@ def staged_folder(root: Path, name: str, is_ours: Callable[[str], bool] | None =
     folder, aside = (staging / f"{key}-{uuid.uuid4().hex}" for _ in range(2))
     try:
         with _naming(target):
-            for stale in staging.glob(f"{key}-*"):
+            root.mkdir(parents=True, exist_ok=True)
+            # Another writer may remove the staging folder whenever it is empty.
+            while not folder.is_dir():
+                with suppress(FileExistsError):
+                    staging.mkdir()
+                with suppress(FileNotFoundError):
+                    folder.mkdir()
+            for stale in set(staging.glob(f"{key}-*")) - {folder}:
                 # Renamed first, so that a writer that still lives cannot publish what is left of it.
                 with suppress(OSError):
                     shutil.rmtree(stale.rename(aside))
-            while not folder.is_dir():
-                root.mkdir(parents=True, exist_ok=True)
-                with suppress(FileNotFoundError):  # another run may tidy the empty staging folder away
-                    folder.mkdir(parents=True)
             yield folder
             for file in folder.iterdir():
                 _sync(file)
