@@ -19,12 +19,13 @@ from torchsep.corpus.job import Job, Settings
 from torchsep.corpus.run import CPU_BATCH_MB, GPU_BATCH_MB
 
 FILES = 200
+PRESET = "fast"  # the less there is to compute, the more the overheads show
 
 
 def run(device: str, repeats: int) -> None:
     mixtures, random = [scene.mixture for scene in scenes("ring8")], np.random.default_rng(0)
     clips = {str(n): mixtures[n % len(mixtures)][:, -random.integers(3 * RATE, 7 * RATE) :] for n in range(FILES)}
-    audio_s, rows = sum(clip.shape[1] for clip in clips.values()) / RATE, []
+    audio_s = sum(clip.shape[1] for clip in clips.values()) / RATE
     with tempfile.TemporaryDirectory() as folder, tempfile.TemporaryDirectory() as outputs:
         for name, clip in clips.items():
             soundfile.write(Path(folder, f"{name}.wav"), clip.T, RATE)
@@ -32,22 +33,21 @@ def run(device: str, repeats: int) -> None:
         planned = plan(Inputs((Path(folder),)), Job(Settings("dereverb", "fast"), None), budget)
         batches = [collate([clips[r.name] for r in batch.recordings]) for batch in planned if isinstance(batch, Batch)]
 
-        def in_memory(preset: str) -> float:
-            separator, start = Separator(MicArray.load(ARRAY), RATE, 2, preset).to(device), time.perf_counter()
+        def in_memory() -> float:
+            separator, start = Separator(MicArray.load(ARRAY), RATE, 2, PRESET).to(device), time.perf_counter()
             with torch.inference_mode():
                 for batch, lengths in batches:
                     separator(batch.to(device), lengths).sources.cpu()
             return time.perf_counter() - start
 
-        def command(preset: str, workers: int) -> float:
-            options = ("--array", ARRAY, "--sources", 2, "--preset", preset, "--device", device, "--workers", workers)
+        def command(workers: int) -> float:
+            options = ("--array", ARRAY, "--sources", 2, "--preset", PRESET, "--device", device, "--workers", workers)
             seconds = run_command("separate", folder, *options, "-o", Path(outputs, "out")).seconds
             shutil.rmtree(Path(outputs, "out"))
             return seconds
 
-        for preset, rounds in (("fast", min(repeats, 3)), ("quality", 1)):
-            times = [(in_memory(preset), command(preset, 1), command(preset, 2)) for _ in range(rounds)]
-            medians = [statistics.median(column) for column in zip(*times, strict=True)]
-            ways = zip(("in memory", "command", "command, 2 workers"), medians, strict=True)
-            rows += [[f"{preset}, {way}", audio_s / seconds, medians[0] / seconds] for way, seconds in ways]
+        times = [(in_memory(), command(1), command(2)) for _ in range(min(repeats, 3))]
+    medians = [statistics.median(column) for column in zip(*times, strict=True)]
+    ways = zip(("in memory", "command", "command, 2 workers"), medians, strict=True)
+    rows = [[way, audio_s / seconds, medians[0] / seconds] for way, seconds in ways]
     show(f"{FILES} files of 3 to 7 s, start-up included", ["", "times real time", "share of in memory"], rows)

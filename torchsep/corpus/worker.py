@@ -37,6 +37,15 @@ class _Item:
     cleanup: ExitStack = field(default_factory=ExitStack)
 
 
+def _side_thread() -> ThreadPoolExecutor:
+    """A thread whose tensor operations stay on it. A second OpenMP team would slow the first threefold."""
+    threads, executor = torch.get_num_threads(), ThreadPoolExecutor(1)
+    # The first call settles the thread's own count, which torch would otherwise reset on first use.
+    executor.submit(lambda: (torch.get_num_threads(), torch.set_num_threads(1))).result()
+    torch.set_num_threads(threads)
+    return executor
+
+
 class Worker:
     """Builds each pipeline once. One bad recording never stops the others."""
 
@@ -51,7 +60,7 @@ class Worker:
 
     def stream(self, work: Iterable[Batch | Outcome], progress: Progress | None = None) -> Iterator[Outcome]:
         """Outcomes among `work` are passed on."""
-        with ThreadPoolExecutor(1) as reader, ThreadPoolExecutor(1) as writer:
+        with _side_thread() as reader, _side_thread() as writer:
             reading: deque[Future[list[_Item | Outcome]]] = deque()
             writing: deque[Future[Outcome]] = deque()
 

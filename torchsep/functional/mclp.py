@@ -63,9 +63,8 @@ def mclp(
     longest, own_taps = usable_taps(sounding, channels, taps, frames_per_coefficient)
     limits = threshold * (sounding if weights is None else sounding * weights)
     inputs = [swap_bands(x) for x in (spectrum, level, sounding, limits)] + [tap_mask(own_taps, longest, channels)]
-
     if filters is not None:
-        inputs.append(_as_rows(filters, longest))
+        inputs.append(_as_rows(filters.to(spectrum.dtype), longest))
 
     def section(count: int, length: int) -> Section:
         solver = partial(

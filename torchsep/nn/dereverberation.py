@@ -53,6 +53,8 @@ class MCLP(Block):
         channels, bands = spectrum.shape[-3:-1]
         if weights is not None:
             weights = check_points("weights", weights, spectrum)
+            if weights.shape[-3] not in (1, channels):
+                raise InputError(f"weights must have 1 or {channels} channels, not {weights.shape[-3]}")
         if filters is not None and (filters.shape[-4:-2], filters.shape[-1]) != ((bands, channels), channels):
             raise InputError(f"filters must be (..., {bands}, {channels}, tap, {channels}), not {tuple(filters.shape)}")
         return functional.mclp(spectrum, weights=weights, filters=filters, **self._settings())

@@ -9,44 +9,18 @@ from torchsep.errors import InputError
 from torchsep.geometry import MicArray
 
 PRESETS = ("quality", "fast", "paper")
-HIGH_BANDS_HZ = 2000  # from here up, filters half as long cost no SDR or PESQ
+HIGH_BANDS_HZ = 2000  # from here up, filters half as long lose next to nothing
 Blocks = dict[str, Module | None]
 
 
 def dereverberation_blocks(preset: str, sample_rate: int) -> Blocks:
-    blocks = _first_blocks(preset, sample_rate)
-    if preset == "quality":
-        # No later stage makes up for an early stop here.
-        blocks["mclp"] = nn.MCLP(taps=30, coefficients=120, iterations=16, reweight_every=2, epsilon=0.5)
-    elif preset == "fast":
-        blocks["mclp"] = nn.MCLP(taps=30, coefficients=72, iterations=3, halve_taps_from=high_band(sample_rate))
-    return blocks
-
-
-def _first_blocks(preset: str, sample_rate: int) -> Blocks:
-    if preset not in PRESETS:
-        raise InputError(f"unknown preset {preset!r}: choose from {', '.join(PRESETS)}")
-    if preset == "paper":
-        mclp = nn.MCLP(
-            taps=30,
-            iterations=2000,
-            threshold=0.05,
-            reweight_every=50,
-            epsilon=0.2,
-            grouped=False,
-            tolerance=0.1,
-            frames_per_coefficient=2.5,
-        )
-    elif preset == "fast":
-        mclp = nn.MCLP(taps=30, coefficients=80, iterations=4, halve_taps_from=high_band(sample_rate))
-    else:
-        mclp = nn.MCLP(taps=30, coefficients=112, iterations=4, halve_taps_from=high_band(sample_rate))
-    return {"stft": nn.STFT(sample_rate), "mclp": mclp}
+    return {"stft": nn.STFT(sample_rate), "mclp": _mclp(preset, sample_rate, alone=True)}
 
 
 def localization_blocks(preset: str, sample_rate: int, array: MicArray) -> Blocks:
     return {
-        **_first_blocks(preset, sample_rate),
+        "stft": nn.STFT(sample_rate),
+        "mclp": _mclp(preset, sample_rate, alone=False),
         "voting": nn.DirectionVoting(array, sample_rate),
         "music": nn.MUSIC(array, sample_rate, forgetting=0.95) if preset == "paper" else None,
     }
@@ -78,3 +52,24 @@ def replace_blocks(blocks: Blocks, replacements: Mapping[str, Module | None], re
 
 def high_band(sample_rate: int) -> int:
     return round(HIGH_BANDS_HZ * nn.STFT(sample_rate).window_length / sample_rate)
+
+
+def _mclp(preset: str, sample_rate: int, alone: bool) -> nn.MCLP:
+    if preset not in PRESETS:
+        raise InputError(f"unknown preset {preset!r}: choose from {', '.join(PRESETS)}")
+    if preset == "paper":
+        return nn.MCLP(
+            taps=30,
+            iterations=2000,
+            threshold=0.05,
+            reweight_every=50,
+            epsilon=0.2,
+            grouped=False,
+            tolerance=0.1,
+            frames_per_coefficient=2.5,
+        )
+    if preset == "quality" and alone:
+        # No later stage makes up for an early stop.
+        return nn.MCLP(taps=30, coefficients=120, iterations=16, reweight_every=2, epsilon=0.5)
+    coefficients, iterations = (112, 4) if preset == "quality" else (72, 3) if alone else (80, 4)
+    return nn.MCLP(taps=30, coefficients=coefficients, iterations=iterations, halve_taps_from=high_band(sample_rate))

@@ -32,12 +32,16 @@ class Engine:
     """A `Dereverberator`, `Localizer` or `Separator` on a `Schedule`, for one recording.
 
     Args:
-        capacity: the most talkers to keep; by default the pipeline's `num_sources`.
+        capacity: the most talkers to keep, where the pipeline has no `num_sources`.
         known: `azimuth_deg` and `elevation_deg` of the talkers to extract.
     """
 
     def __init__(
-        self, pipeline: Pipeline, schedule: Schedule, capacity: int | None = None, known: tuple[Any, Any] | None = None
+        self,
+        pipeline: Pipeline,
+        schedule: Schedule,
+        capacity: int = MAX_COUNTED_SOURCES,
+        known: tuple[Any, Any] | None = None,
     ) -> None:
         self.pipeline, self.schedule, self.known = pipeline, schedule, known
         self.frame_s = pipeline.stft.hop_length / pipeline.sample_rate
@@ -53,8 +57,8 @@ class Engine:
         )
         self.queue = SampleQueue(pipeline.stft)
         self.history = History(pipeline, history + self.block + self.lookahead)
-        capacity = capacity or getattr(pipeline, "num_sources", None) or MAX_COUNTED_SOURCES
-        self.register = TalkerRegister(capacity, schedule.talkers_move)
+        asked = getattr(pipeline, "num_sources", None)
+        self.register = TalkerRegister(asked or capacity, schedule.talkers_move, expected=asked is not None)
         self.synthesisers = Synthesiser(pipeline.stft), Synthesiser(pipeline.stft)
         self.memory = Memory(schedule)
         self.heard: list[int] = []

@@ -10,7 +10,7 @@ from torchsep.geometry.angles import azimuth_distance_deg, to_angles
 
 SAME_TALKER_DEG = 15.0
 WALK_DEG_PER_S, WIDEST_GATE_DEG = 10.0, 35.0
-NEW_TALKER_EVIDENCE = 1.8
+UNEXPECTED_EVIDENCE = 1.8  # a false talker would keep a track for good, so one that nobody asked for needs more
 STANDING_HALF_LIFE_S = 30.0
 
 
@@ -24,7 +24,8 @@ class Talker:
 class TalkerRegister:
     """Talkers in the order in which they first spoke. A talker's index is its output."""
 
-    def __init__(self, capacity: int, talkers_move: bool) -> None:
+    def __init__(self, capacity: int, talkers_move: bool, expected: bool = False) -> None:
+        self.least_evidence = 1.0 if expected else UNEXPECTED_EVIDENCE
         self.capacity, self.talkers_move = capacity, talkers_move
         self.talkers: list[Talker] = []
         self.now_s = 0.0
@@ -68,7 +69,7 @@ class TalkerRegister:
 
     def _admit(self, new: Talker, heard: list[int]) -> int:
         """The output that a new talker gets, or -1."""
-        if new.standing < NEW_TALKER_EVIDENCE:
+        if new.standing < self.least_evidence:
             return -1
         if any(distance_deg(new.direction, self.talkers[output].direction) < SAME_TALKER_DEG for output in heard):
             return -1
