@@ -11,7 +11,7 @@ from torchsep.evaluation.synthetic import synthetic_scene
 
 scene = synthetic_scene(MicArray.circular(8, radius=0.05), DIRECTIONS_DEG)
 result = Separator(scene.array, scene.sample_rate)(scene.mixture)
-figure = new_figure(11, 2.9)
+figure = new_figure(11, 3.4)
 found = [{"azimuth_deg": azimuth} for azimuth in result.azimuth_deg.tolist()]
 draw_array(figure.add_subplot(1, 4, 2, projection="polar"), scene.array.positions.numpy(), range(8), found)
 panels = {

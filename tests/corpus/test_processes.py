@@ -26,11 +26,21 @@ def corpus(tmp_path_factory):
     return root
 
 
+def heed_ctrl_c():
+    """A shell that starts the tests in the background has them ignore it."""
+    signal.signal(signal.SIGINT, signal.SIG_DFL)
+
+
 def start(corpus, output, *options):
     """Returns once the run has finished some recordings."""
     command = [*COMMAND, "separate", corpus / "in", *OPTIONS, "-o", output, *options]
     process = subprocess.Popen(
-        command, stdout=subprocess.DEVNULL, stderr=subprocess.PIPE, text=True, start_new_session=True
+        command,
+        stdout=subprocess.DEVNULL,
+        stderr=subprocess.PIPE,
+        text=True,
+        start_new_session=True,
+        preexec_fn=heed_ctrl_c,
     )
     deadline = time.monotonic() + 200
     while not finished(output):

@@ -40,8 +40,8 @@ class _Item:
 def _side_thread() -> ThreadPoolExecutor:
     """A thread whose tensor operations stay on it. A second OpenMP team would slow the first threefold."""
     threads, executor = torch.get_num_threads(), ThreadPoolExecutor(1)
-    # The first call settles the thread's own count, which torch would otherwise reset on first use.
-    executor.submit(lambda: (torch.get_num_threads(), torch.set_num_threads(1))).result()
+    executor.submit(torch.get_num_threads)  # settles the thread's count, which torch would else reset on first use
+    executor.submit(torch.set_num_threads, 1).result()
     torch.set_num_threads(threads)
     return executor
 
