@@ -173,13 +173,3 @@ def test_shards_cover_the_list_once_and_the_last_writes_the_index(first, cli, tm
         assert not (tmp_path / "out/results.jsonl").exists()
         assert ", 0 done before" in cli("locate", "in", *RING_OPTION, "--shard", f"{shard}/3", "-o", "out").err
     assert names(tmp_path / "out") == list("01234")
-
-
-def test_reading_and_writing_take_no_threads_from_computing():
-    before = torch.get_num_threads()
-    torch.set_num_threads(2)
-    try:
-        with worker._side_thread() as side:
-            assert (side.submit(torch.get_num_threads).result(), torch.get_num_threads()) == (1, 2)
-    finally:
-        torch.set_num_threads(before)

@@ -31,17 +31,17 @@ class ResultWriter:
         self.samples = 0
 
     def add(self, step: Step) -> None:
-        tracks = (step.linear_tracks if self.settings.linear else step.tracks).cpu()
-        if not tracks.isfinite().all():
+        tracks = (step.linear_tracks if self.settings.linear else step.tracks).cpu().numpy()
+        if not np.isfinite(tracks).all():
             raise InputError("the result is not finite, so nothing was written; is the level beyond 1e15?")
         self.directions.append(step.directions.cpu())
         self.times_s.append(round(step.time_s, 3))
         if self.settings.command == "dereverb":
-            self._file(0, results.DRY, len(tracks)).write(tracks.numpy())
+            self._file(0, results.DRY, len(tracks)).write(tracks)
         elif self.settings.command == "separate":
-            self.powers.append(frame_power(step.tracks.cpu(), self.hop_length))
+            self.powers.append(frame_power(step.tracks.cpu().numpy(), self.hop_length))
             for index, track in enumerate(tracks):
-                self._file(index, results.source_file(index), 1).write(track[None].numpy())
+                self._file(index, results.source_file(index), 1).write(track[None])
         self.samples += tracks.shape[-1]
 
     def finish(self, name: str, facts: dict[str, Any]) -> dict[str, Any]:

@@ -7,8 +7,8 @@ from contextlib import AbstractContextManager, ExitStack, nullcontext
 from dataclasses import dataclass, field
 from pathlib import Path
 
+import numpy as np
 import torch
-from torch import Tensor
 
 from torchsep.corpus.batching import Batch
 from torchsep.corpus.compute import build_pipeline, collected_warnings, run_batch, run_blockwise
@@ -18,7 +18,7 @@ from torchsep.errors import InputError, describe
 from torchsep.evaluation.report import REPORT_S, write_report
 from torchsep.io.atomic import staged_folder
 from torchsep.io.recording import Audio, Recording, open_recording
-from torchsep.io.resampling import resample_blocks
+from torchsep.io.resampling import resample, resample_blocks
 from torchsep.io.results import REPORT, is_result_file
 from torchsep.pipeline.base import Pipeline
 from torchsep.pipeline.entry import check_finite
@@ -33,17 +33,8 @@ class _Item:
     recording: Recording
     audio: Audio
     wanted: bool
-    waveform: Tensor | None = None  # None for a recording that is read block by block
+    waveform: np.ndarray | None = None  # None for a recording that is read block by block
     cleanup: ExitStack = field(default_factory=ExitStack)
-
-
-def _side_thread() -> ThreadPoolExecutor:
-    """A thread whose tensor operations stay on it. A second OpenMP team would slow the first threefold."""
-    threads, executor = torch.get_num_threads(), ThreadPoolExecutor(1)
-    executor.submit(torch.get_num_threads)  # settles the thread's count, which torch would else reset on first use
-    executor.submit(torch.set_num_threads, 1).result()
-    torch.set_num_threads(threads)
-    return executor
 
 
 class Worker:
@@ -60,7 +51,8 @@ class Worker:
 
     def stream(self, work: Iterable[Batch | Outcome], progress: Progress | None = None) -> Iterator[Outcome]:
         """Outcomes among `work` are passed on."""
-        with _side_thread() as reader, _side_thread() as writer:
+        # These two handle samples with NumPy alone: a second OpenMP team would slow torch threefold.
+        with ThreadPoolExecutor(1) as reader, ThreadPoolExecutor(1) as writer:
             reading: deque[Future[list[_Item | Outcome]]] = deque()
             writing: deque[Future[Outcome]] = deque()
 
@@ -98,24 +90,13 @@ class Worker:
                     item = _Item(recording, stack.enter_context(open_recording(recording)), wanted)
                     self.job.select_channels(item.audio)
                     if not self.job.is_blockwise(item.audio):
-                        item.waveform = torch.cat(list(self._blocks(item.audio)), -1)
+                        item.waveform = np.concatenate(list(_checked_blocks(item.audio)), -1)
                     item.cleanup = stack.pop_all()
                 loaded.append(item)
             except Exception as error:
                 loaded += [Outcome.failure(recording, error)] * wanted
         needed = any(isinstance(entry, _Item) and entry.wanted for entry in loaded)
         return [entry for entry in loaded if needed or isinstance(entry, Outcome)]
-
-    def _blocks(self, audio: Audio) -> Iterator[Tensor]:
-        def checked() -> Iterator[Tensor]:
-            done = 0
-            for block in map(torch.from_numpy, audio.blocks(2**18)):
-                if not block.sum().isfinite():
-                    check_finite(block, done, audio.channels)
-                done += block.shape[-1]
-                yield block
-
-        return resample_blocks(checked(), audio.sample_rate, self._rate(audio))
 
     def _rate(self, audio: Audio) -> int:
         return self.job.settings.sample_rate or audio.sample_rate
@@ -132,7 +113,11 @@ class Worker:
         try:
             pipeline = self._pipeline(items[0].audio)
             pipeline._channel_names = items[0].audio.channels
-            waveforms = [item.waveform for item in items if item.waveform is not None]
+            waveforms = [
+                resample(torch.from_numpy(item.waveform), item.audio.sample_rate, pipeline.sample_rate)
+                for item in items
+                if item.waveform is not None
+            ]
             with collected_warnings(len(items)) as texts:
                 steps = run_batch(pipeline, self.job.settings, waveforms, self.job.device)
             return list(zip(items, zip(steps, texts, strict=True), strict=True))
@@ -148,8 +133,11 @@ class Worker:
         def steps() -> Iterator[Step]:
             pipeline = self._pipeline(item.audio)
             pipeline._channel_names = item.audio.channels
+            blocks = resample_blocks(
+                map(torch.from_numpy, _checked_blocks(item.audio)), item.audio.sample_rate, pipeline.sample_rate
+            )
             with collected_warnings(1) as collected:
-                for step in run_blockwise(pipeline, self.job.settings, self._blocks(item.audio), self.job.device):
+                for step in run_blockwise(pipeline, self.job.settings, blocks, self.job.device):
                     yield step
                     if progress is not None:
                         progress(step.time_s, item.audio.duration_s)
@@ -185,3 +173,12 @@ class Worker:
             return Outcome(recording, result)
         except Exception as error:
             return Outcome.failure(recording, error)
+
+
+def _checked_blocks(audio: Audio) -> Iterator[np.ndarray]:
+    done = 0
+    for block in audio.blocks(2**18):
+        if not np.isfinite(block).all():
+            check_finite(torch.from_numpy(block), done, audio.channels)
+        done += block.shape[-1]
+        yield block

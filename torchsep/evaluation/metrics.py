@@ -63,7 +63,11 @@ def pairwise_sdr(references: Tensor, tracks: Tensor) -> Tensor:
     own = torch.fft.irfft(ours * ours.conj())[:, :FILTER_TAPS]
     cross = torch.stack([torch.fft.irfft(row.conj() * theirs)[:, :FILTER_TAPS].T for row in ours])
     lags = torch.arange(FILTER_TAPS)
-    explained = (cross * torch.linalg.solve(own[:, (lags[:, None] - lags).abs()], cross)).sum(1).clamp(1e-9, 1 - 1e-9)
+    # One at a time: torch's batched LU fails at this size once the thread count has been set.
+    filters = [
+        torch.linalg.solve(row[(lags[:, None] - lags).abs()], seen) for row, seen in zip(own, cross, strict=True)
+    ]
+    explained = (cross * torch.stack(filters)).sum(1).clamp(1e-9, 1 - 1e-9)
     return (10 * (explained / (1 - explained)).log10()).clamp(-CLAMP_DB, CLAMP_DB)
 
 

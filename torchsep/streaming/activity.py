@@ -1,5 +1,6 @@
 """When each talker speaks, from the power of the separated tracks."""
 
+import numpy as np
 import torch
 from torch import Tensor
 from torch.nn.functional import pad
@@ -10,11 +11,11 @@ SMOOTHING_S, LONGEST_PAUSE_S, SHORTEST_TURN_S = 0.1, 1.5, 0.2
 BELOW_OWN_PEAK, BELOW_LOUDEST_TRACK, ABOVE_NOISE = 10**-2.3, 0.1, 4.0
 
 
-def frame_power(tracks: Tensor, hop_length: int) -> Tensor:
+def frame_power(tracks: np.ndarray, hop_length: int) -> Tensor:
     """(talker, time) to (talker, frame)."""
     frames = -(-tracks.shape[-1] // hop_length)
-    padded = pad(tracks, (0, frames * hop_length - tracks.shape[-1]))
-    return padded.view(len(tracks), frames, hop_length).double().square().mean(-1)
+    padded = np.pad(tracks.astype(float), ((0, 0), (0, frames * hop_length - tracks.shape[-1])))
+    return torch.from_numpy(np.square(padded).reshape(len(tracks), frames, hop_length).mean(-1))
 
 
 def active_intervals(power: Tensor, frame_s: float, duration_s: float) -> list[list[list[float]]]:
