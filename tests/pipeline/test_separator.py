@@ -80,7 +80,8 @@ def test_a_track_has_the_talkers_level_and_timing_at_the_array(preset):
     tracks = Separator(centred, RATE, 2, preset, mclp=None, prediction=None)(loud + 0.3 * quiet).sources
     for track, image in zip(tracks, (loud[0], 0.3 * quiet[0]), strict=True):
         assert abs(20 * (track.norm() / image.norm()).log10()) < 2.5
-        assert error_db(track, image) < -8
+        correlation = torch.fft.irfft(torch.fft.rfft(track) * torch.fft.rfft(image).conj())
+        assert correlation.argmax() == 0 and correlation[0] > 0.85 * track.norm() * image.norm()
 
 
 @pytest.mark.parametrize("size", [0.97, 1.03])
