@@ -1,5 +1,8 @@
 import gzip
 import json
+import os
+import subprocess
+import sys
 from itertools import islice
 
 import lhotse
@@ -173,3 +176,14 @@ def test_shards_cover_the_list_once_and_the_last_writes_the_index(first, cli, tm
         assert not (tmp_path / "out/results.jsonl").exists()
         assert ", 0 done before" in cli("locate", "in", *RING_OPTION, "--shard", f"{shard}/3", "-o", "out").err
     assert names(tmp_path / "out") == list("01234")
+
+
+def test_reading_and_writing_take_no_threads_from_computing():
+    probe = (
+        "side = _side_thread().submit(torch.get_num_threads).result(); print(side, torch.get_num_threads() == before)"
+    )
+    code = f"import torch; from torchsep.corpus.worker import _side_thread; before = torch.get_num_threads(); {probe}"
+    done = subprocess.run(
+        [sys.executable, "-c", code], capture_output=True, text=True, env=os.environ | {"OMP_NUM_THREADS": "2"}
+    )
+    assert done.stdout == "1 True\n", done.stderr

@@ -9,6 +9,7 @@ from pathlib import Path
 
 import numpy as np
 import torch
+from threadpoolctl import threadpool_limits
 
 from torchsep.corpus.batching import Batch
 from torchsep.corpus.compute import build_pipeline, collected_warnings, run_batch, run_blockwise
@@ -37,6 +38,15 @@ class _Item:
     cleanup: ExitStack = field(default_factory=ExitStack)
 
 
+def _side_thread() -> ThreadPoolExecutor:
+    """A thread whose tensor operations stay on it. A second OpenMP team would halve the speed of the first."""
+    executor = ThreadPoolExecutor(1)
+    executor.submit(torch.get_num_threads)  # settles the thread's count, which torch would else reset on first use
+    # Unlike torch.set_num_threads, this holds for the calling thread alone.
+    executor.submit(threadpool_limits, 1, "openmp").result()
+    return executor
+
+
 class Worker:
     """Builds each pipeline once. One bad recording never stops the others."""
 
@@ -51,8 +61,7 @@ class Worker:
 
     def stream(self, work: Iterable[Batch | Outcome], progress: Progress | None = None) -> Iterator[Outcome]:
         """Outcomes among `work` are passed on."""
-        # These two handle samples with NumPy alone: a second OpenMP team would slow torch threefold.
-        with ThreadPoolExecutor(1) as reader, ThreadPoolExecutor(1) as writer:
+        with _side_thread() as reader, _side_thread() as writer:
             reading: deque[Future[list[_Item | Outcome]]] = deque()
             writing: deque[Future[Outcome]] = deque()
 
