@@ -8,11 +8,12 @@ import numpy as np
 import pytest
 import torch
 
-from tests.helpers import RATE, RING, RING_OPTION, azimuth_error, scene, write_audio
-from torchsep import Localizer, MicArray
+from tests.helpers import RATE, RING, RING_OPTION, azimuth_error, scene, sdr, write_audio
+from torchsep import Localizer, MicArray, nn
 from torchsep.evaluation.metrics import pairwise_sdr, score
 from torchsep.evaluation.scenes import Scene
 from torchsep.evaluation.synthetic import room_response, voice
+from torchsep.geometry.angles import to_angles
 
 
 @pytest.fixture
@@ -77,6 +78,23 @@ def test_simulated_scenes_are_seeded_and_true(array, speech, cli):
     found = Localizer(MicArray.load(array), RATE, 2)(first.mixture)
     assert azimuth_error(found.azimuth_deg, sorted(first.azimuth_deg)) < 8
     assert "exists already" in cli("simulate", speech, "--array", array, "-o", "a", status=1).err
+
+
+def test_a_noise_comes_from_its_place_and_heads_sway(speech, cli, tmp_path):
+    write_audio(tmp_path / "fan.wav", np.random.default_rng(0).standard_normal(RATE // 2) / 9)
+    common = (speech, *RING_OPTION, "--sources", 1, "--duration", 2, "--t60", 0.2)
+    cli("simulate", *common, "--noise", "fan.wav", "--noise-snr", -20, "-o", "noisy")
+    noisy = Scene.load(tmp_path / "noisy/scene_0000")
+    loudest = to_angles(nn.MUSIC(RING, RATE)(nn.STFT(RATE)(torch.from_numpy(noisy.mixture)), 1))[0]
+    stated = json.loads((tmp_path / "noisy/scene_0000/scene.json").read_text())["noise_azimuth_deg"]
+    assert len(noisy.references) == 1 and azimuth_error(loudest, stated) < 5
+    ratios = []
+    for sway in (0, 0.02):
+        cli("simulate", *common, "--sway", sway, "--snr", 60, "-o", f"sway{sway}")
+        swaying = Scene.load(tmp_path / f"sway{sway}/scene_0000")
+        ratios.append(sdr(swaying.mixture, swaying))
+    assert ratios[1] < ratios[0] - 0.5  # no fixed filter explains a head that moves
+    assert "keep still" in cli("simulate", *common, "--sway", 0.02, "--rirs", "fan.wav", "-o", "no", status=1).err
 
 
 def test_measured_responses_get_their_directions_fitted(speech, cli, tmp_path):

@@ -21,6 +21,9 @@ def simulate(
     t60: Annotated[float, typer.Option(min=0.1, max=1.5, help="The simulated room's reverberation time, s.")] = 0.5,
     snr: Annotated[float, typer.Option(min=-30, max=200, help="Speech over diffuse noise, dB.")] = 25.0,
     rirs: Annotated[Path | None, typer.Option(help="A folder of measured responses, in place of rooms.")] = None,
+    noise: Annotated[Path | None, typer.Option(help="A noise file, or a folder of them, to put in the room.")] = None,
+    noise_snr: Annotated[float, typer.Option(min=-30, max=200, help="A talker over that noise, dB.")] = 10.0,
+    sway: Annotated[float, typer.Option(min=0, max=0.1, help="How far heads sway to each side, metres.")] = 0.0,
     sample_rate: Annotated[int, typer.Option(min=MIN_SAMPLE_RATE, max=MAX_SAMPLE_RATE, help="Hertz.")] = 16000,
     seed: Annotated[int, typer.Option(min=0, help="The same seed gives the same scenes.")] = 0,
     overwrite: options.Overwrite = False,
@@ -29,7 +32,7 @@ def simulate(
     import numpy as np
 
     from torchsep.evaluation.scenes import is_scene_file
-    from torchsep.evaluation.simulation import draw_speech, simulate_scene
+    from torchsep.evaluation.simulation import draw_noise, draw_speech, simulate_scene
     from torchsep.geometry import MicArray
     from torchsep.io.atomic import refuse_existing, staged_folder
     from torchsep.io.folders import audio_files
@@ -44,14 +47,24 @@ def simulate(
     microphones = MicArray.load(array)
     check_num_sources(sources, len(microphones))
     speech_files, response_files = [file for path in speech for file in files_in(path)], files_in(rirs) if rirs else []
+    noise_files, samples = files_in(noise) if noise else [], round(duration * sample_rate)
     names = [f"scene_{index:04d}" for index in range(scenes)]
     for name in names:
         refuse_existing(output / name, overwrite)
     for index, name in enumerate(names):
         random = np.random.default_rng([seed, index])
-        dry = draw_speech(speech_files, sources, round(duration * sample_rate), sample_rate, random)
+        dry = draw_speech(speech_files, sources, samples, sample_rate, random)
         scene = simulate_scene(
-            dry, microphones, sample_rate, random, t60_s=t60, snr_db=snr, response_files=response_files
+            dry,
+            microphones,
+            sample_rate,
+            random,
+            t60_s=t60,
+            snr_db=snr,
+            response_files=response_files,
+            noise=draw_noise(noise_files, samples, sample_rate, random) if noise else None,
+            noise_snr_db=noise_snr,
+            sway_m=sway,
         )
         with staged_folder(output, name, is_scene_file if overwrite else None) as folder:
             scene.save(folder)

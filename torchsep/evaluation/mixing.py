@@ -1,6 +1,7 @@
 """Dry speech and room responses to a scene."""
 
 from collections.abc import Sequence
+from typing import Any, NamedTuple
 
 import numpy as np
 import torch
@@ -12,6 +13,15 @@ from torchsep.geometry import MicArray
 
 REFERENCE_LEAD_S = 0.002  # a reference precedes the direct sound, so that a causal filter maps it to any microphone
 SENSOR_NOISE_DB = 40.0
+SWAY_PERIODS_S = (3.0, 6.0)
+
+
+class PointNoise(NamedTuple):
+    """A noise that comes from one place in the room."""
+
+    dry: np.ndarray  # (time,)
+    response: np.ndarray
+    snr_db: float  # of a talker over it
 
 
 def mix_scene(
@@ -22,24 +32,28 @@ def mix_scene(
     sample_rate: int,
     snr_db: float,
     random: np.random.Generator,
-    **notes: object,
+    *,
+    levels_db: Sequence[float] | None = None,
+    noises: Sequence[PointNoise] = (),
+    **notes: Any,
 ) -> Scene:
-    """Equally loud talkers, diffuse noise `snr_db` below them, and a little sensor noise.
+    """Talkers who are equally loud or at `levels_db`, diffuse noise `snr_db` down, and a little sensor noise.
 
-    `speech` is (source, time), and each response (channel, time).
+    `speech` is (source, time). A response is (channel, time), or (place, channel, time) for a talker who sways.
     """
     samples = speech.shape[1]
     mixture, references = np.zeros((len(array), samples)), []
-    for dry, response in zip(speech, responses, strict=True):
-        size = 1 << (samples + response.shape[1]).bit_length()
-        image = np.fft.irfft(np.fft.rfft(dry, size) * np.fft.rfft(response, size))[:, :samples]
-        mixture += image / image.std()
-        delay = arrival(response) - round(REFERENCE_LEAD_S * sample_rate)
+    for dry, response, level_db in zip(speech, responses, levels_db or [0] * len(speech), strict=True):
+        mixture += 10 ** (level_db / 20) * _image(dry, response, sample_rate, random)
+        middle = response if response.ndim == 2 else response[len(response) // 2]
+        delay = arrival(middle) - round(REFERENCE_LEAD_S * sample_rate)
         references.append(
             fit_length(np.pad(dry, (max(0, delay), 0))[max(0, -delay) :], samples) / np.abs(dry).max() * 0.9
         )
     noise = 10 ** (-snr_db / 20) * diffuse_noise(array, samples, sample_rate, random)
     mixture += mixture.std() * (noise + 10 ** (-SENSOR_NOISE_DB / 20) * random.standard_normal(mixture.shape))
+    for point in noises:
+        mixture += 10 ** (-point.snr_db / 20) * _image(point.dry, point.response, sample_rate, random)
     azimuth_deg, elevation_deg = (
         [round(float(angle), 2) for angle in angles] for angles in zip(*directions_deg, strict=True)
     )
@@ -48,6 +62,19 @@ def mix_scene(
         np.stack(references).astype(np.float32),
     )
     return Scene(mixture, dry_tracks, array, sample_rate, azimuth_deg, elevation_deg, {"snr_db": snr_db, **notes})
+
+
+def _image(dry: np.ndarray, response: np.ndarray, sample_rate: int, random: np.random.Generator) -> np.ndarray:
+    """What the microphones hear of one source, with unit variance."""
+    size = 1 << (len(dry) + response.shape[-1]).bit_length()
+    parts = [(dry, response)]
+    if response.ndim == 3:
+        phase = 2 * np.pi * (random.uniform() + np.arange(len(dry)) / sample_rate / random.uniform(*SWAY_PERIODS_S))
+        place = (1 + np.sin(phase)) / 2 * (len(response) - 1)
+        parts = [(dry * np.clip(1 - np.abs(place - index), 0, 1), there) for index, there in enumerate(response)]
+    spectrum = sum(np.fft.rfft(part, size) * np.fft.rfft(there, size) for part, there in parts)
+    image = np.fft.irfft(spectrum)[:, : len(dry)]
+    return image / image.std()
 
 
 def arrival(response: np.ndarray) -> int:

@@ -2,14 +2,16 @@
 
 from collections.abc import Sequence
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 import torch
 
 from torchsep import nn
-from torchsep.errors import InputError, import_extra
-from torchsep.evaluation.mixing import arrival, mix_scene
+from torchsep.errors import InputError
+from torchsep.evaluation.mixing import PointNoise, arrival, mix_scene
 from torchsep.evaluation.scenes import Scene, fit_length
+from torchsep.evaluation.shoebox import Shoebox
 from torchsep.geometry import MicArray
 from torchsep.geometry.angles import azimuth_distance_deg, to_angles, to_vectors
 from torchsep.geometry.grid import search_grid
@@ -33,14 +35,35 @@ def simulate_scene(
     t60_s: float = 0.5,
     snr_db: float = 25.0,
     response_files: Sequence[Path] = (),
+    noise: np.ndarray | None = None,
+    noise_snr_db: float = 10.0,
+    sway_m: float = 0.0,
 ) -> Scene:
-    """Put each row of `speech` in a random room, or through one of `response_files`."""
-    notes: dict[str, object] = {"room": "measured"} if response_files else {"room": "simulated", "t60_s": t60_s}
-    if response_files:
-        responses, directions_deg = _measured(response_files, len(speech), array, sample_rate, random)
+    """Put each row of `speech`, and `noise` (time,) if given, in a random room or through `response_files`."""
+    notes: dict[str, Any] = {"room": "measured"} if response_files else {"room": "simulated", "t60_s": t60_s}
+    sways_m = [sway_m] * len(speech) + [0.0] * (noise is not None)
+    if not response_files:
+        responses, directions_deg = _shoebox(sways_m, array, sample_rate, t60_s, random)
+    elif sway_m:
+        raise InputError("measured responses are of talkers who keep still; leave out the sway or the responses")
     else:
-        responses, directions_deg = _shoebox(len(speech), array, sample_rate, t60_s, random)
-    return mix_scene(speech, responses, directions_deg, array, sample_rate, snr_db, random, **notes)
+        responses, directions_deg = _measured(response_files, len(sways_m), array, sample_rate, random)
+    noises = []
+    if noise is not None:
+        noises.append(PointNoise(noise, responses.pop(), noise_snr_db))
+        notes |= {"noise_azimuth_deg": round(directions_deg.pop()[0], 2), "noise_snr_db": noise_snr_db}
+    notes |= {"sway_m": sway_m} if sway_m else {}
+    return mix_scene(speech, responses, directions_deg, array, sample_rate, snr_db, random, noises=noises, **notes)
+
+
+def draw_noise(files: Sequence[Path], samples: int, sample_rate: int, random: np.random.Generator) -> np.ndarray:
+    """(time,), from a random place in one of `files`. A short file repeats."""
+    path = files[random.integers(len(files))]
+    noise = _read_at(path, sample_rate)[0]
+    noise = np.resize(np.roll(noise, -random.integers(max(1, len(noise) - samples))), samples)
+    if not noise.any():
+        raise InputError(f"{path} is silent where it was drawn from")
+    return noise
 
 
 def draw_speech(
@@ -93,8 +116,8 @@ def _measured(files: Sequence[Path], count: int, array: MicArray, rate: int, ran
     raise InputError(f"the responses come from fewer than {count} directions {LEAST_SEPARATION_DEG:g} degrees apart")
 
 
-def _shoebox(count: int, array: MicArray, rate: int, t60_s: float, random: np.random.Generator) -> Placed:
-    acoustics = import_extra("pyroomacoustics", "rooms")
+def _shoebox(sways_m: list[float], array: MicArray, rate: int, t60_s: float, random: np.random.Generator) -> Placed:
+    count = len(sways_m)
     size = random.uniform([6, 5.5, 2.8], [8, 7, 3.4])
     centre = np.array([*(size[:2] / 2 + random.uniform(-0.3, 0.3, 2)), 1.3])
     grid = search_grid(array.positions)
@@ -107,15 +130,7 @@ def _shoebox(count: int, array: MicArray, rate: int, t60_s: float, random: np.ra
     else:
         raise InputError(f"cannot place {count} talkers {LEAST_SEPARATION_DEG:g} degrees apart round this array")
     elevation = torch.from_numpy(random.uniform(0, 0 if grid.rank == 1 else 20, count))
-    try:
-        absorption, order = acoustics.inverse_sabine(t60_s, size)
-    except ValueError:
-        raise InputError(f"a T60 of {t60_s} s is too short for a room; use 0.2 s or more") from None
-    room = acoustics.ShoeBox(size, fs=rate, materials=acoustics.Material(absorption), max_order=order)
-    room.add_microphone_array((centre + array.positions.numpy()).T)
-    for direction in to_vectors(azimuth, elevation).numpy():
-        room.add_source(centre + random.uniform(1.2, 2.2) * direction)
-    room.compute_rir()
-    length = round((t60_s + 0.05) * rate)
-    responses = [np.stack([fit_length(row[source], length) for row in room.rir]) for source in range(count)]
+    room = Shoebox(size, t60_s, centre + array.positions.numpy(), rate)
+    places = [centre + random.uniform(1.2, 2.2) * direction for direction in to_vectors(azimuth, elevation).numpy()]
+    responses = [room.swaying_response(place, sway_m, random) for place, sway_m in zip(places, sways_m, strict=True)]
     return responses, list(zip(azimuth.tolist(), elevation.tolist(), strict=True))
