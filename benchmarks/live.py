@@ -12,6 +12,7 @@ from benchmarks.measuring import compare, show
 from torchsep import Dereverberator, StreamingSeparator
 from torchsep.streaming.engine import Engine
 from torchsep.streaming.schedule import LIVE
+from torchsep.streaming.tasks import Task
 
 CHUNK = 320
 HEADER = ["", "times real time", "peak MB", "SDR dB from 2 s on"]
@@ -30,7 +31,7 @@ def run(device: str, repeats: int) -> None:
     pipeline = Dereverberator(RATE, mclp=separator._separator.mclp)
     systems = {
         "torchsep": lambda: torch.cat(
-            [step.tracks for step in Engine(pipeline, LIVE).run(waveform.split(CHUNK, -1))], -1
+            [step.tracks for step in Engine(Task(pipeline, LIVE)).run(waveform.split(CHUNK, -1))], -1
         ),
         "nara_wpe OnlineWPE": partial(peers.nara_online, waveform),
     }

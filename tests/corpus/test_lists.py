@@ -11,8 +11,8 @@ import pytest
 import torch
 
 from tests.helpers import FAST, RATE, RING_OPTION, error_db, mixture, read_result, scene, sdr, write_audio
-from torchsep.corpus import worker
 from torchsep.corpus.batching import plan
+from torchsep.corpus.compute import Computation
 from torchsep.corpus.inputs import Inputs
 from torchsep.corpus.job import Job, Settings
 from torchsep.io import manifests
@@ -152,15 +152,15 @@ def test_batches_hold_like_recordings_within_the_budget(tmp_path):
 def test_a_batch_that_runs_out_of_memory_is_halved(cli, tmp_path, monkeypatch):
     for index in range(4):
         write_audio(tmp_path / f"in/{index}.wav", mixture()[:, : 4000 + index] * (torch.arange(6) != index)[:, None])
-    sizes, run_batch = [], worker.run_batch
+    sizes, run_batch = [], Computation.run_batch
 
-    def scarce(pipeline, settings, waveforms, device):
+    def scarce(computation, waveforms):
         sizes.append(len(waveforms))
         if len(waveforms) > 2:
             raise torch.OutOfMemoryError
-        return run_batch(pipeline, settings, waveforms, device)
+        return run_batch(computation, waveforms)
 
-    monkeypatch.setattr(worker, "run_batch", scarce)
+    monkeypatch.setattr(Computation, "run_batch", scarce)
     cli("separate", "in", *FAST, "-o", "out")
     assert sizes == [4, 2, 2]
     for index in range(4):

@@ -25,6 +25,7 @@ from torchsep.geometry.angles import azimuth_distance_deg, to_vectors
 from torchsep.streaming.engine import Engine
 from torchsep.streaming.schedule import LONG_FILE
 from torchsep.streaming.talkers import TalkerRegister
+from torchsep.streaming.tasks import Separating, Task
 
 SHORT_BLOCKS = replace(LONG_FILE, block_s=2, lookahead_s=0.5, context_s=1, listen_s=0.5, history_s=1)
 
@@ -47,14 +48,14 @@ def test_blocks_join_without_a_seam(length):
     pipeline = Dereverberator(RATE, check_input=False)
     pipeline.mclp = None
     waveform = torch.randn(2, length) * torch.hann_window(length + 2)[1:-1]
-    joined = torch.cat([step.tracks for step in Engine(pipeline, SHORT_BLOCKS).run(waveform.split(5000, -1))], -1)
+    joined = torch.cat([step.tracks for step in Engine(Task(pipeline, SHORT_BLOCKS)).run(waveform.split(5000, -1))], -1)
     spectrum = pipeline.stft(waveform)
     spectrum[:, :2] = 0
     assert error_db(joined, pipeline.stft.inverse(spectrum, length)) < -100
 
 
 def test_memory_does_not_grow_with_length():
-    engine = Engine(Dereverberator(RATE, "fast"), SHORT_BLOCKS)
+    engine = Engine(Task(Dereverberator(RATE, "fast"), SHORT_BLOCKS))
     for _ in engine.run(torch.randn(2, RATE) for _ in range(30)):
         assert engine.history.spectrum.shape[-1] * 256 < 4 * RATE and engine.queue.waiting < 4 * RATE
 
@@ -89,7 +90,7 @@ def test_every_command_takes_a_long_file(short_blocks, cli, tmp_path):
 
 
 def test_the_papers_blocks_run_in_the_engine():
-    steps = list(Engine(Separator(RING, RATE, 2, "paper"), LONG_FILE).run([mixture()]))
+    steps = list(Engine(Separating(Separator(RING, RATE, 2, "paper"), LONG_FILE)).run([mixture()]))
     assert sdr(torch.cat([step.tracks for step in steps], -1)) > 9
 
 

@@ -13,7 +13,7 @@ from rich.progress import BarColumn, Progress, SpinnerColumn, TaskProgressColumn
 
 from torchsep.cli.options import choose_device
 from torchsep.cli.printing import direction_text, say, warn
-from torchsep.corpus.compute import build_pipeline
+from torchsep.corpus.compute import build_computation
 from torchsep.corpus.inputs import Inputs
 from torchsep.corpus.job import Job, Outcome, Settings
 from torchsep.corpus.run import Resources, failure_log, run
@@ -40,7 +40,7 @@ def make_job(
         import_extra("matplotlib", "plots")
     if output is not None and output.exists() and not output.is_dir():
         raise InputError(f"{output} is a file; the output must be a folder")
-    build_pipeline(settings, settings.sample_rate or 16000)
+    build_computation(settings, settings.sample_rate or 16000)
     # On Ray, the devices that count are the cluster's.
     device = device if ray is not None else choose_device(device)
     return Job(settings, output and output.absolute(), overwrite, device, None if array is None else array.channels)

@@ -1,4 +1,4 @@
-"""Runs a job's pipeline on audio, in batches or block by block."""
+"""What each command computes, in batches or block by block."""
 
 import warnings
 from collections.abc import Iterable, Iterator, Sequence
@@ -11,59 +11,113 @@ from torchsep.corpus.job import Settings
 from torchsep.errors import InputWarning
 from torchsep.geometry import MicArray
 from torchsep.geometry.angles import to_vectors
-from torchsep.pipeline import Dereverberator, Localizer, Separator, collate
+from torchsep.pipeline import Dereverberator, Localization, Localizer, Separation, Separator, collate
 from torchsep.pipeline.base import Pipeline
-from torchsep.pipeline.entry import ItemWarning
+from torchsep.pipeline.notices import ItemWarning
 from torchsep.streaming.engine import Engine, Step
-from torchsep.streaming.schedule import LONG_FILE, TRACKING
+from torchsep.streaming.schedule import LONG_FILE, TRACKING, Schedule
+from torchsep.streaming.tasks import Aiming, Locating, Separating, Task
 
 
-def build_pipeline(settings: Settings, sample_rate: int) -> Pipeline:
-    if settings.microphones is None:
-        return Dereverberator(sample_rate, settings.preset)
-    kind = Separator if settings.command == "separate" else Localizer
-    return kind(MicArray(settings.microphones, allow_wide=True), sample_rate, settings.num_sources, settings.preset)
+class Computation:
+    """One command's pipeline at one sample rate."""
+
+    pipeline: Pipeline
+
+    def __init__(self, settings: Settings, sample_rate: int, device: str) -> None:
+        self.settings, self.sample_rate, self.device = settings, sample_rate, device
+        self.pipeline = self._build(sample_rate).to(device)
+
+    @torch.inference_mode()
+    def run_batch(self, waveforms: Sequence[Tensor]) -> list[Step]:
+        """One step for each waveform."""
+        batch, lengths = collate(waveforms)
+        steps = self._whole(batch.to(self.device), lengths)
+        return [
+            Step(tracks[:, :length].cpu(), linear[:, :length].cpu(), where.cpu(), length / self.sample_rate / 2)
+            for (tracks, linear, where), length in zip(steps, lengths.tolist(), strict=True)
+        ]
+
+    def run_blockwise(self, blocks: Iterable[Tensor]) -> Iterator[Step]:
+        engine = Engine(self._task(TRACKING if self.settings.track else LONG_FILE))
+        return engine.run(block.to(self.device) for block in blocks)
+
+    def _build(self, sample_rate: int) -> Pipeline:
+        raise NotImplementedError
+
+    def _whole(self, batch: Tensor, lengths: Tensor) -> list[tuple[Tensor, Tensor, Tensor]]:
+        """Each item's tracks, linear tracks and directions."""
+        raise NotImplementedError
+
+    def _task(self, schedule: Schedule) -> Task:
+        raise NotImplementedError
 
 
-@torch.inference_mode()
-def run_batch(pipeline: Pipeline, settings: Settings, waveforms: Sequence[Tensor], device: str) -> list[Step]:
-    """One step for each waveform."""
-    batch, lengths = collate(waveforms)
-    given = (
-        {"azimuth_deg": settings.azimuth_deg, "elevation_deg": settings.elevation_deg} if settings.azimuth_deg else {}
-    )
-    result = pipeline(batch.to(device), lengths, **given)
-    steps = []
-    for item, length in enumerate(lengths.tolist()):
-        if isinstance(result, Tensor):
-            tracks = linear = result[item, :, :length].cpu()
-            directions = torch.zeros(0, 3)
-        else:
-            count = int(result.num_sources[item])
-            directions = to_vectors(result.azimuth_deg[item, :count], result.elevation_deg[item, :count]).cpu()
-            tracks, linear = (
-                getattr(result, name)[item, :count, :length].cpu() if hasattr(result, name) else torch.zeros(0, length)
-                for name in ("sources", "linear_sources")
-            )
-        steps.append(Step(tracks, linear, directions, length / pipeline.sample_rate / 2))
-    return steps
+class _Dereverb(Computation):
+    def _build(self, sample_rate: int) -> Pipeline:
+        return Dereverberator(sample_rate, self.settings.preset)
+
+    def _whole(self, batch: Tensor, lengths: Tensor) -> list[tuple[Tensor, Tensor, Tensor]]:
+        return [(dry, dry, torch.zeros(0, 3)) for dry in self.pipeline(batch, lengths)]
+
+    def _task(self, schedule: Schedule) -> Task:
+        return Task(self.pipeline, schedule)
 
 
-def run_blockwise(pipeline: Pipeline, settings: Settings, blocks: Iterable[Tensor], device: str) -> Iterator[Step]:
-    known = (settings.azimuth_deg, settings.elevation_deg) if settings.azimuth_deg else None
-    engine = Engine(pipeline, TRACKING if settings.track else LONG_FILE, known=known)
-    return engine.run(block.to(device) for block in blocks)
+class _Locate(Computation):
+    pipeline: Localizer
+
+    def _build(self, sample_rate: int) -> Pipeline:
+        return Localizer(_array(self.settings), sample_rate, self.settings.num_sources, self.settings.preset)
+
+    def _whole(self, batch: Tensor, lengths: Tensor) -> list[tuple[Tensor, Tensor, Tensor]]:
+        return [(batch[0, :0], batch[0, :0], where) for where in _directions(self.pipeline(batch, lengths))]
+
+    def _task(self, schedule: Schedule) -> Task:
+        return Locating(self.pipeline, schedule)
+
+
+class _Separate(Computation):
+    pipeline: Separator
+
+    def _build(self, sample_rate: int) -> Pipeline:
+        return Separator(_array(self.settings), sample_rate, self.settings.num_sources, self.settings.preset)
+
+    def _whole(self, batch: Tensor, lengths: Tensor) -> list[tuple[Tensor, Tensor, Tensor]]:
+        settings = self.settings
+        result = self.pipeline(batch, lengths, azimuth_deg=settings.azimuth_deg, elevation_deg=settings.elevation_deg)
+        items = zip(result.sources, result.linear_sources, _directions(result), strict=True)
+        return [(tracks[: len(where)], linear[: len(where)], where) for tracks, linear, where in items]
+
+    def _task(self, schedule: Schedule) -> Task:
+        if self.settings.azimuth_deg:
+            return Aiming(self.pipeline, schedule, self.settings.azimuth_deg, self.settings.elevation_deg)
+        return Separating(self.pipeline, schedule)
+
+
+def build_computation(settings: Settings, sample_rate: int, device: str = "cpu") -> Computation:
+    kind = {"dereverb": _Dereverb, "locate": _Locate, "separate": _Separate}[settings.command]
+    return kind(settings, sample_rate, device)
+
+
+def _array(settings: Settings) -> MicArray:
+    return MicArray(settings.microphones, allow_wide=True)
+
+
+def _directions(result: Localization | Separation) -> list[Tensor]:
+    vectors = to_vectors(result.azimuth_deg, result.elevation_deg)
+    return [own[:count] for own, count in zip(vectors, result.num_sources.tolist(), strict=True)]
 
 
 @contextmanager
-def collected_warnings(items: int) -> Iterator[list[list[str]]]:
-    """Gives each item's input warnings, once the block has ended."""
+def collected_warnings(items: int, channels: Sequence[int]) -> Iterator[list[list[str]]]:
+    """Gives each item's input warnings, once the block has ended. `channels` are the microphones' numbers."""
     texts: list[list[str]] = [[] for _ in range(items)]
     with warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always", InputWarning)
         yield texts
     for warning in (entry.message for entry in caught):
-        if isinstance(warning, ItemWarning) and warning.text not in (
-            own := texts[warning.item[0] if warning.item else 0]
-        ):
-            own.append(warning.text)
+        if isinstance(warning, ItemWarning):
+            own = texts[warning.item[0] if warning.item else 0]
+            if (text := warning.text(channels)) not in own:
+                own.append(text)

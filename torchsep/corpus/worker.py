@@ -12,7 +12,7 @@ import torch
 from threadpoolctl import threadpool_limits
 
 from torchsep.corpus.batching import Batch
-from torchsep.corpus.compute import build_pipeline, collected_warnings, run_batch, run_blockwise
+from torchsep.corpus.compute import Computation, build_computation, collected_warnings
 from torchsep.corpus.job import Job, Outcome
 from torchsep.corpus.output import ResultWriter
 from torchsep.errors import InputError, describe
@@ -21,7 +21,6 @@ from torchsep.io.atomic import staged_folder
 from torchsep.io.recording import Audio, Recording, open_recording
 from torchsep.io.resampling import resample, resample_blocks
 from torchsep.io.results import REPORT, is_result_file
-from torchsep.pipeline.base import Pipeline
 from torchsep.pipeline.entry import check_finite
 from torchsep.streaming.engine import Step
 
@@ -52,7 +51,7 @@ class Worker:
 
     def __init__(self, job: Job, threads: int | None = None) -> None:
         self.job = job
-        self.pipelines: dict[int, Pipeline] = {}
+        self.computations: dict[int, Computation] = {}
         if threads is not None:
             torch.set_num_threads(threads)
 
@@ -110,25 +109,24 @@ class Worker:
     def _rate(self, audio: Audio) -> int:
         return self.job.settings.sample_rate or audio.sample_rate
 
-    def _pipeline(self, audio: Audio) -> Pipeline:
-        if (rate := self._rate(audio)) not in self.pipelines:
-            self.pipelines[rate] = build_pipeline(self.job.settings, rate).to(self.job.device)
-        return self.pipelines[rate]
+    def _computation(self, audio: Audio) -> Computation:
+        if (rate := self._rate(audio)) not in self.computations:
+            self.computations[rate] = build_computation(self.job.settings, rate, self.job.device)
+        return self.computations[rate]
 
     def _compute(self, items: list[_Item]) -> list[tuple[_Item, tuple[Step, list[str]] | Exception]]:
         """A batch that fails, for want of memory or through one bad item, is halved and tried again."""
         if not items:
             return []
         try:
-            pipeline = self._pipeline(items[0].audio)
-            pipeline._channel_names = items[0].audio.channels
+            audio = items[0].audio
             waveforms = [
-                resample(torch.from_numpy(item.waveform), item.audio.sample_rate, pipeline.sample_rate)
+                resample(torch.from_numpy(item.waveform), audio.sample_rate, self._rate(audio))
                 for item in items
                 if item.waveform is not None
             ]
-            with collected_warnings(len(items)) as texts:
-                steps = run_batch(pipeline, self.job.settings, waveforms, self.job.device)
+            with collected_warnings(len(items), audio.channels) as texts:
+                steps = self._computation(audio).run_batch(waveforms)
             return list(zip(items, zip(steps, texts, strict=True), strict=True))
         except Exception as error:
             if len(items) == 1:
@@ -140,13 +138,11 @@ class Worker:
         texts: list[str] = []
 
         def steps() -> Iterator[Step]:
-            pipeline = self._pipeline(item.audio)
-            pipeline._channel_names = item.audio.channels
             blocks = resample_blocks(
-                map(torch.from_numpy, _checked_blocks(item.audio)), item.audio.sample_rate, pipeline.sample_rate
+                map(torch.from_numpy, _checked_blocks(item.audio)), item.audio.sample_rate, self._rate(item.audio)
             )
-            with collected_warnings(1) as collected:
-                for step in run_blockwise(pipeline, self.job.settings, blocks, self.job.device):
+            with collected_warnings(1, item.audio.channels) as collected:
+                for step in self._computation(item.audio).run_blockwise(blocks):
                     yield step
                     if progress is not None:
                         progress(step.time_s, item.audio.duration_s)
@@ -167,7 +163,8 @@ class Worker:
             staging = staged_folder(job.output, recording.name, is_result_file if job.overwrite else None)
         try:
             with item.cleanup, staging as folder:
-                writer = ResultWriter(folder, job.settings, self._rate(audio), self._pipeline(audio).stft.hop_length)
+                hop_length = self._computation(audio).pipeline.stft.hop_length
+                writer = ResultWriter(folder, job.settings, self._rate(audio), hop_length)
                 for step in steps:
                     writer.add(step)
                 facts = {

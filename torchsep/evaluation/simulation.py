@@ -58,7 +58,7 @@ def simulate_scene(
 
 def draw_noise(files: Sequence[Path], samples: int, sample_rate: int, random: np.random.Generator) -> np.ndarray:
     """(time,), from a random place in one of `files`. A short file repeats."""
-    path = files[random.integers(len(files))]
+    path = files[int(random.integers(len(files)))]
     noise = _read_at(path, sample_rate)[0]
     noise = np.resize(np.roll(noise, -random.integers(max(1, len(noise) - samples))), samples)
     if not noise.any():

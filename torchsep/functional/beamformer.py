@@ -1,5 +1,7 @@
 """A mask-driven MVDR beamformer in the form of Souden, Benesty and Affes."""
 
+from typing import NamedTuple
+
 import torch
 from torch import Tensor
 
@@ -12,9 +14,23 @@ from torchsep.functional.precision import full_precision
 LOADING = 1e-6  # of the trace; small arrays need deep nulls at low frequencies
 
 
+class BeamformerSums(NamedTuple):
+    """Each talker's sums over frames. The spatial covariances are (..., source, freq, channel, channel)."""
+
+    target: Tensor
+    noise: Tensor
+    minimised: Tensor  # the noise again, or weighted toward the points where the talker is quiet
+    noise_frames: Tensor  # (..., source, freq, 1)
+
+
 @full_precision
 def beamform(
-    spectrum: Tensor, masks: Tensor, steering: Tensor, source_power: Tensor | None = None, *, carry: Carry = no_carry
+    spectrum: Tensor,
+    masks: Tensor,
+    steering: Tensor,
+    source_power: Tensor | None = None,
+    *,
+    carry: Carry[BeamformerSums] = no_carry,
 ) -> tuple[Tensor, Tensor]:
     """Pass each talker as delay-and-sum would, with the least of everything else.
 
@@ -39,8 +55,7 @@ def beamform(
         sums = weighted_covariances(spectrum, torch.cat(weights, -3)).chunk(len(weights), -4)
     else:
         sums = weighted_covariances(spectrum, torch.stack(weights, -3)).unbind(-4)
-    target, noise = carry("target", sums[0]), carry("noise", sums[1])
-    minimised = noise if source_power is None else carry("weighted noise", sums[2])
+    target, noise, minimised, frames = carry(BeamformerSums(sums[0], sums[1], sums[-1], others.sum(-1, keepdim=True)))
 
     ratio = solve(factorise(unit_trace(minimised), LOADING), unit_trace(target))
     reference = (steering / nonzero(summed_power(steering))).movedim(-1, -3).unsqueeze(-1)
@@ -48,7 +63,7 @@ def beamform(
     # That normalisation turns bands down as far as they are noisy or reverberant. Restore the overall level.
     wanted, passed = ((filters.mH @ target @ other).real.sum(-3, keepdim=True) for other in (reference, filters))
     filters = filters * (wanted / nonzero(passed))
-    leak = (filters.mH @ noise @ filters).real.squeeze(-1) / nonzero(carry("frames", others.sum(-1, keepdim=True)))
+    leak = (filters.mH @ noise @ filters).real.squeeze(-1) / nonzero(frames)
     if shared:
         return demix(spectrum, filters.mH.squeeze(-2).transpose(-3, -2)), leak.clamp(min=0)
     return demix(spectrum, filters.mH).squeeze(-3), leak.clamp(min=0)

@@ -1,6 +1,7 @@
 """Spatial covariances, as sums over frames so that a stream can add them up."""
 
 from collections.abc import Callable
+from typing import TypeVar
 
 import torch
 from torch import Tensor
@@ -8,12 +9,13 @@ from torch import Tensor
 from torchsep.functional.band_blocks import map_bands, swap_bands
 from torchsep.functional.linalg import scale
 
-Carry = Callable[[str, Tensor], Tensor]
-"""Given a statistic's name and its sum over the frames at hand, returns the sum to work with."""
+Sums = TypeVar("Sums")
+Carry = Callable[[Sums], Sums]
+"""Given sums over the frames at hand, returns the sums to work with."""
 
 
-def no_carry(name: str, statistic: Tensor) -> Tensor:
-    return statistic
+def no_carry(sums: Sums) -> Sums:
+    return sums
 
 
 def covariance(spectrum: Tensor) -> Tensor:

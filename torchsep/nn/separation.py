@@ -3,6 +3,7 @@
 from torch import Tensor
 
 from torchsep import functional
+from torchsep.functional.beamformer import BeamformerSums
 from torchsep.functional.covariance import Carry, covariance, no_carry
 from torchsep.functional.precision import full_precision
 from torchsep.nn.block import Block, check_points, check_positive, check_spectrum
@@ -15,13 +16,13 @@ class GeometricSeparation(Block):
         super().__init__(iterations=iterations)
 
     @full_precision
-    def forward(self, spectrum: Tensor, steering: Tensor, *, carry: Carry = no_carry) -> tuple[Tensor, Tensor]:
+    def forward(self, spectrum: Tensor, steering: Tensor, *, carry: Carry[Tensor] = no_carry) -> tuple[Tensor, Tensor]:
         """The sources (..., source, freq, frame), and the variance of their errors for `PostFilter`.
 
         `steering` is (..., freq, channel, source).
         """
         check_spectrum(spectrum, steering.shape[-2])
-        demixing = functional.geometric_separation(carry("dry", covariance(spectrum)), steering, **self._settings())
+        demixing = functional.geometric_separation(carry(covariance(spectrum)), steering, **self._settings())
         return functional.demix(spectrum, demixing), functional.residual_variance(spectrum, demixing, steering)
 
 
@@ -59,7 +60,7 @@ class Beamformer(Block):
         steering: Tensor,
         source_power: Tensor | None = None,
         *,
-        carry: Carry = no_carry,
+        carry: Carry[BeamformerSums] = no_carry,
     ) -> tuple[Tensor, Tensor]:
         check_spectrum(spectrum, steering.shape[-2])
         return functional.beamform(

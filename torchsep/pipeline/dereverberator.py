@@ -8,6 +8,7 @@ from torch.nn import Module
 from torchsep.functional.precision import full_precision
 from torchsep.pipeline.base import Pipeline
 from torchsep.pipeline.entry import as_waveform, is_time_first
+from torchsep.pipeline.front import prepare
 from torchsep.pipeline.presets import dereverberation_blocks, replace_blocks
 
 
@@ -21,12 +22,12 @@ class Dereverberator(Pipeline):
         self, sample_rate: int, preset: str = "quality", *, check_input: bool = True, **blocks: Module | None
     ) -> None:
         chosen = replace_blocks(dereverberation_blocks(preset, sample_rate), blocks, required=("stft", "mclp"))
-        super().__init__(sample_rate, check_input, chosen)
+        super().__init__(None, sample_rate, check_input, chosen)
 
     @full_precision
     def forward(self, waveform: Any, lengths: Any = None, *, weights: Tensor | None = None) -> Tensor:
         """(..., channel, time) to the same shape. `lengths` and `weights` are those of `Separator.forward`."""
         channels = as_waveform(waveform, None)
-        front = self._front(channels, lengths, weights)
-        dry = self.stft.inverse(front.dry, channels.shape[-1]) * front.gain
+        spectra, gain = prepare(self, channels, lengths, weights)
+        dry = self.stft.inverse(spectra.dry, channels.shape[-1]) * gain
         return dry.mT if is_time_first(waveform.shape) else dry.view(waveform.shape)

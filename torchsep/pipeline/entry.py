@@ -1,6 +1,5 @@
-"""What happens to a waveform before the first block: shape, type, level, and the checks that read values."""
+"""What happens to a waveform before the first block: shape, type and level."""
 
-import warnings
 from collections.abc import Sequence
 from typing import Any, NamedTuple
 
@@ -8,22 +7,10 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchsep.errors import InputError, InputWarning
-from torchsep.functional.covariance import covariance
-from torchsep.functional.linalg import diagonal, nonzero, power
+from torchsep.errors import InputError
+from torchsep.functional.linalg import nonzero
 from torchsep.geometry import MicArray
 from torchsep.limits import MAX_CHANNELS
-
-DEAD = 1e-4  # of a typical channel's power
-BAD_GEOMETRY_FIT = 0.8
-
-
-class ItemWarning(InputWarning):
-    """Knows which item of a batch it is about, so that a corpus run can file it with its recording."""
-
-    def __init__(self, text: str, item: tuple[int, ...] = ()) -> None:
-        super().__init__(f"item {', '.join(map(str, item))}: {text}" if item else text)
-        self.text, self.item = text, item
 
 
 class Normalised(NamedTuple):
@@ -110,31 +97,3 @@ def check_finite(waveform: Tensor, first_sample: int = 0, names: Sequence[int] |
         channel = channel if names is None else names[channel]
         place = f"item {', '.join(map(str, item))}, " if item else ""
         raise InputError(f"NaN or infinite sample at {place}channel {channel}, sample {first_sample + sample}")
-
-
-def usable_channels(spectrum: Tensor, sample_rate: int, names: Sequence[int] | None) -> Tensor:
-    """False for each channel (..., channel) that is dead or shares nothing with the others, with a warning."""
-    channels, bands = spectrum.shape[-3:-1]
-    first, last = (round(2 * hz / sample_rate * (bands - 1)) for hz in (150, 1500))
-    covariances = covariance(spectrum.detach()[..., first : last + 1, :])
-    energy = diagonal(covariances)
-    level = energy.sum(-2)
-    # The loudest channel may be the faulty one, so the second loudest is the yardstick.
-    typical = level.topk(2 if channels > 2 else 1)[0][..., -1:]
-    dead = (level < DEAD * typical) | ((level == 0) & (level.amax(-1, keepdim=True) > 0))
-    spread = nonzero(energy).sqrt()
-    coherence = power(covariances / spread.unsqueeze(-1) / spread.unsqueeze(-2)).mean(-3)
-    closest = (coherence - torch.diag_embed(coherence.diagonal(dim1=-2, dim2=-1))).amax(-1)
-    usual = closest.median(-1, keepdim=True)[0]
-    unrelated = (usual > 0.3) & (closest < usual / 4) & ~dead
-    for fault, found in (("is dead or nearly silent", dead), ("holds only noise", unrelated)):
-        for *item, microphone in found.nonzero().tolist():
-            channel = microphone if names is None else names[microphone]
-            warnings.warn(ItemWarning(f"channel {channel} {fault}, and is left out", tuple(item)), stacklevel=2)
-    return ~(dead | unrelated)
-
-
-def warn_of_geometry(geometry_fit: Tensor) -> None:
-    for item in (geometry_fit < BAD_GEOMETRY_FIT).nonzero().tolist():
-        text = "the audio fits the array's geometry badly: check the device, the units and the order of the channels"
-        warnings.warn(ItemWarning(text, tuple(item)), stacklevel=2)

@@ -6,6 +6,7 @@ from torch import Tensor
 from torchsep.functional.band_blocks import swap_bands
 from torchsep.functional.mclp import apply_filters
 from torchsep.pipeline.base import Pipeline
+from torchsep.pipeline.front import Spectra, check_channels
 
 
 class History:
@@ -22,7 +23,7 @@ class History:
         cut = self.spectrum.shape[-1] + new.shape[-1] > self.frames
         self.spectrum = self._extend(self.spectrum, new)
         if refit and self.pipeline.check_input:
-            self.usable = self.pipeline._usable_channels(self.spectrum)
+            self.usable = check_channels(self.pipeline, self.spectrum)
         if mclp is None:
             self.dry = self.live(self.spectrum)
         elif refit or self.filters is None:
@@ -34,6 +35,12 @@ class History:
         else:
             recent = self.live(self.spectrum[..., -new.shape[-1] - self._reach() :])
             self.dry = self._extend(self.dry, apply_filters(recent, self.filters, mclp.delay)[..., -new.shape[-1] :])
+
+    def recent(self, frames: int, before: int = 0) -> Spectra:
+        """Up to `frames` frames that end `before` frames short of the newest."""
+        end = self.dry.shape[-1] - before
+        window = slice(max(0, end - frames), end)
+        return Spectra(self.live(self.spectrum[..., window]), self.dry[..., window])
 
     def live(self, spectrum: Tensor) -> Tensor:
         """With the faulty channels zeroed."""

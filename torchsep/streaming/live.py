@@ -16,6 +16,7 @@ from torchsep.pipeline.entry import as_waveform
 from torchsep.pipeline.presets import high_band
 from torchsep.streaming.engine import Engine, Step
 from torchsep.streaming.schedule import LIVE
+from torchsep.streaming.tasks import Separating
 
 DEFAULT_OUTPUTS = 4
 
@@ -60,7 +61,7 @@ class StreamingSeparator(torch.nn.Module):
 
     def reset(self) -> None:
         """Forget the stream so far."""
-        self._engine = Engine(self._separator, LIVE, self.num_sources)
+        self._engine = Engine(Separating(self._separator, LIVE, self.num_sources))
         self._ready: Tensor | None = None
 
     def forward(self, chunk: Any) -> StreamedChunk:
@@ -85,6 +86,6 @@ class StreamingSeparator(torch.nn.Module):
         pieces = [torch.stack([step.tracks, step.linear_tracks]) for step in steps]
         ready = torch.cat([self._ready, *(pad(x, (0, 0, 0, self.num_sources - x.shape[1])) for x in pieces)], -1)
         self._ready = ready[..., length:]
-        directions = self._engine.directions(ready)
+        directions = self._engine.task.directions(ready)
         azimuth_deg, elevation_deg = to_angles(pad(directions, (0, 0, 0, self.num_sources - len(directions))))
         return StreamedChunk(ready[0, :, :length], ready[1, :, :length], azimuth_deg, elevation_deg, len(directions))

@@ -1,17 +1,18 @@
 """The covariances that separation carries from block to block."""
 
 import math
-from collections.abc import Hashable
+from collections.abc import Iterable
+from functools import partial
 
 import torch
 from torch import Tensor
 
-from torchsep.functional.covariance import Carry
+from torchsep.functional.beamformer import BeamformerSums
+from torchsep.pipeline.extraction import Carries
 from torchsep.streaming.schedule import Schedule
 from torchsep.streaming.talkers import distance_deg
 
 FORGET_AFTER_DEG = 10.0
-SHARED = ("dry", "energy")  # the other statistics have a row for each talker
 
 
 class Memory:
@@ -19,27 +20,43 @@ class Memory:
 
     def __init__(self, schedule: Schedule) -> None:
         self.fade = math.exp(-schedule.block_s / schedule.memory_s)
-        self.sums: dict[Hashable, Tensor] = {}
+        self.energy, self.dry = _Sum(), _Sum()
+        self.beamformer, self.own_beamformer = _TalkerSums(), _TalkerSums()
         self.directions: dict[int, Tensor] = {}
 
-    def step(self, outputs: list[int], directions: Tensor) -> Carry:
-        """The `Carry` for one block, whose rows are the talkers on `outputs`."""
+    def step(self, outputs: list[int], directions: Tensor) -> Carries:
+        """The carries for one block, whose rows are the talkers on `outputs`."""
         kept = {}
         for output, direction in zip(outputs, directions, strict=True):
             moved_deg = distance_deg(direction, self.directions.get(output, direction))
             kept[output] = self.fade * math.exp(-((moved_deg / FORGET_AFTER_DEG) ** 2))
             self.directions[output] = direction
-        kept_of_all = min(kept.values())
+        return Carries(
+            partial(self.energy.add, min(kept.values())),
+            partial(self.dry.add, min(kept.values())),
+            partial(self.beamformer.add, kept),
+            partial(self.own_beamformer.add, kept),
+        )
 
-        def carry(name: str, statistic: Tensor) -> Tensor:
-            if name in SHARED:
-                return self._add(name, statistic, kept_of_all)
-            rows = zip(outputs, statistic, strict=True)
-            own = name.endswith("target")
-            return torch.stack([self._add((name, k), row, kept[k] if own else kept_of_all) for k, row in rows])
 
-        return carry
+class _Sum:
+    def __init__(self) -> None:
+        self.total: Tensor | float = 0.0
 
-    def _add(self, key: Hashable, statistic: Tensor, kept: float) -> Tensor:
-        self.sums[key] = statistic + kept * self.sums.get(key, 0)
-        return self.sums[key]
+    def add(self, kept: float, statistic: Tensor) -> Tensor:
+        self.total = total = statistic + kept * self.total
+        return total
+
+
+class _TalkerSums:
+    def __init__(self) -> None:
+        self.totals: dict[int, BeamformerSums] = {}
+
+    def add(self, kept: dict[int, float], sums: BeamformerSums) -> BeamformerSums:
+        """`kept` is the share of each row's past that still holds. A talker's noise changes when anyone moves."""
+        for row, (output, own) in enumerate(kept.items()):
+            shares = (own, *[min(kept.values())] * 3)
+            before: Iterable[Tensor | float] = self.totals.get(output, (0.0,) * len(sums))
+            parts = zip(sums, shares, before, strict=True)
+            self.totals[output] = BeamformerSums(*(new[row] + share * old for new, share, old in parts))
+        return BeamformerSums(*map(torch.stack, zip(*(self.totals[output] for output in kept), strict=True)))

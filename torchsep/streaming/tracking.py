@@ -14,6 +14,7 @@ from torchsep.pipeline import Separator
 from torchsep.pipeline.entry import as_waveform
 from torchsep.streaming.engine import Engine
 from torchsep.streaming.schedule import TRACKING
+from torchsep.streaming.tasks import Separating
 
 
 class TrackedSeparation(NamedTuple):
@@ -50,7 +51,7 @@ class TrackingSeparator(torch.nn.Module):
         samples = as_waveform(waveform, self._separator.array)
         if samples.ndim != 2:
             raise InputError(f"tracking takes one recording (channel, time), not {tuple(samples.shape)}")
-        steps = list(Engine(self._separator, TRACKING).run([samples]))
+        steps = list(Engine(Separating(self._separator, TRACKING)).run([samples]))
         found = len(steps[-1].directions)
         slots = self._separator.num_sources or max(1, found)
         sources, linear = (
