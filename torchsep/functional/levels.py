@@ -7,6 +7,7 @@ from torchsep.functional.band_blocks import map_bands, swap_bands
 from torchsep.functional.linalg import nonzero, summed_power
 
 SILENCE = 1e-14  # of the loudest frame's power: below the rounding of float32
+QUIET_SHARE = 0.15
 
 
 def point_power(spectrum: Tensor) -> Tensor:
@@ -25,6 +26,13 @@ def band_level(power: Tensor, sounding: Tensor) -> Tensor:
     """Mean of `power` over sounding frames, never zero: (..., freq, 1)."""
     mean = power.sum(-1, keepdim=True) / sounding.sum(-1, keepdim=True).clamp(min=1)
     return nonzero(mean + 1e-10 * mean.mean(-2, keepdim=True))
+
+
+def quiet_level(power: Tensor, sounding: Tensor) -> Tensor:
+    """What `power` (..., frame) stays below in its quietest sounding frames: (..., 1)."""
+    ordered = torch.where(sounding > 0, power, torch.inf).sort(-1)[0]
+    rank = (QUIET_SHARE * sounding.sum(-1, keepdim=True)).long()
+    return torch.take_along_dim(ordered, rank, -1).nan_to_num(posinf=0)
 
 
 def band_energy(spectrum: Tensor) -> Tensor:

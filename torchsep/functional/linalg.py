@@ -28,6 +28,10 @@ def nonzero(level: Tensor) -> Tensor:
     return torch.where(level > torch.finfo(level.dtype).tiny ** 0.8, level, 1.0)
 
 
+def unit_columns(vectors: Tensor) -> Tensor:
+    return scale(vectors, nonzero(summed_power(vectors)).rsqrt())
+
+
 def diagonal(matrix: Tensor) -> Tensor:
     return matrix.diagonal(dim1=-2, dim2=-1).real
 
@@ -71,6 +75,14 @@ def largest_first_eigenvectors(matrix: Tensor) -> Tensor:
     # Batched complex64 eigh on CUDA is reported to be silently wrong from 17 x 17 up.
     safe = matrix.to(torch.complex128) if matrix.shape[-1] > 16 else matrix
     return torch.linalg.eigh(safe)[1].flip(-1).to(matrix.dtype)
+
+
+def principal_vector(matrix: Tensor) -> Tensor:
+    """The leading eigenvector (..., n, 1) of a covariance, by squaring, since `eigh` reads from the device."""
+    matrix = unit_trace(matrix)
+    for _ in range(3):
+        matrix = unit_trace(matrix @ matrix)
+    return unit_columns(torch.take_along_dim(matrix, diagonal(matrix).argmax(-1)[..., None, None], -1))
 
 
 def pack(matrix: Tensor) -> Tensor:

@@ -1,5 +1,6 @@
 """A complex angular central Gaussian mixture (Ito, Araki and Nakatani) that sharpens given masks."""
 
+import math
 from functools import partial
 
 import torch
@@ -15,16 +16,16 @@ from torchsep.functional.linalg import (
     pack,
     packed_outer,
     power,
-    scale,
-    summed_power,
+    unit_columns,
     unit_trace,
     unpack,
     whiten,
 )
 from torchsep.functional.precision import full_precision
 from torchsep.functional.smoothing import moving_average
+from torchsep.functional.white_points import WhitePoints
 
-NEIGHBOURING_BANDS = 65
+NEIGHBOURING_BANDS, SURVEY_NEIGHBOURS = 65, 33
 PRIOR_FLOOR = 1e-4
 
 
@@ -46,39 +47,60 @@ def spatial_mixture(spectrum: Tensor, masks: Tensor, *, rounds: int = 3, iterati
     """
     channels, _, frames = spectrum.shape[-3:]
     sounding = sounding_frames(point_power(spectrum))
-    classes = torch.cat([masks, (1 - masks.sum(-3, keepdim=True)).clamp(min=0)], -3) * sounding
-    present = classes.amax((-2, -1), keepdim=True) > 0
+    classes = _with_noise(masks, sounding)
     for _ in range(rounds):
-        prior = classes.mean(-2, keepdim=True) + moving_average(classes, NEIGHBOURING_BANDS, -2)
-        log_prior = torch.where(present, (prior + 2 * PRIOR_FLOOR).log(), -1e4)
-        inputs = [swap_bands(x) for x in (spectrum, classes, log_prior, sounding)]
+        inputs = [swap_bands(x) for x in (spectrum, classes, _log_prior(classes, NEIGHBOURING_BANDS), sounding)]
         fit = partial(_fit_bands, iterations=iterations)
         classes = swap_bands(map_bands(fit, inputs, values_per_band=channels * (channels + 4) * frames // 2)[0])
     return classes.narrow(-3, 0, masks.shape[-3])
 
 
+@full_precision
+def survey_mixture(points: WhitePoints, masks: Tensor, steps: int) -> Tensor:
+    """The same model on points that are at hand already, with its priors renewed at every step."""
+    classes = _with_noise(masks, points.sounding)
+    weights, live = swap_bands(classes), points.live.sum(-2, keepdim=True)
+    for _ in range(steps):
+        log_prior = swap_bands(_log_prior(classes, SURVEY_NEIGHBOURS))
+        shares, weights = _step(points.outer, weights, log_prior, live, points.sounding)
+        classes = swap_bands(shares)
+    return classes.narrow(-3, 0, masks.shape[-3])
+
+
+def _with_noise(masks: Tensor, sounding: Tensor) -> Tensor:
+    return torch.cat([masks, (1 - masks.sum(-3, keepdim=True)).clamp(min=0)], -3) * sounding
+
+
+def _log_prior(classes: Tensor, neighbours: int) -> Tensor:
+    prior = classes.mean(-2, keepdim=True) + moving_average(classes, neighbours, -2)
+    present = prior.amax((-2, -1), keepdim=True) > 0
+    return torch.where(present, (prior + 2 * PRIOR_FLOOR).log(), -1e4)
+
+
 def _fit_bands(bands: Tensor, masks: Tensor, log_prior: Tensor, sounding: Tensor, iterations: int) -> list[Tensor]:
-    channels = bands.shape[1]
-    eye = identity(channels, bands)
     overall = unit_trace(bands @ bands.mH.resolve_conj())
     live = (diagonal(overall) > 0).sum(-1).view(-1, 1, 1)
     # The model ignores any linear map of the channels, and white data keeps its quadratic forms accurate.
-    white = whiten(factorise(overall, 1e-6), eye) @ bands
-    outer = packed_outer(scale(white, nonzero(summed_power(white)).rsqrt()))
-    weights = masks
+    white = whiten(factorise(overall, 1e-6), identity(bands.shape[1], bands)) @ bands
+    outer, weights = packed_outer(unit_columns(white)), masks
     for _ in range(iterations):
-        factor = factorise(unit_trace(unpack(weights @ outer.mT, channels)), 1e-4)
-        inverse_factor = whiten(factor, eye)
-        distance = (pack(inverse_factor.mH @ inverse_factor) @ outer).clamp(min=1e-3)
-        log_determinant = 2 * diagonal(factor).log().sum(-1, keepdim=True)
-        score = log_prior - log_determinant - live * distance.log()
-        masks = _softmax(score) * sounding
-        weights = masks / distance
+        masks, weights = _step(outer, weights, log_prior, live, sounding)
     return [masks]
 
 
+def _step(outer: Tensor, weights: Tensor, log_prior: Tensor, live: Tensor, sounding: Tensor) -> tuple[Tensor, Tensor]:
+    """Fit each class to its weighted points. Returns the new masks and weights, both (..., class, frame)."""
+    channels = math.isqrt(outer.shape[-2])
+    factor = factorise(unit_trace(unpack(weights @ outer.mT, channels)), 1e-4)
+    inverse_factor = whiten(factor, identity(channels, factor))
+    distance = (pack(inverse_factor.mH @ inverse_factor) @ outer).clamp(min=1e-3)
+    log_determinant = 2 * diagonal(factor).log().sum(-1, keepdim=True)
+    masks = _softmax(log_prior - log_determinant - live * distance.log()) * sounding
+    return masks, masks / distance
+
+
 def _softmax(score: Tensor) -> Tensor:
-    """Over dimension 1. Vanishing shares become exact zeros, as denormal numbers are very slow."""
-    relative = score - score.detach().amax(1, keepdim=True)
+    """Over the classes. Vanishing shares become exact zeros, as denormal numbers are very slow."""
+    relative = score - score.detach().amax(-2, keepdim=True)
     shares = (relative.clamp(min=-30).exp() - 1e-12).clamp(min=0)
-    return shares / shares.sum(1, keepdim=True)
+    return shares / shares.sum(-2, keepdim=True)

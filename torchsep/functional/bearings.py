@@ -1,0 +1,105 @@
+"""The direction of a source whose time-frequency points are known.
+
+Only the points where its sound begins count, since echoes have not yet arrived there. Echoes from the floor and
+the ceiling would else lift a flat array's elevation.
+"""
+
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+from torch.nn.functional import pad
+
+from torchsep.functional.band_blocks import swap_bands
+from torchsep.functional.delays import delay_correlations, pair_phases
+from torchsep.functional.linalg import (
+    factorise,
+    nonzero,
+    power,
+    principal_vector,
+    scale,
+    unit_columns,
+    unit_trace,
+    unpack,
+    whiten,
+)
+from torchsep.functional.precision import full_precision
+from torchsep.functional.steering import diffuse_coherence, steering_vectors
+from torchsep.functional.white_points import WhitePoints
+
+PAST_FRAMES = 3
+SHARPNESS = 4
+LOADING = 0.05
+ECHO_PULL = 0.09
+
+
+class Arrivals(NamedTuple):
+    """How each source's direct sound reaches the microphones."""
+
+    responses: Tensor  # (..., band, channel, source), at unit norm and with the microphones' gains evened out
+    weights: Tensor  # (..., band, 1, source): how far each band is to be trusted
+    live: Tensor  # (..., 1, channel, 1): zero for a dead microphone
+    background: Tensor  # (..., band, channel, channel): its spatial covariance, with a diagonal near one
+
+
+@full_precision
+def first_arrivals(points: WhitePoints, masks: Tensor, gains: Tensor) -> Arrivals:
+    """From `masks` (..., source, band, frame) and the microphones' `gains` (..., channel)."""
+    past = pad(points.power, (PAST_FRAMES, -1)).unfold(-1, PAST_FRAMES, 1).amax(-1)
+    weights = swap_bands(masks).square() * (1 - past / nonzero(points.power)).clamp(min=0) ** SHARPNESS
+    covariances = unpack(weights @ points.outer.mT, points.white.shape[-2])
+    vectors, onsets = principal_vector(covariances), weights.sum(-1)
+    factor = scale(points.factor, (points.live / nonzero(gains)[..., None, :, None]).expand(points.factor.shape))
+    responses = unit_columns(factor @ vectors.squeeze(-1).mT)
+    background = unit_trace(factor @ factor.mH) * factor.shape[-1]
+    return Arrivals(responses, (onsets / (onsets + 1)).unsqueeze(-2), points.live, background)
+
+
+class PlaneWaveFit:
+    """Scores directions against arrivals, through a superdirective beam, which reverberation and noise pull less."""
+
+    def __init__(self, arrivals: Arrivals, positions: Tensor, frequencies_hz: Tensor) -> None:
+        self.positions, self.frequencies_hz, self.live = positions, frequencies_hz, arrivals.live
+        diffuse = diffuse_coherence(positions, frequencies_hz) * (self.live * self.live.mT)
+        self.factor = factorise((diffuse + arrivals.background) / 2, LOADING)
+        self.responses = unit_columns(whiten(self.factor, arrivals.responses))
+        self.weights = arrivals.weights * (frequencies_hz / 1000).view(-1, 1, 1)
+
+    def everywhere(self, grid: Tensor) -> Tensor:
+        """The same directions (direction, 3) for all sources: (..., source, direction)."""
+        return (power(self.responses.mH @ self._waves(grid)) * self.weights.mT).sum(-3)
+
+    def around(self, candidates: Tensor) -> Tensor:
+        """Each source's own directions (..., source, candidate, 3): (..., source, candidate)."""
+        waves = self._waves(candidates.flatten(-3, -2)).unflatten(-1, candidates.shape[-3:-1])
+        return (power((self.responses.conj().unsqueeze(-1) * waves).sum(-3)) * self.weights.mT).sum(-3)
+
+    def share(self, directions: Tensor) -> Tensor:
+        """How much of each source comes from its direction (..., source, 3), 0 to 1."""
+        return self.around(directions.unsqueeze(-2)).squeeze(-1) / nonzero(self.weights.sum((-3, -2)))
+
+    def _waves(self, directions: Tensor) -> Tensor:
+        waves = steering_vectors(self.positions, directions, self.frequencies_hz)
+        return unit_columns(whiten(self.factor, scale(waves, self.live)))
+
+
+def lowered(directions: Tensor, shares: Tensor, axes: Tensor) -> Tensor:
+    """For a flat array with the `axes` of its `SearchGrid`, undo the lift of the echoes that the onsets still hold.
+
+    They shorten a direction's part within the plane, by as much as they take of `PlaneWaveFit.share`.
+    """
+    within = directions @ axes.narrow(0, 0, 2).mT * (1 + ECHO_PULL * (1 - shares)).unsqueeze(-1)
+    within = within * (directions.norm(dim=-1, keepdim=True) / nonzero(within.norm(dim=-1, keepdim=True))).clamp(max=1)
+    return torch.cat([within, (1 - within.square().sum(-1, keepdim=True)).clamp(min=0).sqrt()], -1) @ axes
+
+
+def geometry_agreement(arrivals: Arrivals, positions: Tensor, frequencies_hz: Tensor, directions: Tensor) -> Tensor:
+    """How well the delays that the geometry predicts explain each source, as a share of how well any delays do.
+
+    Echoes, noise and unequal microphones lower both alike, so only a wrong geometry brings it far below one.
+    """
+    responses, weights = arrivals.responses.movedim(-1, -3), arrivals.weights.squeeze(-2).mT
+    predicted = steering_vectors(positions, directions, frequencies_hz).movedim(-1, -3)
+    fits = ((pair_phases(responses) * pair_phases(predicted).conj()).real * weights.unsqueeze(-2)).sum((-2, -1))
+    free = delay_correlations(responses, weights, frequencies_hz).amax(-1).sum(-1) * weights.sum(-1)
+    return fits / nonzero(free)

@@ -1,0 +1,67 @@
+"""Finds the voices that are parts of one: a talker before and after a move, or a talker and a wall's echo."""
+
+import math
+
+import torch
+from torch import Tensor
+
+from torchsep.functional.band_blocks import swap_bands
+from torchsep.functional.linalg import nonzero, power, scale
+from torchsep.functional.precision import full_precision
+from torchsep.functional.probe_tracks import ProbeTracks
+from torchsep.functional.smoothing import moving_average
+
+HANDOVER_FRAMES = 9
+SIDE_BY_SIDE, CLOSE, ONE_PLACE = 0.5, 0.7, 0.85  # in `same_place`
+ONE_SIGNAL, UNRELATED = 0.2, 0.06  # in squared coherence
+IN_ORDER = 0.85  # the share of one source that precedes the other
+ONE_RHYTHM = 0.5
+TOO_FEW_FRAMES, ENOUGH_FRAMES = 80, 300
+
+
+@full_precision
+def kin(masks: Tensor, probes: ProbeTracks, same_place: Tensor) -> Tensor:
+    """True at (..., source, other) where both belong to one talker."""
+    activity = masks.mean(-2).square()
+    activity = activity / nonzero(activity.sum(-1, keepdim=True))
+    before = activity.cumsum(-1) @ activity.mT
+    order, place = torch.maximum(before, before.mT), torch.maximum(same_place, same_place.mT)
+    coherence = _shared_coherence(probes, moving_average(activity, HANDOVER_FRAMES, -1))
+    sounding = masks.amax((-3, -2), keepdim=True).squeeze(-2) > 0
+    # It takes some seconds to show that two sources at one place are unrelated.
+    proof = ((sounding.sum(-1, keepdim=True) - TOO_FEW_FRAMES) / (ENOUGH_FRAMES - TOO_FEW_FRAMES)).clamp(0, 1)
+
+    # The more they hold one signal while the one hands over, the less clear their order need be.
+    walked = (place > SIDE_BY_SIDE) & (coherence > ONE_SIGNAL) & (order + 1.2 * coherence > 1)
+    at_one_place = torch.minimum(same_place, same_place.mT) > ONE_PLACE
+    stayed = at_one_place & ((order > IN_ORDER) | (coherence > UNRELATED * proof))
+    echoed = (place > CLOSE) & (_envelope_correlation(probes, sounding) > ONE_RHYTHM)
+    return walked | stayed | echoed
+
+
+@full_precision
+def chains(links: Tensor) -> Tensor:
+    """Ones at (..., head, member) for each set of linked sources. Its first slot is its head."""
+    count = links.shape[-1]
+    slots = torch.arange(count, device=links.device)
+    reach = (links | (slots == slots.unsqueeze(-1))).float()
+    for _ in range(math.ceil(math.log2(count))):
+        reach = (reach @ reach).clamp(max=1)
+    return reach * (reach.tril(-1).sum(-1, keepdim=True) == 0)
+
+
+def _shared_coherence(probes: ProbeTracks, activity: Tensor) -> Tensor:
+    """Squared coherence between tracks, over the frames in which both are active."""
+    tracks, activity = swap_bands(probes.tracks), (activity / nonzero(activity.amax(-1, keepdim=True))).unsqueeze(-3)
+    weighted = scale(tracks, activity)
+    energy = (power(tracks) * activity) @ activity.mT
+    both = probes.trust.mT.unsqueeze(-1) * probes.trust.mT.unsqueeze(-2)
+    coherence = power(weighted @ weighted.mH.resolve_conj()) / nonzero(energy * energy.mT)
+    return (coherence * both).sum(-3) / nonzero(both.sum(-3))
+
+
+def _envelope_correlation(probes: ProbeTracks, sounding: Tensor) -> Tensor:
+    envelope = (power(probes.tracks) * probes.clarity.unsqueeze(-1)).sum(-2).sqrt()
+    envelope = (envelope - envelope.sum(-1, keepdim=True) / sounding.sum(-1, keepdim=True).clamp(min=1)) * sounding
+    envelope = envelope * nonzero(envelope.square().sum(-1, keepdim=True)).rsqrt()
+    return envelope @ envelope.mT

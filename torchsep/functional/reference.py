@@ -1,0 +1,22 @@
+"""The choice of the reference microphone: the one whose sound the tracks keep."""
+
+import torch
+from torch import Tensor
+
+from torchsep.functional.levels import quiet_level, sounding_frames
+from torchsep.functional.linalg import nonzero, power
+
+
+@torch.no_grad()
+def best_microphone(spectrum: Tensor, masks: Tensor | None = None) -> Tensor:
+    """The channel (...) of (..., channel, band, frame) in which all sources stand highest above the background.
+
+    The ratios are summed in decibels over the bands and over `masks` (..., source, band, frame), so a microphone
+    that is deaf to one talker or one band loses.
+    """
+    powers = power(spectrum)
+    quiet = quiet_level(powers, sounding_frames(powers))
+    masks = torch.ones_like(powers.narrow(-3, 0, 1)) if masks is None else masks
+    heard = (powers.transpose(-3, -2) @ masks.movedim(-3, -1)).transpose(-3, -2)
+    ratios = (heard / nonzero(quiet + 1e-6 * powers.mean(-1, keepdim=True))).log1p()
+    return ratios.sum((-2, -1)).argmax(-1)

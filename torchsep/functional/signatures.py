@@ -1,0 +1,38 @@
+"""How a source sounds at the microphones, by which a talker who keeps their seat is known again."""
+
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from torchsep.functional.linalg import nonzero, power, scale, unit_columns, whiten
+from torchsep.functional.white_points import WhitePoints
+
+FADE = 0.8
+
+
+class Signature(NamedTuple):
+    responses: Tensor  # (band, channel), at any scale
+    trust: Tensor  # (band,)
+
+    def renewed(self, new: "Signature") -> "Signature":
+        """Each band from whichever shows it better. The older one counts for less."""
+        is_better = new.trust > FADE * self.trust
+        responses = torch.where(is_better.unsqueeze(-1), new.responses, self.responses)
+        return Signature(responses, torch.maximum(new.trust, FADE * self.trust))
+
+
+def likeness(points: WhitePoints, signatures: Sequence[Signature], others: Sequence[Signature]) -> Tensor:
+    """(signature, other): one for the same place and zero by chance, as seen against the background of `points`."""
+
+    def whitened(group: Sequence[Signature]) -> tuple[Tensor, Tensor]:
+        responses, trust = (torch.stack(parts, -1) for parts in zip(*group, strict=True))
+        return unit_columns(
+            whiten(points.factor, unit_columns(scale(responses, points.live.expand(responses.shape))))
+        ), trust
+
+    (first, trust), (second, other_trust) = whitened(signatures), whitened(others)
+    weights = trust.unsqueeze(-1) * other_trust.unsqueeze(-2)
+    chance = 1 / points.live.sum(-2, keepdim=True).clamp(min=2)
+    return ((power(first.mH @ second) - chance) / (1 - chance) * weights).sum(0) / nonzero(weights.sum(0))

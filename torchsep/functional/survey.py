@@ -1,0 +1,64 @@
+"""The survey: about a tenth of a spectrogram, which is enough to find talkers in."""
+
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+from torch.nn.functional import pad
+
+from torchsep.functional.band_blocks import swap_bands
+from torchsep.functional.linalg import nonzero
+
+LOWEST_HZ, HIGHEST_HZ = 125.0, 6500.0
+HARMONICS_BELOW_HZ = 1500.0  # down here, the bands lie close enough to show a voice's harmonics
+FINE_HZ, COARSE_HZ = 31.25, 62.5
+FRAME_STEP = 2
+TOP_BANDS = 12
+MOST_CHANNELS = 16
+
+
+class Survey(NamedTuple):
+    spectrum: Tensor  # (..., channel, band, frame)
+    frequencies_hz: Tensor  # (band,)
+    fine_bands: int  # the first so many are evenly and closely spaced
+    channels: Tensor  # (channel,): which of the input's they are
+    bands: Tensor  # (band,): likewise
+
+    def sample(self, values: Tensor) -> Tensor:
+        """The same bands and frames of other `values` (..., row, freq, frame)."""
+        return _sample(values, self.bands)
+
+
+def take_survey(spectrum: Tensor, sample_rate: int) -> Survey:
+    """Some of the bands of (..., channel, freq, frame), every second frame, and up to 16 channels."""
+    microphones, bands = spectrum.shape[-3:-1]
+    band_hz = sample_rate / 2 / (bands - 1)
+    first, middle, last = (
+        min(bands - 1, max(1, round(min(hz, 0.47 * sample_rate) / band_hz)))
+        for hz in (LOWEST_HZ, HARMONICS_BELOW_HZ, HIGHEST_HZ)
+    )
+    fine = torch.arange(first, middle + 1, max(1, round(FINE_HZ / band_hz)), device=spectrum.device)
+    step = max(1, round(COARSE_HZ / band_hz))
+    chosen = torch.cat([fine, torch.arange(min(middle + step, last + 1), last + 1, step, device=spectrum.device)])
+    kept = min(microphones, MOST_CHANNELS)
+    channels = torch.arange(kept, device=spectrum.device) * microphones // kept
+    sampled = swap_bands(swap_bands(_sample(spectrum, chosen)).index_select(-2, channels))
+    return Survey(sampled, chosen.to(spectrum.dtype.to_real()) * band_hz, len(fine), channels, chosen)
+
+
+def _sample(values: Tensor, bands: Tensor) -> Tensor:
+    frames = torch.arange(0, values.shape[-1], FRAME_STEP, device=values.device)
+    return swap_bands(swap_bands(values).index_select(-3, bands).index_select(-1, frames))
+
+
+def spread_masks(masks: Tensor, survey: Survey, frequencies_hz: Tensor, frames: int) -> Tensor:
+    """Interpolate a survey's masks (..., source, band, frame) to all `frequencies_hz` and `frames`."""
+    distance_hz = (frequencies_hz.unsqueeze(-1) - survey.frequencies_hz).abs()
+    nearest_hz = distance_hz.amin(-1, keepdim=True)
+    # Beyond the survey's ends, ever more of its outer bands have a say.
+    reach_hz = (2 * nearest_hz + FINE_HZ).clamp(max=nearest_hz + TOP_BANDS * COARSE_HZ)
+    weights = (reach_hz - distance_hz).clamp(min=0)
+    masks = weights / nonzero(weights.sum(-1, keepdim=True)) @ masks
+    following = pad(masks.narrow(-1, 1, masks.shape[-1] - 1), (0, 1))
+    steps = [torch.lerp(masks, following, step / FRAME_STEP) for step in range(FRAME_STEP)]
+    return torch.stack(steps, -1).flatten(-2).narrow(-1, 0, frames)

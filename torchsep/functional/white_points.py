@@ -1,0 +1,50 @@
+"""The time-frequency points of a survey, in the form that all that searches them shares."""
+
+from typing import NamedTuple
+
+from torch import Tensor
+
+from torchsep.functional.band_blocks import swap_bands
+from torchsep.functional.levels import quiet_level, sounding_frames
+from torchsep.functional.linalg import (
+    diagonal,
+    factorise,
+    identity,
+    packed_outer,
+    summed_power,
+    unit_columns,
+    unit_trace,
+    whiten,
+)
+from torchsep.functional.precision import full_precision
+
+
+class WhitePoints(NamedTuple):
+    """Bands come first: each field is (..., band, rows, columns)."""
+
+    white: Tensor  # channel by frame, with the background about white
+    factor: Tensor  # channel by channel; turns `white` back into the microphones' signals
+    outer: Tensor  # channel * channel by frame: `packed_outer` of each point at unit norm
+    power: Tensor  # 1 by frame, of `white`
+    quiet: Tensor  # 1 by 1: the power of the background
+    live: Tensor  # channel by 1: one for each microphone that is not dead
+    sounding: Tensor  # (..., 1, 1, frame)
+
+
+@full_precision
+def white_points(spectrum: Tensor) -> WhitePoints:
+    """From (..., channel, band, frame).
+
+    The whitening counts loud and quiet points alike. Most points are quiet, so talkers still stand out afterwards,
+    while a steady noise, however loud, does not.
+    """
+    bands = swap_bands(spectrum)
+    units = unit_columns(bands)
+    background = unit_trace(units @ units.mH.resolve_conj())
+    factor = factorise(background, 1e-6)
+    white = whiten(factor, identity(bands.shape[-2], bands)) @ bands
+    power = summed_power(white)
+    sounding = sounding_frames(summed_power(bands))
+    live = (diagonal(background) > 0).to(power.dtype).unsqueeze(-1)
+    outer = packed_outer(unit_columns(white))
+    return WhitePoints(white, factor, outer, power, quiet_level(power.detach(), sounding), live, sounding)
