@@ -1,0 +1,94 @@
+"""Finds and restores the samples that a recorder's range was too small for."""
+
+from collections.abc import Callable
+
+import torch
+from torch import Tensor
+from torch.nn.functional import pad
+
+from torchsep.functional.band_blocks import swap_bands
+from torchsep.functional.linalg import factorise, identity, nonzero, scale, solve, summed_power, unit_trace
+from torchsep.functional.precision import full_precision
+from torchsep.functional.smoothing import moving_average
+from torchsep.functional.stft import istft, stft
+
+AT_RAIL, NEAR_RAIL = 0.999, 0.8
+PILE_UP = 0.12  # samples on flat tops for each one near the rail; a tone has 0.08
+FEWEST = 6
+MOST_WRAPPED = 0.1
+WINDOW_S = 0.032
+ROUNDS, STEPS = 2, 12
+LOADING = 1e-4
+
+
+def clipped_samples(waveform: Tensor) -> Tensor:
+    """True where (..., channel, time) lies at a limit on which its samples pile up."""
+    clipped = torch.zeros_like(waveform, dtype=torch.bool)
+    for side in (waveform, -waveform):
+        rail = side.amax(-1, keepdim=True)
+        at_rail = side >= AT_RAIL * rail
+        flat = (at_rail[..., 1:] & at_rail[..., :-1]).count_nonzero(-1)
+        if (flat >= FEWEST).any():
+            near = ((side > NEAR_RAIL * rail) & ~at_rail).count_nonzero(-1)
+            clipped |= at_rail & ((flat >= FEWEST) & (near > 0) & (flat > PILE_UP * near)).unsqueeze(-1)
+    return clipped
+
+
+def unwrap(waveform: Tensor) -> Tensor:
+    """Undo integer overflow in (channel, time): a sample past one limit comes back in at the other."""
+    limit = waveform.abs().max()
+    steps = waveform.diff(dim=-1).abs()
+    jumps = steps > limit
+    # Loud noise has such steps too, but few that come near the whole range.
+    if jumps.count_nonzero() < FEWEST or steps[jumps].median() < 1.5 * limit:
+        return waveform
+    crossings = (waveform[:, 1:] * waveform[:, :-1] <= 0) & ~jumps
+    wrapped = _odd_since(jumps, crossings) & _odd_since(jumps.flip(-1), crossings.flip(-1)).flip(-1)
+    return waveform - 2 * limit * waveform.sign() * wrapped if wrapped.float().mean() < MOST_WRAPPED else waveform
+
+
+def _odd_since(jumps: Tensor, crossings: Tensor) -> Tensor:
+    """Whether an odd number of jumps lies between each sample and the last ordinary zero crossing."""
+    count = jumps.cumsum(-1)
+    return pad((count - (count * crossings).cummax(-1)[0]) % 2 == 1, (1, 0))
+
+
+@full_precision
+def declip(waveform: Tensor, clipped: Tensor, sample_rate: int) -> Tensor:
+    """Give the `clipped` samples of (channel, time) their likeliest values, in view of all the others.
+
+    The model is Gaussian: a spatial covariance for each band, learnt where nothing is clipped, times a power for
+    each point. Conjugate gradients maximise its likelihood, and the powers are then estimated anew.
+    """
+    hop = max(1, round(WINDOW_S * sample_rate / 2))
+    peak, length = waveform.abs().max(), waveform.shape[-1]
+
+    def analyse(samples: Tensor) -> Tensor:
+        return swap_bands(stft(samples, 2 * hop, hop))
+
+    restored = start = waveform / peak
+    intact = analyse(clipped.any(0, keepdim=True).to(waveform.dtype))[0, 0].real == 0
+    for _ in range(ROUNDS):
+        bands = analyse(restored)
+        powers = moving_average(summed_power(bands), 3, 0)
+        weights = 1 / (powers + 1e-6 * powers.mean())
+        covariance = unit_trace(scale(bands, weights * (intact + 0.01)) @ bands.mH)
+        precision = solve(factorise(covariance, LOADING), identity(len(waveform), bands))
+
+        def gradient(samples: Tensor, precision: Tensor = precision, weights: Tensor = weights) -> Tensor:
+            return istft(swap_bands(scale(precision @ analyse(samples), weights)), 2 * hop, hop, length) * clipped
+
+        restored = restored + _conjugate_gradients(gradient, -gradient(restored))
+        restored = torch.where(restored * start.sign() < start.abs(), start, restored)
+    return torch.where(clipped, restored * peak, waveform)
+
+
+def _conjugate_gradients(apply: Callable[[Tensor], Tensor], residual: Tensor) -> Tensor:
+    solution, direction, size = torch.zeros_like(residual), residual, residual.square().sum()
+    for _ in range(STEPS):
+        applied = apply(direction)
+        step = size / nonzero((direction * applied).sum())
+        solution, residual = solution + step * direction, residual - step * applied
+        size, before = residual.square().sum(), size
+        direction = residual + size / nonzero(before) * direction
+    return solution
