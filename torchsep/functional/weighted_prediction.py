@@ -60,12 +60,12 @@ def weighted_prediction(
         late = (torch.cat(filters, 1) @ past).unflatten(1, (-1, channels))
         return [scale(bands.unsqueeze(1) - late, (level * sounding).unsqueeze(1))]
 
-    weights = inverse_power_weights(source_power, POWER_FLOOR) * _presence(source_power, sounding)
+    weights = inverse_power_weights(source_power, POWER_FLOOR) * presence(source_power, sounding)
     inputs = [swap_bands(x) for x in (spectrum, weights, band_level(powers, sounding).sqrt(), sounding, own_taps)]
     return map_bands(predict, inputs, values_per_band=2 * size * (frames + size))[0].movedim(-4, -2)
 
 
-def _presence(source_power: Tensor, sounding: Tensor) -> Tensor:
+def presence(source_power: Tensor, sounding: Tensor) -> Tensor:
     """Small in a talker's long pauses, where a filter would learn only the other talkers' reverberation."""
     loudness = moving_average(source_power.sum(-2, keepdim=True), PRESENCE_FRAMES, -1) * sounding
     return (loudness / (0.3 * band_level(loudness, sounding))).clamp(0.02, 1) * sounding

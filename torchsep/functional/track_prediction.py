@@ -1,0 +1,105 @@
+"""Takes out of each talker's track what the microphones' past still predicts of it.
+
+This is weighted prediction error (WPE; Nakatani and others) with one output for each talker. Conjugate gradients
+solve it, preconditioned by one factor that all talkers and rounds share, so renewing the weights costs next to nothing.
+"""
+
+from functools import partial
+
+import torch
+from torch import Tensor
+
+from torchsep.functional.band_blocks import Section, map_sections, swap_bands
+from torchsep.functional.levels import band_level, point_power, sounding_frames
+from torchsep.functional.linalg import factorise, nonzero, power, scale, solve, trace
+from torchsep.functional.precision import full_precision
+from torchsep.functional.prediction import affordable_taps, past_frames, tap_mask, usable_taps
+from torchsep.functional.weighted_prediction import LOADING, presence
+
+POWER_FLOOR = 1e-2
+CONVERGED = 1e-6  # in weighted energy, of which a frame has about one
+ROUNDS, STEPS = 3, 5
+
+
+@full_precision
+def track_prediction(
+    spectrum: Tensor,
+    tracks: Tensor,
+    source_power: Tensor,
+    *,
+    taps: int,
+    coefficients: int | None,
+    delay: int,
+    frames_per_coefficient: float,
+    halve_taps_from: int,
+) -> Tensor:
+    """`tracks` (..., source, freq, frame), less their prediction from the reverberant `spectrum`.
+
+    `source_power` is the talker's part of each track's power. The settings are those of `mclp`.
+    """
+    channels, bands, frames = spectrum.shape[-3:]
+    powers = point_power(spectrum)
+    sounding = sounding_frames(powers)
+    taps = affordable_taps(taps, coefficients, channels)
+
+    def section(bands: int, taps: int) -> Section:
+        length = usable_taps(sounding, channels, taps, frames_per_coefficient)[0]
+        size = length * channels
+        return Section(bands, partial(_predict, taps=length, delay=delay), size * (3 * frames + 2 * size))
+
+    size = nonzero(band_level(source_power, sounding)).sqrt()
+    inputs = (
+        spectrum,
+        band_level(powers, sounding).sqrt(),
+        scale(tracks, 1 / size),
+        source_power / nonzero(power(tracks)),
+        presence(source_power, sounding),
+        usable_taps(sounding, channels, taps, frames_per_coefficient)[1],
+    )
+    low = min(bands, halve_taps_from)
+    sections = [section(low, taps), section(bands - low, (taps + 1) // 2)]
+    return scale(swap_bands(map_sections(sections, [swap_bands(x) for x in inputs])[0]), size * sounding)
+
+
+def _predict(
+    bands: Tensor,
+    level: Tensor,
+    tracks: Tensor,
+    shares: Tensor,
+    present: Tensor,
+    own_taps: Tensor,
+    taps: int,
+    delay: int,
+) -> list[Tensor]:
+    past = past_frames(scale(bands, 1 / level), taps, delay)
+    conjugate, used = past.conj().resolve_conj().mT, tap_mask(own_taps, taps, bands.shape[1])
+    weights = _weights(power(tracks) * shares, present)
+    shared = (weights / nonzero(weights.sum(-1, keepdim=True))).sum(1, keepdim=True) * (present > 0).sum(-1, True).amax(
+        1, True
+    )
+    gram = scale(scale(past, shared) @ conjugate, used * used.mT)
+    factor = factorise(gram, LOADING * (trace(gram) / used.sum(1, keepdim=True).clamp(min=1)).clamp(min=1))
+    for done in range(ROUNDS):
+        weights = _weights(power(tracks) * shares, present) if done else weights
+        tracks = _descend(tracks, weights, past, conjugate, factor, used)
+    return [tracks]
+
+
+def _weights(source_power: Tensor, present: Tensor) -> Tensor:
+    """For a power whose mean is about one."""
+    return present / (source_power + POWER_FLOOR)
+
+
+def _descend(tracks: Tensor, weights: Tensor, past: Tensor, conjugate: Tensor, factor: Tensor, used: Tensor) -> Tensor:
+    """Conjugate gradients on each row's weighted energy. The filters themselves are never needed."""
+    direction, before = torch.zeros_like(used.mT), torch.ones_like(weights.narrow(-1, 0, 1))
+    for _ in range(STEPS):
+        pull = scale(scale(tracks, weights) @ conjugate, used.mT)
+        step = solve(factor, pull.mH).mH
+        size = (pull * step.conj()).real.sum(-1, keepdim=True)
+        direction, before = step + size / (before + CONVERGED) * direction, size
+        change = direction @ past
+        # An exact line search, so that rounding in a singular system cannot make things worse.
+        slope = (pull * direction.conj()).real.sum(-1, keepdim=True)
+        tracks = tracks - scale(change, slope / ((power(change) * weights).sum(-1, keepdim=True) + CONVERGED))
+    return tracks
