@@ -7,6 +7,7 @@ MIN_SAMPLE_RATE, MAX_SAMPLE_RATE = 4_000, 384_000
 MAX_ARRAY_FILE_BYTES = 2**20
 MAX_WIDTH_M = 2.0
 MAX_COUNTED_SOURCES = 8
+MAX_ASKED_SOURCES = 16  # or as many as an array has microphones
 
 
 def check_sample_rate(sample_rate: float) -> None:

@@ -24,7 +24,7 @@ from torchsep.evaluation.scenes import Scene
 from torchsep.geometry.angles import azimuth_distance_deg, to_vectors
 from torchsep.streaming.engine import Engine
 from torchsep.streaming.schedule import LONG_FILE
-from torchsep.streaming.talkers import TalkerRegister
+from torchsep.streaming.talkers import Sighting, TalkerRegister
 from torchsep.streaming.tasks import Separating, Task
 
 SHORT_BLOCKS = replace(LONG_FILE, block_s=2, lookahead_s=0.5, context_s=1, listen_s=0.5, history_s=1)
@@ -95,12 +95,12 @@ def test_the_papers_blocks_run_in_the_engine():
 
 
 def test_a_stronger_newcomer_takes_the_place_of_a_false_start():
-    register = TalkerRegister(1, talkers_move=False)
-    here, there = (to_vectors(torch.tensor([azimuth]), torch.zeros(1)) for azimuth in (10.0, 200.0))
-    assert register.update(here, [3.0], 1) == [0]
-    assert register.update(there, [2.0], 2) == []
-    assert register.update(there, [20.0], 3) == [0]
-    assert torch.equal(register.talkers[0].direction, there[0])
+    register = TalkerRegister(1, talkers_move=False, replaces=True)
+    here, there = to_vectors(torch.tensor([10.0, 200.0]), torch.zeros(2))
+    assert register.update([Sighting(here, 3.0)], 1) == [0]
+    assert register.update([Sighting(there, 2.0)], 2) == [-1]
+    assert register.update([Sighting(there, 20.0)], 3) == [0]
+    assert torch.equal(register.talkers[0].direction, there)
 
 
 def test_tracking_follows_a_walk_through_zero(cli, tmp_path):

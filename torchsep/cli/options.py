@@ -23,8 +23,10 @@ InputPaths = Annotated[
     list[Path], typer.Argument(metavar="INPUT...", help="Audio files, folders, Kaldi wav.scp or Lhotse recordings.")
 ]
 Output = Annotated[Path, typer.Option("--output", "-o", help="The folder to write to.")]
-Array = Annotated[
-    str, typer.Option("--array", help="An array file, a name from `torchsep arrays`, circular:8:0.05 or linear:4:0.05.")
+_ARRAY_HELP = "An array file, a name from `torchsep arrays`, circular:8:0.05 or linear:4:0.05."
+Array = Annotated[str, typer.Option("--array", help=_ARRAY_HELP)]
+OptionalArray = Annotated[
+    str | None, typer.Option("--array", help=f"{_ARRAY_HELP} Without it there are no directions.")
 ]
 AllowWide = Annotated[bool, typer.Option("--allow-wide", help="Accept an array over 2 m across.")]
 Sources = Annotated[int | None, typer.Option("--sources", help="The number of talkers; counted if left out.")]

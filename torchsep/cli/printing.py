@@ -22,9 +22,17 @@ def say_table(rows: Sequence[Sequence[str]], text_columns: int = 1) -> None:
         say("  ".join(cells).rstrip())
 
 
-def direction_text(source: dict[str, Any]) -> str:
-    if source["azimuth_deg"] is None:
+def talker_text(result: dict[str, Any], index: int) -> str:
+    source = result["sources"][index]
+    if index >= result["num_sources"]:
         return "never heard"
+    if source["azimuth_deg"] is not None:
+        return direction_text(source)
+    turns = source["active_s"]
+    return f"speaks for {sum(end - start for start, end in turns):.1f} s, from {turns[0][0]:.1f} s" if turns else ""
+
+
+def direction_text(source: dict[str, Any]) -> str:
     return f"azimuth {source['azimuth_deg']:5.1f} deg, elevation {source['elevation_deg']:5.1f} deg"
 
 

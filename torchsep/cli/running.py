@@ -12,14 +12,13 @@ from rich.console import Console
 from rich.progress import BarColumn, Progress, SpinnerColumn, TaskProgressColumn, TextColumn, TimeRemainingColumn
 
 from torchsep.cli.options import choose_device
-from torchsep.cli.printing import direction_text, say, warn
+from torchsep.cli.printing import direction_text, say, talker_text, warn
 from torchsep.corpus.compute import build_computation
 from torchsep.corpus.inputs import Inputs
 from torchsep.corpus.job import Job, Outcome, Settings
 from torchsep.corpus.run import Resources, failure_log, run
 from torchsep.errors import InputError, import_extra
 from torchsep.geometry import MicArray
-from torchsep.nn.block import check_num_sources
 
 LISTED = 20  # past this many recordings, only warnings and failures are printed
 
@@ -34,8 +33,6 @@ def make_job(
             raise InputError(
                 f"--channels names {len(settings.channels)} channels, but the array has {len(array)} microphones"
             )
-        if settings.azimuth_deg:
-            check_num_sources(len(settings.azimuth_deg), len(array))
     if settings.report:
         import_extra("matplotlib", "plots")
     if output is not None and output.exists() and not output.is_dir():
@@ -87,7 +84,7 @@ def _print_outcome(outcome: Outcome, job: Job, listed: bool) -> None:
     elif not result["sources"]:
         say("  no talkers")
     for index, source in enumerate(result.get("sources", ())):
-        say(f"  {source.get('file', f'talker {index}')}  {direction_text(source)}")
+        say(f"  {source.get('file', f'talker {index}')}  {talker_text(result, index)}")
         for point in source.get("track", ()) if job.output is None else ():
             say(f"    {point['time_s']:8.2f} s  {direction_text(point)}")
 

@@ -10,8 +10,8 @@ from torchsep.errors import InputError
 
 def separate(
     inputs: options.InputPaths,
-    array: options.Array,
     output: options.Output,
+    array: options.OptionalArray = None,
     sources: options.Sources = None,
     preset: options.PresetOption = options.Preset.quality,
     azimuth: Annotated[str | None, typer.Option(help="Extract only the talkers at these degrees: 45,135.")] = None,
@@ -30,7 +30,7 @@ def separate(
     batch_mb: options.BatchMb = None,
     allow_commands: options.AllowCommands = False,
 ) -> None:
-    """Write one dry track for each talker, with its direction."""
+    """Write one dry track for each talker, with its direction if an array is given."""
     from torchsep.cli.running import execute, make_job
     from torchsep.corpus.inputs import Inputs
     from torchsep.corpus.job import Settings
@@ -55,6 +55,7 @@ def separate(
         sample_rate=sample_rate,
         report=report,
     )
-    job = make_job(settings, MicArray.load(array, allow_wide=allow_wide), output, overwrite, device, ray)
+    microphones = None if array is None else MicArray.load(array, allow_wide=allow_wide)
+    job = make_job(settings, microphones, output, overwrite, device, ray)
     recordings = Inputs(tuple(inputs), output, True, allow_commands, options.parse_shard(shard))
     execute(recordings, job, Resources(workers, ray, batch_mb))

@@ -1,7 +1,7 @@
 """What each command computes, in batches or block by block."""
 
 import warnings
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from contextlib import contextmanager
 
 import torch
@@ -12,8 +12,10 @@ from torchsep.errors import InputWarning
 from torchsep.geometry import MicArray
 from torchsep.geometry.angles import to_vectors
 from torchsep.pipeline import Dereverberator, Localization, Localizer, Separation, Separator, collate
-from torchsep.pipeline.base import Pipeline
+from torchsep.pipeline.base import Pipeline, check_array
 from torchsep.pipeline.notices import ItemWarning
+from torchsep.pipeline.separator import separate
+from torchsep.streaming.alignment import in_step
 from torchsep.streaming.engine import Engine, Step
 from torchsep.streaming.schedule import LONG_FILE, TRACKING, Schedule
 from torchsep.streaming.tasks import Aiming, Locating, Separating, Task
@@ -34,19 +36,25 @@ class Computation:
         batch, lengths = collate(waveforms)
         steps = self._whole(batch.to(self.device), lengths)
         return [
-            Step(tracks[:, :length].cpu(), linear[:, :length].cpu(), where.cpu(), length / self.sample_rate / 2)
-            for (tracks, linear, where), length in zip(steps, lengths.tolist(), strict=True)
+            step._replace(
+                tracks=step.tracks[:, :length].cpu(),
+                linear_tracks=step.linear_tracks[:, :length].cpu(),
+                directions=step.directions.cpu(),
+                time_s=length / self.sample_rate / 2,
+            )
+            for step, length in zip(steps, lengths.tolist(), strict=True)
         ]
 
-    def run_blockwise(self, blocks: Iterable[Tensor]) -> Iterator[Step]:
+    def run_blockwise(self, read: Callable[[], Iterable[Tensor]]) -> Iterator[Step]:
+        """`read` gives the recording's blocks from the start, and is called more than once."""
         engine = Engine(self._task(TRACKING if self.settings.track else LONG_FILE))
-        return engine.run(block.to(self.device) for block in blocks)
+        return engine.run(in_step(self.pipeline, lambda: (block.to(self.device) for block in read())))
 
     def _build(self, sample_rate: int) -> Pipeline:
         raise NotImplementedError
 
-    def _whole(self, batch: Tensor, lengths: Tensor) -> list[tuple[Tensor, Tensor, Tensor]]:
-        """Each item's tracks, linear tracks and directions."""
+    def _whole(self, batch: Tensor, lengths: Tensor) -> list[Step]:
+        """A step for each item, with its padding."""
         raise NotImplementedError
 
     def _task(self, schedule: Schedule) -> Task:
@@ -57,8 +65,8 @@ class _Dereverb(Computation):
     def _build(self, sample_rate: int) -> Pipeline:
         return Dereverberator(sample_rate, self.settings.preset)
 
-    def _whole(self, batch: Tensor, lengths: Tensor) -> list[tuple[Tensor, Tensor, Tensor]]:
-        return [(dry, dry, torch.zeros(0, 3)) for dry in self.pipeline(batch, lengths)]
+    def _whole(self, batch: Tensor, lengths: Tensor) -> list[Step]:
+        return [Step(dry, dry, torch.zeros(0, 3), 0) for dry in self.pipeline(batch, lengths)]
 
     def _task(self, schedule: Schedule) -> Task:
         return Task(self.pipeline, schedule)
@@ -68,10 +76,12 @@ class _Locate(Computation):
     pipeline: Localizer
 
     def _build(self, sample_rate: int) -> Pipeline:
-        return Localizer(_array(self.settings), sample_rate, self.settings.num_sources, self.settings.preset)
+        array = _array(self.settings)
+        assert array is not None
+        return Localizer(array, sample_rate, self.settings.num_sources, self.settings.preset)
 
-    def _whole(self, batch: Tensor, lengths: Tensor) -> list[tuple[Tensor, Tensor, Tensor]]:
-        return [(batch[0, :0], batch[0, :0], where) for where in _directions(self.pipeline(batch, lengths))]
+    def _whole(self, batch: Tensor, lengths: Tensor) -> list[Step]:
+        return [Step(batch[0, :0], batch[0, :0], where, 0) for where in _directions(self.pipeline(batch, lengths))]
 
     def _task(self, schedule: Schedule) -> Task:
         return Locating(self.pipeline, schedule)
@@ -81,13 +91,22 @@ class _Separate(Computation):
     pipeline: Separator
 
     def _build(self, sample_rate: int) -> Pipeline:
-        return Separator(_array(self.settings), sample_rate, self.settings.num_sources, self.settings.preset)
+        settings, array = self.settings, _array(self.settings)
+        check_array(array, "--track" if settings.track else "--azimuth" if settings.azimuth_deg else None)
+        separator = Separator(array, sample_rate, settings.num_sources, settings.preset)
+        if settings.azimuth_deg:
+            separator.check_num_sources(len(settings.azimuth_deg))
+        return separator
 
-    def _whole(self, batch: Tensor, lengths: Tensor) -> list[tuple[Tensor, Tensor, Tensor]]:
+    def _whole(self, batch: Tensor, lengths: Tensor) -> list[Step]:
         settings = self.settings
-        result = self.pipeline(batch, lengths, azimuth_deg=settings.azimuth_deg, elevation_deg=settings.elevation_deg)
-        items = zip(result.sources, result.linear_sources, _directions(result), strict=True)
-        return [(tracks[: len(where)], linear[: len(where)], where) for tracks, linear, where in items]
+        result, proposal = separate(self.pipeline, batch, lengths, settings.azimuth_deg, settings.elevation_deg)
+        references = [None] * len(batch) if proposal.reference is None else proposal.reference.tolist()
+        items = zip(result.sources, result.linear_sources, _directions(result), references, strict=True)
+        return [
+            Step(tracks[: len(where)], linear[: len(where)], where, 0, reference=reference if len(where) else None)
+            for tracks, linear, where, reference in items
+        ]
 
     def _task(self, schedule: Schedule) -> Task:
         if self.settings.azimuth_deg:
@@ -100,8 +119,8 @@ def build_computation(settings: Settings, sample_rate: int, device: str = "cpu")
     return kind(settings, sample_rate, device)
 
 
-def _array(settings: Settings) -> MicArray:
-    return MicArray(settings.microphones, allow_wide=True)
+def _array(settings: Settings) -> MicArray | None:
+    return None if settings.microphones is None else MicArray(settings.microphones, allow_wide=True)
 
 
 def _directions(result: Localization | Separation) -> list[Tensor]:

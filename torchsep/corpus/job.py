@@ -76,6 +76,8 @@ class Job:
         microphones = self.settings.microphones
         if self.settings.channels is not None:
             audio.select(self.settings.channels)
+        elif microphones is None and self.settings.command == "separate":
+            microphone_channels(len(audio.channels), None, len(audio.channels))
         elif microphones is not None:
             picked = microphone_channels(len(microphones), self.array_channels, len(audio.channels))
             audio.select(audio.channels if picked is None else [audio.channels[channel] for channel in picked])

@@ -1,5 +1,6 @@
 """Writes one recording's result as its steps arrive."""
 
+from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
 
@@ -16,6 +17,7 @@ from torchsep.io import results
 from torchsep.io.wav_writer import WavWriter
 from torchsep.streaming.activity import active_intervals, frame_power
 from torchsep.streaming.engine import Step
+from torchsep.streaming.talkers import strongest
 from torchsep.streaming.tracking import paths
 
 
@@ -29,12 +31,15 @@ class ResultWriter:
         self.directions: list[Tensor] = []
         self.times_s: list[float] = []
         self.samples = 0
+        self.energies: Sequence[float] = ()
+        self.reference: int | None = None
 
     def add(self, step: Step) -> None:
         tracks = (step.linear_tracks if self.settings.linear else step.tracks).cpu().numpy()
         if not np.isfinite(tracks).all():
             raise InputError("the result is not finite, so nothing was written; is the level beyond 1e15?")
         self.directions.append(step.directions.cpu())
+        self.energies, self.reference = step.energies, step.reference
         self.times_s.append(round(step.time_s, 3))
         if self.settings.command == "dereverb":
             self._file(0, results.DRY, len(tracks)).write(tracks)
@@ -47,6 +52,8 @@ class ResultWriter:
     def finish(self, name: str, facts: dict[str, Any]) -> dict[str, Any]:
         """Write result.json, which holds `facts` too, and return its content."""
         result: dict[str, Any] = {"file": results.DRY} if self.settings.command == "dereverb" else self._talkers(name)
+        if self.settings.command == "separate":
+            result["reference_channel"] = None if self.reference is None else facts["channels"][self.reference]
         result |= {"sample_rate": self.sample_rate, "num_samples": self.samples, **facts}
         result |= {"settings": self.settings.as_json(), "torchsep_version": torchsep.__version__}
         if self.folder is not None:
@@ -54,16 +61,21 @@ class ResultWriter:
         return result
 
     def _talkers(self, name: str) -> dict[str, Any]:
-        found = len(self.directions[-1])
+        kept = list(range(len(self.directions[-1])))
+        if self.energies and not self.settings.azimuth_deg:
+            kept = strongest(self.energies, self.settings.num_sources)
+        found = len(kept)
         count = max(found, self.settings.num_sources or 0) if found and not self.settings.azimuth_deg else found
         # A talker that was asked for and never spoke has a silent track and no direction.
         sources: list[dict[str, Any]] = [{"azimuth_deg": None, "elevation_deg": None} for _ in range(count)]
-        for source, path in zip(sources, paths(self.directions), strict=False):
+        for source, path in zip(sources, paths(self.directions)[kept], strict=False):
             source |= _angles(path.mean(0) if self.settings.track else path[-1])
             if self.settings.track:
                 source["track"] = [{"time_s": t, **_angles(d)} for t, d in zip(self.times_s, path, strict=True)]
         if self.settings.command == "separate" and self.folder is not None:
-            power = torch.cat([pad(power, (0, 0, 0, count - len(power))) for power in self.powers], -1)
+            self._keep_files(kept)
+            power = torch.cat([pad(power, (0, 0, 0, len(self.powers[-1]) - len(power))) for power in self.powers], -1)
+            power = pad(power[kept], (0, 0, 0, count - found))
             activity = active_intervals(power, self.hop_length / self.sample_rate, self.samples / self.sample_rate)
             results.write_rttm(self.folder / results.RTTM, name, activity)
             sources = [
@@ -71,6 +83,14 @@ class ResultWriter:
                 for index, (source, intervals) in enumerate(zip(sources, activity, strict=True))
             ]
         return {"num_sources": found, "sources": sources}
+
+    def _keep_files(self, kept: list[int]) -> None:
+        for index, file in enumerate(self.files):
+            if index in kept:
+                file.path = file.path.replace(file.path.with_name(results.source_file(kept.index(index))))
+            else:
+                file.path.unlink()
+        self.files = [self.files[index] for index in kept]
 
     def _file(self, index: int, name: str, channels: int) -> WavWriter:
         """A track that begins late is silent until then."""
@@ -82,6 +102,8 @@ class ResultWriter:
         return self.files[index]
 
 
-def _angles(direction: Tensor) -> dict[str, float]:
+def _angles(direction: Tensor) -> dict[str, float | None]:
+    if direction.isnan().any():
+        return {"azimuth_deg": None, "elevation_deg": None}
     azimuth, elevation = to_angles(direction)
     return {"azimuth_deg": round(float(azimuth), 2) % 360, "elevation_deg": round(float(elevation), 2) + 0.0}

@@ -137,12 +137,13 @@ class Worker:
     def _blockwise(self, item: _Item, progress: Progress | None) -> Outcome:
         texts: list[str] = []
 
+        def read() -> Iterator[torch.Tensor]:
+            blocks = map(torch.from_numpy, _checked_blocks(item.audio))
+            return resample_blocks(blocks, item.audio.sample_rate, self._rate(item.audio))
+
         def steps() -> Iterator[Step]:
-            blocks = resample_blocks(
-                map(torch.from_numpy, _checked_blocks(item.audio)), item.audio.sample_rate, self._rate(item.audio)
-            )
             with collected_warnings(1, item.audio.channels) as collected:
-                for step in self._computation(item.audio).run_blockwise(blocks):
+                for step in self._computation(item.audio).run_blockwise(read):
                     yield step
                     if progress is not None:
                         progress(step.time_s, item.audio.duration_s)

@@ -46,19 +46,19 @@ def write_report(path: Path, name: str, mixture: np.ndarray, mixture_rate: int, 
     if duration_s > REPORT_S:
         summary += f" The pictures and players hold the first {REPORT_S} s."
 
-    figure = new_figure(4.6, 4.2)
-    positions = np.array(result["settings"]["microphones"])
-    draw_array(figure.add_subplot(projection="polar"), positions, result["channels"], sources)
     body = [f'<p class="warning">{escape(text)}</p>' for text in result["warnings"]]
-    body.append(_image(figure, "The microphones and the talkers' directions, seen from above"))
+    if (positions := result["settings"]["microphones"]) is not None:
+        figure = new_figure(4.6, 4.2)
+        draw_array(figure.add_subplot(projection="polar"), np.array(positions), result["channels"], sources)
+        body.append(_image(figure, "The microphones and the talkers' directions, seen from above"))
 
     clips = [(f"Mixture, channel {result['channels'][0]}", mixture, mixture_rate)]
     for index, source in enumerate(sources):
-        where = "never heard"
+        where = "" if index < result["num_sources"] else ": never heard"
         if source["azimuth_deg"] is not None:
-            where = f"azimuth {source['azimuth_deg']:.0f}°, elevation {round(source['elevation_deg'])}°"
+            where = f": azimuth {source['azimuth_deg']:.0f}°, elevation {round(source['elevation_deg'])}°"
         clips.append(
-            (f"Source {index}: {where}", next(AudioFile(path.parent / source["file"]).blocks(REPORT_S * rate))[0], rate)
+            (f"Source {index}{where}", next(AudioFile(path.parent / source["file"]).blocks(REPORT_S * rate))[0], rate)
         )
     peak = max(float(np.abs(waveform).max()) for _, waveform, _ in clips) or 1.0
     for title, waveform, clip_rate in clips:

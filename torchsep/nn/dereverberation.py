@@ -4,6 +4,7 @@ from torch import Tensor
 
 from torchsep import functional
 from torchsep.errors import InputError
+from torchsep.functional.track_prediction import track_prediction
 from torchsep.nn.block import Block, check_points, check_positive, check_spectrum
 
 
@@ -76,3 +77,17 @@ class WeightedPrediction(Block):
         check_spectrum(spectrum)
         source_power = check_points("source_power", source_power, spectrum)
         return functional.weighted_prediction(spectrum, source_power, **self._settings())
+
+
+class TrackPrediction(WeightedPrediction):
+    """The same prediction for the beamformer's outputs alone, which is quicker and can renew its weights."""
+
+    def __init__(self, *, taps: int, coefficients: int, halve_taps_from: int) -> None:
+        super().__init__(taps=taps, coefficients=coefficients)
+        self.halve_taps_from = halve_taps_from
+
+    def refine(self, spectrum: Tensor, tracks: Tensor, source_power: Tensor) -> Tensor:
+        """`tracks` and `source_power` are (..., source, freq, frame), and so is the result."""
+        return track_prediction(
+            spectrum, tracks, source_power, halve_taps_from=self.halve_taps_from, **self._settings()
+        )

@@ -3,15 +3,19 @@
 from functools import partial
 from typing import Any, NamedTuple
 
+import torch
 from torch import Tensor
 
 from torchsep import functional
 from torchsep.errors import InputError
+from torchsep.functional.bearings import PlaneWaveFit, first_arrivals, geometry_agreement, lowered
 from torchsep.functional.direction_votes import CELL_BANDS, Cells, direction_votes, geometry_fit, talker_covariances
-from torchsep.functional.levels import point_power, sounding_frames
+from torchsep.functional.levels import band_energy, channel_gains, point_power, sounding_frames
 from torchsep.functional.linalg import packed_outer
 from torchsep.functional.peaks import grid_neighbours, grid_points, pick_peaks, pick_talkers, refine
 from torchsep.functional.precision import full_precision
+from torchsep.functional.survey import Survey
+from torchsep.functional.white_points import WhitePoints
 from torchsep.geometry import MicArray
 from torchsep.geometry.angles import azimuth_distance_deg, to_angles
 from torchsep.geometry.grid import search_grid
@@ -99,6 +103,28 @@ class DirectionVoting(_DirectionSearch):
 def _beam_power(covariances: Tensor, cells: Cells, positions: Tensor, candidates: Tensor) -> Tensor:
     plane_waves = packed_outer(functional.steering_vectors(positions, candidates, cells.frequencies_hz))
     return (covariances.unsqueeze(-1) * plane_waves).sum((-3, -2))
+
+
+class Bearings(_DirectionSearch):
+    """Measures the direction of sources that have been told apart already. It is not public."""
+
+    def __init__(self, array: MicArray, sample_rate: int) -> None:
+        super().__init__(array, sample_rate, None)
+
+    @full_precision
+    @torch.no_grad()
+    def forward(self, survey: Survey, points: WhitePoints, masks: Tensor) -> tuple[Tensor, Tensor]:
+        """The direction of each of `masks` (..., source, band, frame), and its `geometry_agreement`."""
+        frequencies_hz = survey.frequencies_hz
+        positions, grid, axes = (x.to(frequencies_hz) for x in (self.positions, self.grid, self._axes))
+        positions = positions.index_select(0, survey.channels)
+        arrivals = first_arrivals(points, masks, channel_gains(band_energy(survey.spectrum)))
+        arrivals = arrivals._replace(weights=arrivals.weights * (frequencies_hz < self.band_hz[1]).view(-1, 1, 1))
+        fit = PlaneWaveFit(arrivals, positions, frequencies_hz)
+        directions = grid_points(grid, fit.everywhere(grid).argmax(-1))
+        directions = refine(fit.around, directions, axes, self._rank, self._step / 2, 6, STRETCH)
+        agreement = geometry_agreement(arrivals, positions, frequencies_hz, directions)
+        return lowered(directions, fit.share(directions), axes) if self._rank == 2 else directions, agreement
 
 
 class MUSIC(_DirectionSearch):

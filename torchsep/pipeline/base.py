@@ -1,17 +1,22 @@
 """A pipeline holds blocks and settings. The stages, which are functions of it, do the work."""
 
+from numbers import Integral
+
 import torch
 
 from torchsep import nn
 from torchsep.errors import InputError
 from torchsep.geometry import MicArray
+from torchsep.limits import MAX_ASKED_SOURCES
 from torchsep.nn.block import check_num_sources
+from torchsep.nn.directions import Bearings
 from torchsep.pipeline.presets import Blocks
 
 
 class Pipeline(torch.nn.Module):
     stft: nn.STFT
     mclp: nn.MCLP | None
+    finds_talkers = False
 
     def __init__(self, array: MicArray | None, sample_rate: int, check_input: bool, blocks: Blocks) -> None:
         super().__init__()
@@ -21,9 +26,13 @@ class Pipeline(torch.nn.Module):
 
 
 class TalkerPipeline(Pipeline):
-    """A pipeline that finds talkers. One that only locates them lacks the later blocks."""
+    """A pipeline that finds talkers. One that only locates them lacks the blocks from `mixture` on.
 
-    array: MicArray
+    One with no array lacks those before it. One that `confirms` lets the audio decide who is a talker; the paper's
+    system does not, and takes each direction for one.
+    """
+
+    finds_talkers = True
     voting: nn.DirectionVoting
     music: nn.MUSIC | None
     separation: nn.GeometricSeparation
@@ -34,15 +43,36 @@ class TalkerPipeline(Pipeline):
     wiener_filter: nn.WienerFilter | None
 
     def __init__(
-        self, array: MicArray, sample_rate: int, num_sources: int | None, check_input: bool, blocks: Blocks
+        self,
+        array: MicArray | None,
+        sample_rate: int,
+        num_sources: int | None,
+        check_input: bool,
+        blocks: Blocks,
+        confirms: bool,
     ) -> None:
-        if num_sources is not None:
-            check_num_sources(num_sources, len(array))
         super().__init__(array, sample_rate, check_input, blocks)
-        self.num_sources = num_sources
+        self.num_sources, self.confirms = num_sources, confirms
+        self.bearings = None if array is None else Bearings(array, sample_rate)
+        if num_sources is not None:
+            self.check_num_sources(num_sources)
+
+    def check_num_sources(self, num_sources: int) -> None:
+        if self.array is not None and not self.confirms:
+            check_num_sources(num_sources, len(self.array))
+        else:
+            check_asked_sources(num_sources, self.array)
 
 
-def check_array(array: MicArray) -> MicArray:
-    if not isinstance(array, MicArray):
+def check_asked_sources(num_sources: int, array: MicArray | None) -> None:
+    most = MAX_ASKED_SOURCES if array is None else max(MAX_ASKED_SOURCES, len(array))
+    if not isinstance(num_sources, Integral) or not 1 <= num_sources <= most:
+        raise InputError(f"the number of sources must be 1 to {most}, not {num_sources}")
+
+
+def check_array(array: MicArray | None, needed_for: str | None) -> None:
+    """`needed_for` names what cannot do without one."""
+    if array is None and needed_for is not None:
+        raise InputError(f"{needed_for} needs an array: give the microphones' positions (--array, or a MicArray)")
+    if array is not None and not isinstance(array, MicArray):
         raise InputError(f"expected a MicArray, not {type(array).__name__}: use MicArray(positions) or MicArray.load")
-    return array

@@ -18,8 +18,8 @@ class Normalised(NamedTuple):
     gain: Tensor  # (..., 1, time): restores the level, and keeps the padding zero
 
 
-def as_waveform(waveform: Any, array: MicArray | None, *, chunk: bool = False) -> Tensor:
-    """A float tensor (..., microphone, time). A `chunk` of a stream may be empty."""
+def as_waveform(waveform: Any, *, chunk: bool = False) -> Tensor:
+    """A float tensor (..., channel, time). A `chunk` of a stream may be empty."""
     if isinstance(waveform, np.ndarray) and waveform.dtype.kind in "iuf":
         waveform = torch.from_numpy(waveform.astype(waveform.dtype.newbyteorder("="), order="C"))
     if not isinstance(waveform, Tensor) or waveform.is_complex() or waveform.ndim == 0:
@@ -36,9 +36,15 @@ def as_waveform(waveform: Any, array: MicArray | None, *, chunk: bool = False) -
         raise InputError(f"expected (..., channel, time) with at most {MAX_CHANNELS} channels, not {shape}")
     if waveform.numel() == 0 and not chunk:
         raise InputError(f"the waveform holds no samples: its shape is {shape}")
-    if array is None:
-        return waveform
-    picked = microphone_channels(len(array), array.channels, channels)
+    return waveform
+
+
+def as_microphones(waveform: Any, array: MicArray | None, *, chunk: bool = False) -> Tensor:
+    """`as_waveform`, with just the channels that talkers are sought in."""
+    waveform = as_waveform(waveform, chunk=chunk)
+    channels = waveform.shape[-2]
+    microphones, listed = (channels, None) if array is None else (len(array), array.channels)
+    picked = microphone_channels(microphones, listed, channels)
     return waveform if picked is None else torch.stack([waveform.select(-2, channel) for channel in picked], -2)
 
 
@@ -50,7 +56,9 @@ def is_time_first(shape: Sequence[int]) -> bool:
 def microphone_channels(microphones: int, listed: tuple[int, ...] | None, channels: int) -> tuple[int, ...] | None:
     """Which of the audio's `channels` are the microphones, given those that the array lists. None for all."""
     if channels == 1:
-        raise InputError("the audio is mono, but separating and locating need an array; only dereverberation works")
+        raise InputError(
+            "the audio is mono, but separating and locating need an array of two channels or more; dereverb works"
+        )
     if listed is not None and max(listed) < channels:
         return listed
     # Audio with just the microphones' channels has been selected already, as some firmware does.
@@ -63,24 +71,27 @@ def microphone_channels(microphones: int, listed: tuple[int, ...] | None, channe
     )
 
 
-def normalise(waveform: Tensor, lengths: Any, check: bool) -> Normalised:
-    samples = waveform.shape[-1]
+def check_lengths(waveform: Tensor, lengths: Any, read_values: bool) -> Tensor | None:
+    if lengths is None:
+        return None
+    lengths = torch.as_tensor(lengths, device=waveform.device)
+    if lengths.shape != waveform.shape[:-2] or lengths.is_floating_point():
+        raise InputError(
+            f"lengths must be whole numbers of samples, of the shape {tuple(waveform.shape[:-2])}, "
+            f"not {lengths.dtype} {tuple(lengths.shape)}"
+        )
+    if read_values and ((lengths < 0) | (lengths > waveform.shape[-1])).any():
+        raise InputError(f"lengths must be 0 to {waveform.shape[-1]}, not {lengths.tolist()}")
+    return lengths
+
+
+def normalise(waveform: Tensor, lengths: Tensor | None) -> Normalised:
     inside: Tensor | float = 1.0
     if lengths is not None:
-        lengths = torch.as_tensor(lengths, device=waveform.device)
-        if lengths.shape != waveform.shape[:-2] or lengths.is_floating_point():
-            raise InputError(
-                f"lengths must be whole numbers of samples, of the shape {tuple(waveform.shape[:-2])}, "
-                f"not {lengths.dtype} {tuple(lengths.shape)}"
-            )
-        if check and ((lengths < 0) | (lengths > samples)).any():
-            raise InputError(f"lengths must be 0 to {samples}, not {lengths.tolist()}")
-        inside = torch.arange(samples, device=waveform.device) < lengths[..., None, None]
+        inside = torch.arange(waveform.shape[-1], device=waveform.device) < lengths[..., None, None]
         waveform = torch.where(inside, waveform, 0)
     loudest = waveform.detach().abs().amax(-2, keepdim=True)
     peak = loudest.amax(-1, keepdim=True)
-    if check and not peak.isfinite().all():
-        check_finite(waveform)
     peak, sounding = nonzero(peak), (loudest > 0).to(waveform.dtype)
     waveform = waveform / peak
     offset = waveform.sum(-1, keepdim=True) / sounding.sum(-1, keepdim=True).clamp(min=1)
@@ -90,10 +101,12 @@ def normalise(waveform: Tensor, lengths: Any, check: bool) -> Normalised:
     return Normalised(waveform * varies, peak * inside)
 
 
-def check_finite(waveform: Tensor, first_sample: int = 0, names: Sequence[int] | None = None) -> None:
-    bad = ~waveform.isfinite()
-    if bad.any():
-        *item, channel, sample = (int(index) for index in np.unravel_index(int(bad.byte().argmax()), bad.shape))
+def check_finite(
+    waveform: Tensor, first_sample: int = 0, names: Sequence[int] | None = None, item: Sequence[int] = ()
+) -> None:
+    """For one recording (channel, time), which may be `item` of a batch."""
+    if not waveform.detach().sum().isfinite() and (bad := ~waveform.isfinite()).any():
+        channel, sample = divmod(int(bad.byte().argmax()), waveform.shape[-1])
         channel = channel if names is None else names[channel]
         place = f"item {', '.join(map(str, item))}, " if item else ""
         raise InputError(f"NaN or infinite sample at {place}channel {channel}, sample {first_sample + sample}")

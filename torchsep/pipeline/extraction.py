@@ -2,20 +2,22 @@
 
 from typing import NamedTuple
 
+import torch
 from torch import Tensor
 
-from torchsep import functional
-from torchsep.errors import InputError
 from torchsep.functional.beamformer import BeamformerSums
 from torchsep.functional.covariance import Carry, no_carry
 from torchsep.functional.levels import band_energy, channel_gains
-from torchsep.functional.linalg import power
+from torchsep.functional.linalg import nonzero, power
 from torchsep.functional.spatial_mixture import initial_masks
-from torchsep.nn.block import check_points
+from torchsep.nn.dereverberation import TrackPrediction
 from torchsep.nn.stft import band_frequencies
 from torchsep.pipeline.base import TalkerPipeline
+from torchsep.pipeline.directions import plane_waves, separate_by_direction
 from torchsep.pipeline.front import Spectra
 from torchsep.pipeline.proposal import Proposal
+
+QUIET_STRESS = 0.4  # more helps many microphones in a quiet room, and harms few in a noisy one
 
 
 class Carries(NamedTuple):
@@ -24,7 +26,7 @@ class Carries(NamedTuple):
     energy: Carry[Tensor] = no_carry
     dry: Carry[Tensor] = no_carry  # the spatial covariance after MCLP
     beamformer: Carry[BeamformerSums] = no_carry
-    own_beamformer: Carry[BeamformerSums] = no_carry  # the one after each talker's own prediction
+    own_beamformer: Carry[BeamformerSums] = no_carry  # the second one, which knows each talker's power
 
 
 NO_CARRIES = Carries()
@@ -35,32 +37,48 @@ def extract(
 ) -> tuple[Tensor, Tensor]:
     """The talkers' spectra, linear and post-filtered."""
     spectrum, dry = spectra
-    directions, heard, _, _, outputs, masks = proposal
-    frequencies_hz = band_frequencies(dry, pipeline.sample_rate)
-    steering = functional.steering_vectors(pipeline.voting.positions.to(frequencies_hz), directions, frequencies_hz)
-    gains = channel_gains(carries.energy(band_energy(spectrum)))
-    steering = steering * (gains.unsqueeze(-1) * heard.unsqueeze(-2)).unsqueeze(-3)
-
+    masks, outputs = proposal.masks, proposal.outputs
+    steering = _steering(pipeline, spectrum, proposal, carries.energy)
     if masks is None:
-        linear, variance = pipeline.separation(dry, steering, carry=carries.dry)
-        filtered = linear if pipeline.post_filter is None else pipeline.post_filter(linear, variance)
+        linear, filtered = separate_by_direction(pipeline, dry, steering, carries.dry)
         if pipeline.beamformer is None:
             return linear.narrow(-3, 0, outputs), filtered.narrow(-3, 0, outputs)
         masks = initial_masks(linear, filtered)
-        if pipeline.mixture is not None:
-            masks = pipeline.mixture(dry, masks)
-    elif pipeline.beamformer is None:
-        raise InputError('masks drive the beamformer, which this pipeline lacks: use "fast" or "quality"')
-    elif check_points("masks", masks, dry).shape[-3] != outputs:
-        raise InputError(f"{outputs} directions were given, but {masks.shape[-3]} masks")
+    assert pipeline.beamformer is not None and proposal.reference is not None
+    if pipeline.mixture is not None and not proposal.masks_are_final:
+        masks = pipeline.mixture(dry, masks)
 
-    masks, steering = masks.narrow(-3, 0, outputs), steering.narrow(-1, 0, outputs)
+    # One microphone is the reference. A sum of all would cancel the bands where the geometry is a little off.
+    is_reference = torch.arange(dry.shape[-3], device=dry.device) == proposal.reference.unsqueeze(-1)
+    masks, steering = masks.narrow(-3, 0, outputs), steering.narrow(-1, 0, outputs) * is_reference[..., None, :, None]
     linear, noise_power = pipeline.beamformer(dry, masks, steering, carry=carries.beamformer)
-    if pipeline.prediction is not None:
-        source_power = power(_wiener(pipeline, linear, noise_power, masks))
+    if pipeline.prediction is None:
+        return linear, _wiener(pipeline, linear, noise_power, masks)
+    source_power = power(_wiener(pipeline, linear, noise_power, masks))
+    if isinstance(pipeline.prediction, TrackPrediction):
+        softened = nonzero(source_power) ** QUIET_STRESS * (source_power > 0)
+        linear, noise_power = pipeline.beamformer(dry, masks, steering, softened, carry=carries.own_beamformer)
+        linear = pipeline.prediction.refine(spectrum, linear, power(_wiener(pipeline, linear, noise_power, masks)))
+    else:
+        # The caller's own block gives all channels for each talker.
         each = pipeline.prediction(spectrum, source_power)
         linear, noise_power = pipeline.beamformer(each, masks, steering, source_power, carry=carries.own_beamformer)
     return linear, _wiener(pipeline, linear, noise_power, masks)
+
+
+def _steering(pipeline: TalkerPipeline, spectrum: Tensor, proposal: Proposal, carry: Carry[Tensor]) -> Tensor:
+    """With an array, it gives each track the level and the timing of the array's centre."""
+    if pipeline.array is None:
+        return (
+            proposal.heard[..., None, None, :]
+            .to(spectrum.dtype)
+            .expand(*spectrum.shape[:-3], 1, spectrum.shape[-3], -1)
+        )
+    gains, frequencies_hz = (
+        channel_gains(carry(band_energy(spectrum))),
+        band_frequencies(spectrum, pipeline.sample_rate),
+    )
+    return plane_waves(pipeline.voting.positions, gains, proposal.directions, proposal.heard, frequencies_hz)
 
 
 def _wiener(pipeline: TalkerPipeline, linear: Tensor, noise_power: Tensor, masks: Tensor) -> Tensor:

@@ -1,12 +1,20 @@
-"""The stages that every pipeline begins with: check the channels, and dereverberate them."""
+"""The stages that every pipeline begins with: check and repair the channels, and dereverberate them."""
 
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
+import numpy as np
+import torch
 from torch import Tensor
+from torch.nn.functional import pad
 
+from torchsep.errors import InputError
+from torchsep.functional.timing import take_excerpt
+from torchsep.pipeline.alignment import align, excerpt_spans, find_offsets
 from torchsep.pipeline.base import Pipeline
-from torchsep.pipeline.entry import normalise
-from torchsep.pipeline.health import usable_channels
+from torchsep.pipeline.entry import check_finite, check_lengths, normalise
+from torchsep.pipeline.health import channel_signs
+from torchsep.pipeline.overload import repair_overload
 
 
 class Spectra(NamedTuple):
@@ -20,14 +28,56 @@ def prepare(
     pipeline: Pipeline, waveform: Tensor, lengths: Any, weights: Tensor | None = None
 ) -> tuple[Spectra, Tensor]:
     """The spectra at a standard level, and the gain (..., 1, time) that restores the input's."""
-    waveform, gain = normalise(waveform, lengths, pipeline.check_input)
-    spectrum = pipeline.stft(waveform)
-    if pipeline.check_input and not (usable := check_channels(pipeline, spectrum)).all():
-        spectrum = spectrum * usable[..., None, None]
+    lengths = check_lengths(waveform, lengths, pipeline.check_input)
+    if pipeline.check_input:
+        _check_weights(weights)
+        spectrum, gain = _repaired_spectrum(pipeline, waveform, lengths)
+    else:
+        waveform, gain = normalise(waveform, lengths)
+        spectrum = pipeline.stft(waveform)
     if pipeline.mclp is None:
         return Spectra(spectrum, spectrum), gain
     return Spectra(spectrum, pipeline.mclp(spectrum) if weights is None else pipeline.mclp(spectrum, weights)), gain
 
 
-def check_channels(pipeline: Pipeline, spectrum: Tensor) -> Tensor:
-    return usable_channels(spectrum, pipeline.sample_rate, None if pipeline.array is None else pipeline.array.channels)
+def _repaired_spectrum(pipeline: Pipeline, waveform: Tensor, lengths: Tensor | None) -> tuple[Tensor, Tensor]:
+    rate, hop = pipeline.sample_rate, pipeline.stft.hop_length
+
+    def without_overload(samples: Tensor, item: tuple[int, ...]) -> Tensor:
+        check_finite(samples, item=item)
+        repaired, found = repair_overload(samples, rate)
+        found.warn(item)
+        return repaired
+
+    def in_step(samples: Tensor, item: tuple[int, ...]) -> Tensor:
+        spans = [(span.start // hop, len(span) // hop) for span in excerpt_spans(samples.shape[-1], rate)]
+        excerpts = [
+            take_excerpt(spectrum[item].narrow(-1, *span), rate, span[0] * hop / rate, hop / rate) for span in spans
+        ]
+        offsets = find_offsets(pipeline, excerpts, item)
+        return align(samples, offsets, rate) if offsets else samples
+
+    waveform, gain = normalise(_each_item(without_overload, waveform, lengths), lengths)
+    spectrum = pipeline.stft(waveform)
+    if (aligned := _each_item(in_step, waveform, lengths)) is not waveform:
+        spectrum = pipeline.stft(aligned)
+    signs = channel_signs(pipeline, spectrum)
+    return spectrum if (signs == 1).all() else spectrum * signs[..., None, None], gain
+
+
+def _each_item(repair: Callable[[Tensor, tuple[int, ...]], Tensor], waveform: Tensor, lengths: Tensor | None) -> Tensor:
+    """Repair each (channel, time) without its padding. If none changes, the result is `waveform` itself."""
+    samples, items = waveform.shape[-1], list(np.ndindex(*waveform.shape[:-2]))
+    ends = [samples] * len(items) if lengths is None else lengths.flatten().tolist()
+    before = [waveform[item][:, :end] for item, end in zip(items, ends, strict=True)]
+    after = [repair(own, item) if own.numel() else own for own, item in zip(before, items, strict=True)]
+    if all(new is old for new, old in zip(after, before, strict=True)):
+        return waveform
+    return torch.stack([pad(own, (0, samples - own.shape[-1])) for own in after]).view(waveform.shape)
+
+
+def _check_weights(weights: Tensor | None) -> None:
+    if weights is not None and not weights.is_complex() and not (weights.isfinite() & (weights >= 0)).all():
+        raise InputError(
+            f"weights must be finite and not negative, but they run from {weights.min():g} to {weights.max():g}"
+        )

@@ -1,32 +1,75 @@
 """Finds faulty microphones."""
 
-from collections.abc import Sequence
-
 import torch
 from torch import Tensor
 
+from torchsep.functional.band_blocks import swap_bands
 from torchsep.functional.covariance import covariance
 from torchsep.functional.linalg import diagonal, nonzero, power
-from torchsep.pipeline.notices import warn_of_channels
+from torchsep.functional.steering import diffuse_coherence
+from torchsep.nn.stft import band_frequencies
+from torchsep.pipeline.base import Pipeline
+from torchsep.pipeline.notices import warn_of_channels, warn_of_items
 
-DEAD = 1e-4  # of a typical channel's power
+BAND_HZ = (150, 1500)
+DEAD = 1e-4  # of the second loudest channel's power, as the loudest may be the faulty one
+FAINT, LOUD = 10**-1.8, 10.0  # of the median channel's
+CHANCE = 5.0  # overlapping frames alone double the coherence of unrelated channels
+REVERSED, SAME = -0.6, 0.9999
 
 
-def usable_channels(spectrum: Tensor, sample_rate: int, names: Sequence[int] | None) -> Tensor:
-    """False for each channel (..., channel) that is dead or shares nothing with the others, with a warning."""
-    channels, bands = spectrum.shape[-3:-1]
-    first, last = (round(2 * hz / sample_rate * (bands - 1)) for hz in (150, 1500))
-    covariances = covariance(spectrum.detach()[..., first : last + 1, :])
+def channel_signs(pipeline: Pipeline, spectrum: Tensor) -> Tensor:
+    """What to multiply each channel (..., channel) by: 0 if it is faulty, -1 if reversed, else 1. It warns of both."""
+    first, last = (round(2 * hz / pipeline.sample_rate * (spectrum.shape[-2] - 1)) for hz in BAND_HZ)
+    bands = spectrum.detach()[..., first : last + 1, :]
+    covariances = covariance(bands)
     energy = diagonal(covariances)
-    level = energy.sum(-2)
-    # The loudest channel may be the faulty one, so the second loudest is the yardstick.
-    typical = level.topk(2 if channels > 2 else 1)[0][..., -1:]
-    dead = (level < DEAD * typical) | ((level == 0) & (level.amax(-1, keepdim=True) > 0))
     spread = nonzero(energy).sqrt()
-    coherence = power(covariances / spread.unsqueeze(-1) / spread.unsqueeze(-2)).mean(-3)
-    closest = (coherence - torch.diag_embed(coherence.diagonal(dim1=-2, dim2=-1))).amax(-1)
-    usual = closest.median(-1, keepdim=True)[0]
-    unrelated = (usual > 0.3) & (closest < usual / 4) & ~dead
+    coherence = covariances / spread.unsqueeze(-1) / spread.unsqueeze(-2)
+    level = energy.sum(-2)
+
+    dead = _is_dead(level)
+    unrelated = _is_unrelated(coherence, power(swap_bands(bands)) / nonzero(energy).unsqueeze(-1), level) & ~dead
+    names = None if pipeline.array is None else pipeline.array.channels
     warn_of_channels(dead, "channel {} is dead or nearly silent, and is left out", names)
     warn_of_channels(unrelated, "channel {} holds only noise, and is left out", names)
-    return ~(dead | unrelated)
+    if pipeline.finds_talkers:
+        text = "all channels hold the same signal, as in a mono recording, so talkers cannot be told apart"
+        warn_of_items(_is_mono(coherence, ~dead), text)
+    signs = (~(dead | unrelated)).to(level.dtype)
+    if pipeline.array is None:
+        return signs
+    frequencies_hz = band_frequencies(spectrum, pipeline.sample_rate)[first : last + 1]
+    reversed_ = _is_reversed(coherence, diffuse_coherence(pipeline.array.positions.to(level), frequencies_hz), signs)
+    warn_of_channels(reversed_, "channel {} is wired in reverse, and is turned back", names)
+    return torch.where(reversed_, -signs, signs)
+
+
+def _is_dead(level: Tensor) -> Tensor:
+    second = level.topk(2 if level.shape[-1] > 2 else 1)[0][..., -1:]
+    faint = (level < DEAD * second) | (level < FAINT * level.median(-1, keepdim=True)[0])
+    return faint | ((level == 0) & (level.amax(-1, keepdim=True) > 0))
+
+
+def _is_mono(coherence: Tensor, live: Tensor) -> Tensor:
+    pairs = live.unsqueeze(-1) & live.unsqueeze(-2)
+    return ((coherence.real.mean(-3).abs() > SAME) | ~pairs).all((-2, -1)) & live.any(-1)
+
+
+def _is_unrelated(coherence: Tensor, shares: Tensor, level: Tensor) -> Tensor:
+    """A channel that shares far less with the others than they do. It may just be far off, unless it is loud too."""
+    others = 1 - torch.eye(level.shape[-1], device=level.device)
+    closest, chance = ((pairs.mean(-3) * others).amax(-1) for pairs in (power(coherence), shares @ shares.mT))
+    suspect = (closest < CHANCE * chance) | (level > LOUD * level.median(-1, keepdim=True)[0])
+    return suspect & (closest < closest.median(-1, keepdim=True)[0] / 4)
+
+
+def _is_reversed(coherence: Tensor, diffuse: Tensor, usable: Tensor) -> Tensor:
+    """Microphones much closer than a wavelength move together, wherever the sound comes from. The majority is right."""
+    pairs = usable.unsqueeze(-1) * usable.unsqueeze(-2) * (1 - torch.eye(usable.shape[-1], device=usable.device))
+    weights = (diffuse - 0.7).clamp(min=0) * pairs.unsqueeze(-3)
+    agreement, total = (coherence.real * weights).sum(-3), weights.sum((-3, -1))
+    anchor = torch.where(total > 0.5 * total.amax(-1, keepdim=True), usable, 0).argmax(-1)
+    sides = torch.where(torch.take_along_dim(agreement, anchor[..., None, None], -2) < 0, -1, 1) * usable.unsqueeze(-2)
+    sides = torch.where(sides.sum(-1, keepdim=True) < 0, -sides, sides)
+    return (agreement * sides).sum(-1) / nonzero(total) < REVERSED

@@ -10,10 +10,10 @@ from torchsep.functional.precision import full_precision
 from torchsep.geometry import MicArray
 from torchsep.geometry.angles import to_angles
 from torchsep.pipeline.base import TalkerPipeline, check_array
-from torchsep.pipeline.entry import as_waveform
+from torchsep.pipeline.entry import as_microphones
 from torchsep.pipeline.front import prepare
 from torchsep.pipeline.presets import localization_blocks, replace_blocks
-from torchsep.pipeline.proposal import find_talkers
+from torchsep.pipeline.talkers import find_talkers
 
 
 class Localization(NamedTuple):
@@ -27,7 +27,7 @@ class Localization(NamedTuple):
 class Localizer(TalkerPipeline):
     """Finds the directions of the talkers, as `Separator` does.
 
-    The arguments are those of `Separator`; the blocks are `stft`, `mclp`, `voting` and `music`.
+    The arguments are those of `Separator`; the blocks are those from `stft` to `post_filter`.
     """
 
     def __init__(
@@ -40,13 +40,15 @@ class Localizer(TalkerPipeline):
         check_input: bool = True,
         **blocks: Module | None,
     ) -> None:
-        own = localization_blocks(preset, sample_rate, check_array(array))
-        super().__init__(array, sample_rate, num_sources, check_input, replace_blocks(own, blocks, ("stft", "voting")))
+        check_array(array, "locating talkers")
+        own = localization_blocks(preset, sample_rate, array)
+        chosen = replace_blocks(own, blocks, required=("stft", "voting", "separation"))
+        super().__init__(array, sample_rate, num_sources, check_input, chosen, confirms=preset != "paper")
 
     @full_precision
     @torch.no_grad()
     def forward(self, waveform: Any, lengths: Any = None) -> Localization:
         """From (..., channel, time), with `lengths` (...) in samples where the items are padded."""
-        spectra, _ = prepare(self, as_waveform(waveform, self.array), lengths)
+        spectra, _ = prepare(self, as_microphones(waveform, self.array), lengths)
         talkers = find_talkers(self, spectra.dry, self.num_sources)
         return Localization(*to_angles(talkers.directions), talkers.num_sources)

@@ -39,3 +39,15 @@ def warn_of_channels(found: Tensor, template: str, names: Sequence[int] | None) 
     """One warning for each true entry of `found` (..., channel)."""
     for *item, microphone in found.nonzero().tolist():
         warnings.warn(ItemWarning(template, item, [microphone], names), stacklevel=2)
+
+
+def warn_of_geometry(misfits: Tensor) -> None:
+    text = "the audio fits the array's geometry badly: check the device, the units and the order of the channels"
+    warn_of_items(misfits, text)
+
+
+def warn_of_empty_directions(empty: Tensor, azimuth_deg: Tensor) -> None:
+    """Both are (..., source)."""
+    for *item, source in empty.nonzero().tolist():
+        text = f"nobody was heard at azimuth {float(azimuth_deg[(*item, source)]):g}, so that track is silent"
+        warnings.warn(ItemWarning(text, item), stacklevel=2)

@@ -7,6 +7,7 @@ from torch.nn import Module
 from torchsep import nn
 from torchsep.errors import InputError
 from torchsep.geometry import MicArray
+from torchsep.nn.dereverberation import TrackPrediction
 
 PRESETS = ("quality", "fast", "paper")
 HIGH_BANDS_HZ = 2000  # from here up, filters half as long lose next to nothing
@@ -17,24 +18,28 @@ def dereverberation_blocks(preset: str, sample_rate: int) -> Blocks:
     return {"stft": nn.STFT(sample_rate), "mclp": _mclp(preset, sample_rate, alone=True)}
 
 
-def localization_blocks(preset: str, sample_rate: int, array: MicArray) -> Blocks:
+def localization_blocks(preset: str, sample_rate: int, array: MicArray | None) -> Blocks:
+    front: Blocks = {"stft": nn.STFT(sample_rate), "mclp": _mclp(preset, sample_rate, alone=False)}
+    if array is None:
+        return front
     return {
-        "stft": nn.STFT(sample_rate),
-        "mclp": _mclp(preset, sample_rate, alone=False),
+        **front,
         "voting": nn.DirectionVoting(array, sample_rate),
         "music": nn.MUSIC(array, sample_rate, forgetting=0.95) if preset == "paper" else None,
+        "separation": nn.GeometricSeparation(iterations=100 if preset == "paper" else 40),
+        "post_filter": nn.PostFilter(),
     }
 
 
-def separation_blocks(preset: str, sample_rate: int, array: MicArray) -> Blocks:
+def separation_blocks(preset: str, sample_rate: int, array: MicArray | None) -> Blocks:
     paper, quality = preset == "paper", preset == "quality"
     return {
         **localization_blocks(preset, sample_rate, array),
-        "separation": nn.GeometricSeparation(iterations=40 if preset == "fast" else 100),
-        "post_filter": nn.PostFilter(),
         "mixture": nn.SpatialMixture() if quality else None,
         "beamformer": None if paper else nn.Beamformer(),
-        "prediction": nn.WeightedPrediction(taps=30, coefficients=104) if quality else None,
+        "prediction": TrackPrediction(taps=30, coefficients=104, halve_taps_from=high_band(sample_rate))
+        if quality
+        else None,
         "wiener_filter": None if paper else nn.WienerFilter(),
     }
 

@@ -2,7 +2,6 @@
 
 from typing import Any, NamedTuple
 
-import torch
 from torch import Tensor
 from torch.nn import Module
 
@@ -11,11 +10,15 @@ from torchsep.functional.precision import full_precision
 from torchsep.geometry import MicArray
 from torchsep.geometry.angles import to_angles
 from torchsep.pipeline.base import TalkerPipeline, check_array
-from torchsep.pipeline.entry import as_waveform
+from torchsep.pipeline.directions import check_aims
+from torchsep.pipeline.entry import as_microphones
 from torchsep.pipeline.extraction import extract
 from torchsep.pipeline.front import prepare
+from torchsep.pipeline.geometry_check import geometry_fit
+from torchsep.pipeline.notices import warn_of_empty_directions
 from torchsep.pipeline.presets import replace_blocks, separation_blocks
-from torchsep.pipeline.proposal import find_talkers, given_talkers
+from torchsep.pipeline.proposal import Proposal
+from torchsep.pipeline.talkers import aimed_talkers, find_talkers, masked_talkers
 
 
 class Separation(NamedTuple):
@@ -45,7 +48,7 @@ class Separator(TalkerPipeline):
 
     def __init__(
         self,
-        array: MicArray,
+        array: MicArray | None,
         sample_rate: int,
         num_sources: int | None = None,
         preset: str = "quality",
@@ -53,11 +56,11 @@ class Separator(TalkerPipeline):
         check_input: bool = True,
         **blocks: Module | None,
     ) -> None:
-        own = separation_blocks(preset, sample_rate, check_array(array))
-        chosen = replace_blocks(own, blocks, required=("stft", "voting", "separation"))
-        super().__init__(array, sample_rate, num_sources, check_input, chosen)
+        check_array(array, 'the preset "paper"' if preset == "paper" else None)
+        required = ("stft", "beamformer") if array is None else ("stft", "voting", "separation")
+        chosen = replace_blocks(separation_blocks(preset, sample_rate, array), blocks, required)
+        super().__init__(array, sample_rate, num_sources, check_input, chosen, chosen["beamformer"] is not None)
 
-    @full_precision
     def forward(
         self,
         waveform: Any,
@@ -77,16 +80,37 @@ class Separator(TalkerPipeline):
             weights: (..., channel or 1, freq, frame), factors on MCLP's l1 weights.
             masks: (..., source, freq, frame) in [0, 1], for the beamformer in place of the pipeline's own.
         """
-        waveform = as_waveform(waveform, self.array)
-        spectra, gain = prepare(self, waveform, lengths, weights)
-        if azimuth_deg is not None:
-            proposal = given_talkers(self, spectra.dry, azimuth_deg, elevation_deg)
-        elif elevation_deg is not None:
-            raise InputError("elevation_deg needs azimuth_deg too")
-        else:
-            proposal = find_talkers(self, spectra.dry, self.num_sources if masks is None else masks.shape[-3])
-        if masks is not None:
-            proposal = proposal._replace(heard=torch.ones_like(proposal.heard), masks=masks)
-        linear, sources = (self.stft.inverse(x, waveform.shape[-1]) * gain for x in extract(self, spectra, proposal))
-        angles = to_angles(proposal.directions.narrow(-2, 0, proposal.outputs))
-        return Separation(sources, linear, *angles, proposal.num_sources)
+        return separate(self, waveform, lengths, azimuth_deg, elevation_deg, weights, masks)[0]
+
+
+@full_precision
+def separate(
+    pipeline: TalkerPipeline,
+    waveform: Any,
+    lengths: Any = None,
+    azimuth_deg: Any = None,
+    elevation_deg: Any = None,
+    weights: Tensor | None = None,
+    masks: Tensor | None = None,
+) -> tuple[Separation, Proposal]:
+    """`Separator.forward`, stage by stage, with the proposal that it followed."""
+    if azimuth_deg is not None:
+        check_array(pipeline.array, "extracting by azimuth")
+    elif elevation_deg is not None:
+        raise InputError("elevation_deg needs azimuth_deg too")
+    waveform = as_microphones(waveform, pipeline.array)
+    spectra, gain = prepare(pipeline, waveform, lengths, weights)
+    aims = None if azimuth_deg is None else check_aims(pipeline, spectra.dry, azimuth_deg, elevation_deg)
+    if masks is not None:
+        proposal = masked_talkers(pipeline, spectra.dry, masks, aims)
+    elif aims is not None:
+        proposal, found = aimed_talkers(pipeline, spectra.dry, aims)
+        if pipeline.check_input and found is not None:
+            geometry_fit(found).warn()
+            warn_of_empty_directions(~proposal.heard, aims.azimuth_deg)
+    else:
+        proposal = find_talkers(pipeline, spectra.dry, pipeline.num_sources)
+    tracks = extract(pipeline, spectra, proposal)
+    linear, sources = (pipeline.stft.inverse(spectrum, waveform.shape[-1]) * gain for spectrum in tracks)
+    angles = to_angles(proposal.directions.narrow(-2, 0, proposal.outputs))
+    return Separation(sources, linear, *angles, proposal.num_sources), proposal

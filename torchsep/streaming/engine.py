@@ -1,14 +1,16 @@
 """Runs an offline pipeline's own blocks over a recording of any length, one block at a time."""
 
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable, Iterator, Sequence
 from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
 from torchsep.functional.precision import full_precision
+from torchsep.functional.stft import analyse
 from torchsep.pipeline.entry import check_finite
 from torchsep.pipeline.front import Spectra
+from torchsep.pipeline.overload import Overload, repair_overload
 from torchsep.streaming.frames import SampleQueue, Synthesiser
 from torchsep.streaming.history import History
 from torchsep.streaming.tasks import Task, Window
@@ -21,6 +23,8 @@ class Step(NamedTuple):
     linear_tracks: Tensor
     directions: Tensor  # (talker, 3)
     time_s: float  # of the block's middle
+    energies: Sequence[float] = ()  # how much has been heard of each talker, where some may have to go
+    reference: int | None = None  # the reference microphone
 
 
 class Engine:
@@ -44,6 +48,7 @@ class Engine:
         self.history = History(pipeline, history + self.block + self.lookahead)
         self.synthesisers = Synthesiser(pipeline.stft), Synthesiser(pipeline.stft)
         self.steps = self.frames_out = self.samples_out = self.frames_ahead = 0
+        self.overload = Overload()
 
     def run(self, chunks: Iterable[Tensor]) -> Iterator[Step]:
         for chunk in chunks:
@@ -65,11 +70,17 @@ class Engine:
             while self.queue.frames > (wanted := self.block + self.lookahead - self.frames_ahead):
                 yield self._step(wanted, last=False)
             yield self._step(self.queue.frames, last=True)
+            self.overload.warn()
+            self.task.finish()
 
     @full_precision
     @torch.no_grad()
     def _step(self, new_frames: int, last: bool) -> Step:
-        new = self.queue.take(new_frames)
+        samples = self.queue.take(new_frames)
+        if self.pipeline.check_input and new_frames:
+            samples, overload = repair_overload(samples, self.pipeline.sample_rate)
+            self.overload = self.overload.plus(overload)
+        new = analyse(samples, self.queue.window_length, self.queue.hop_length)
         new[:, :2] = 0  # an offset falls in these bands alone, and they lie below any voice
         ahead = 0 if last else self.lookahead
         frames = self.frames_ahead + new_frames - ahead
@@ -94,7 +105,7 @@ class Engine:
             for synthesiser, spectrum in zip(self.synthesisers, spectra, strict=True)
         )
         self.samples_out += tracks.shape[-1]
-        return Step(tracks, linear, self.task.directions(tracks), middle_s)
+        return Step(tracks, linear, self.task.directions(tracks), middle_s, self.task.energies(), self.task.reference)
 
     def _searched(self, ahead: int) -> Spectra | None:
         if self.steps % self.schedule.listen_every:

@@ -1,11 +1,11 @@
-"""The STFT and its inverse, on a signal that arrives in pieces."""
+"""Cuts a signal that arrives in pieces into frames, and joins frames again."""
 
 import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
 from torchsep import nn
-from torchsep.functional.stft import analyse, overlap_add
+from torchsep.functional.stft import overlap_add
 
 
 class SampleQueue:
@@ -32,10 +32,11 @@ class SampleQueue:
         return max(0, (self.waiting - self.overlap) // self.hop_length)
 
     def take(self, frames: int) -> Tensor:
+        """The samples of the next `frames` frames."""
         samples = torch.cat(self.chunks, -1) if len(self.chunks) > 1 else self.chunks[0]
         used = frames * self.hop_length
         self.chunks, self.waiting = [samples[:, used:]], self.waiting - used
-        return analyse(samples[:, : used + self.overlap], self.window_length, self.hop_length)
+        return samples[:, : used + self.overlap]
 
     def _append(self, samples: Tensor) -> None:
         self.chunks.append(samples)

@@ -6,7 +6,8 @@ from torch import Tensor
 from torchsep.functional.band_blocks import swap_bands
 from torchsep.functional.mclp import apply_filters
 from torchsep.pipeline.base import Pipeline
-from torchsep.pipeline.front import Spectra, check_channels
+from torchsep.pipeline.front import Spectra
+from torchsep.pipeline.health import channel_signs
 
 
 class History:
@@ -16,14 +17,14 @@ class History:
         self.pipeline, self.frames = pipeline, frames
         self.spectrum = self.dry = torch.empty(0, 0, 0)
         self.filters: Tensor | None = None
-        self.usable: Tensor | None = None
+        self.signs: Tensor | None = None
 
     def append(self, new: Tensor, refit: bool) -> None:
         mclp = self.pipeline.mclp
         cut = self.spectrum.shape[-1] + new.shape[-1] > self.frames
         self.spectrum = self._extend(self.spectrum, new)
         if refit and self.pipeline.check_input:
-            self.usable = check_channels(self.pipeline, self.spectrum)
+            self.signs = channel_signs(self.pipeline, self.spectrum)
         if mclp is None:
             self.dry = self.live(self.spectrum)
         elif refit or self.filters is None:
@@ -43,8 +44,8 @@ class History:
         return Spectra(self.live(self.spectrum[..., window]), self.dry[..., window])
 
     def live(self, spectrum: Tensor) -> Tensor:
-        """With the faulty channels zeroed."""
-        return spectrum if self.usable is None or self.usable.all() else spectrum * self.usable[:, None, None]
+        """With the faulty channels zeroed, and the reversed ones turned back."""
+        return spectrum if self.signs is None or (self.signs == 1).all() else spectrum * self.signs[:, None, None]
 
     def _reach(self) -> int:
         assert self.filters is not None and self.pipeline.mclp is not None

@@ -12,7 +12,8 @@ from torchsep.errors import InputError
 from torchsep.geometry import MicArray
 from torchsep.geometry.angles import to_angles
 from torchsep.pipeline import Separator
-from torchsep.pipeline.entry import as_waveform
+from torchsep.pipeline.base import check_array
+from torchsep.pipeline.entry import as_microphones
 from torchsep.pipeline.presets import high_band
 from torchsep.streaming.engine import Engine, Step
 from torchsep.streaming.schedule import LIVE
@@ -44,6 +45,7 @@ class StreamingSeparator(torch.nn.Module):
         self, array: MicArray, sample_rate: int, num_sources: int | None = None, *, check_input: bool = True
     ) -> None:
         super().__init__()
+        check_array(array, "live separation")
         self._separator = Separator(
             array,
             sample_rate,
@@ -66,7 +68,7 @@ class StreamingSeparator(torch.nn.Module):
 
     def forward(self, chunk: Any) -> StreamedChunk:
         """Take the next (channel, time) samples, of any length."""
-        samples = as_waveform(chunk, self._separator.array, chunk=True)
+        samples = as_microphones(chunk, self._separator.array, chunk=True)
         if samples.ndim != 2:
             raise InputError(f"a stream's chunks are (channel, time), not {tuple(samples.shape)}")
         if self._ready is None:

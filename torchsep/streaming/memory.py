@@ -28,7 +28,8 @@ class Memory:
         """The carries for one block, whose rows are the talkers on `outputs`."""
         kept = {}
         for output, direction in zip(outputs, directions, strict=True):
-            moved_deg = distance_deg(direction, self.directions.get(output, direction))
+            before = self.directions.get(output, direction)
+            moved_deg = 0.0 if direction.isnan().any() else distance_deg(direction, before)
             kept[output] = self.fade * math.exp(-((moved_deg / FORGET_AFTER_DEG) ** 2))
             self.directions[output] = direction
         return Carries(

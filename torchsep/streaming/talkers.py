@@ -1,17 +1,31 @@
-"""Keeps each talker on one output, by direction."""
+"""Keeps each talker on one output, by direction and by how it sounds at the microphones."""
 
 import math
+from collections.abc import Sequence
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
+from torchsep.functional.signatures import Signature
 from torchsep.geometry.angles import azimuth_distance_deg, to_angles
 
 SAME_TALKER_DEG = 15.0
 WALK_DEG_PER_S, WIDEST_GATE_DEG = 10.0, 35.0
+ALIKE, SURELY_ALIKE = 0.3, 0.5
 UNEXPECTED_EVIDENCE = 1.8  # a false talker would keep a track for good, so one that nobody asked for needs more
+KNOWN_EVIDENCE = -3.0  # one who is recognised needs less
 STANDING_HALF_LIFE_S = 30.0
+
+
+class Sighting(NamedTuple):
+    """A source in the newest audio."""
+
+    direction: Tensor  # NaN with no array
+    evidence: float  # a talker's is above 1
+    energy: float = 0.0
+    signature: Signature | None = None
 
 
 @dataclass
@@ -19,75 +33,97 @@ class Talker:
     direction: Tensor
     standing: float  # the evidence so far, fading with time
     heard_at_s: float
+    energy: float
+    signature: Signature | None
 
 
 class TalkerRegister:
-    """Talkers in the order in which they first spoke. A talker's index is its output."""
+    """Talkers in the order in which they first spoke. A talker's index is its output.
 
-    def __init__(self, capacity: int, talkers_move: bool, expected: bool = False) -> None:
+    Where it `replaces`, a newcomer to a full register may take the output of a weaker talker who is silent.
+    """
+
+    def __init__(self, capacity: int, talkers_move: bool, expected: bool = False, replaces: bool = False) -> None:
         self.least_evidence = 1.0 if expected else UNEXPECTED_EVIDENCE
-        self.capacity, self.talkers_move = capacity, talkers_move
+        self.capacity, self.talkers_move, self.replaces = capacity, talkers_move, replaces
         self.talkers: list[Talker] = []
         self.now_s = 0.0
 
-    def update(self, directions: Tensor, evidence: list[float], now_s: float) -> list[int]:
-        """Take in the talkers found in the newest audio, and return their outputs."""
+    def update(self, sightings: Sequence[Sighting], now_s: float, likeness: Tensor | None = None) -> list[int]:
+        """The output of each sighting, or -1. Newcomers are admitted in the order given.
+
+        `likeness` (sighting, talker) compares their signatures.
+        """
         for talker in self.talkers:
             talker.standing *= 0.5 ** ((now_s - self.now_s) / STANDING_HALF_LIFE_S)
-        found = sorted(zip(directions, evidence, strict=True), key=lambda pair: -pair[1])
-        pairs = sorted(
-            (distance_deg(direction, talker.direction), candidate, output)
-            for candidate, (direction, _) in enumerate(found)
+        alike = [[0.0] * len(self.talkers)] * len(sightings) if likeness is None else likeness.tolist()
+        pairs = [
+            (self._match(sighting, talker, alike[index][output], now_s), index, output)
+            for index, sighting in enumerate(sightings)
             for output, talker in enumerate(self.talkers)
-        )
-        matched: dict[int, int] = {}
-        for distance, candidate, output in pairs:
-            if candidate not in matched and output not in matched.values() and distance < self._gate_deg(output, now_s):
-                matched[candidate] = output
-                self._follow(self.talkers[output], *found[candidate], now_s)
-        heard = list(matched.values())
-        for candidate, (direction, strength) in enumerate(found):
-            if candidate not in matched and (output := self._admit(Talker(direction, strength, now_s), heard)) >= 0:
-                heard.append(output)
+        ]
+        outputs = [-1] * len(sightings)
+        for match, index, output in sorted(pairs, reverse=True):
+            if match > 0 and outputs[index] < 0 and (output not in outputs or alike[index][output] > SURELY_ALIKE):
+                if output not in outputs:
+                    self._follow(self.talkers[output], sightings[index], now_s)
+                outputs[index] = output
+        for index, sighting in enumerate(sightings):
+            if outputs[index] < 0:
+                outputs[index] = self._admit(sighting, {output for output in outputs if output >= 0}, now_s)
         self.now_s = now_s
-        return sorted(heard)
+        return outputs
 
-    def hold(self, directions: Tensor) -> list[int]:
+    def hold(self, directions: Tensor) -> None:
         """Put talkers whose directions are given on the outputs, in that order."""
-        self.talkers = [Talker(direction, math.inf, self.now_s) for direction in directions]
-        return list(range(len(directions)))
+        self.talkers = [Talker(direction, math.inf, self.now_s, math.inf, None) for direction in directions]
 
-    def _gate_deg(self, output: int, now_s: float) -> float:
-        walked = WALK_DEG_PER_S * (now_s - self.talkers[output].heard_at_s) if self.talkers_move else 0
-        return min(WIDEST_GATE_DEG, SAME_TALKER_DEG + walked)
+    def _match(self, sighting: Sighting, talker: Talker, alike: float, now_s: float) -> float:
+        """Above 0 if either the direction or the signature tells that they are one."""
+        walked = WALK_DEG_PER_S * (now_s - talker.heard_at_s) if self.talkers_move else 0
+        off = distance_deg(sighting.direction, talker.direction) / min(WIDEST_GATE_DEG, SAME_TALKER_DEG + walked)
+        nearness = 1 - off if off < 1 else 0.0
+        if sighting.evidence < KNOWN_EVIDENCE or not (nearness or alike > ALIKE):
+            return 0.0
+        return nearness / 4 + alike + (sighting.evidence > 1) / 4
 
-    def _follow(self, talker: Talker, direction: Tensor, evidence: float, now_s: float) -> None:
+    def _follow(self, talker: Talker, sighting: Sighting, now_s: float) -> None:
+        evidence = max(0.1, sighting.evidence)
         inertia = 2.0 if self.talkers_move else talker.standing
-        talker.direction = torch.lerp(talker.direction, direction, evidence / (evidence + inertia))
+        talker.direction = torch.lerp(talker.direction, sighting.direction, evidence / (evidence + inertia))
         talker.standing += evidence
+        talker.energy += sighting.energy
         talker.heard_at_s = now_s
+        if talker.signature is not None and sighting.signature is not None and sighting.evidence > 1:
+            talker.signature = talker.signature.renewed(sighting.signature)
 
-    def _admit(self, new: Talker, heard: list[int]) -> int:
-        """The output that a new talker gets, or -1."""
-        if new.standing < self.least_evidence:
+    def _admit(self, new: Sighting, heard: set[int], now_s: float) -> int:
+        if new.evidence < self.least_evidence:
             return -1
-        if any(distance_deg(new.direction, self.talkers[output].direction) < SAME_TALKER_DEG for output in heard):
+        beside = any(distance_deg(new.direction, self.talkers[output].direction) < SAME_TALKER_DEG for output in heard)
+        if beside and new.signature is None:
             return -1
+        talker = Talker(new.direction, new.evidence, now_s, new.energy, new.signature)
         if len(self.talkers) < self.capacity:
-            self.talkers.append(new)
+            self.talkers.append(talker)
             return len(self.talkers) - 1
         standing, output = min(
-            ((talker.standing, output) for output, talker in enumerate(self.talkers) if output not in heard),
+            ((known.standing, output) for output, known in enumerate(self.talkers) if output not in heard),
             default=(math.inf, -1),
         )
-        if standing > new.standing:
+        if standing > talker.standing or not self.replaces:
             return -1
-        self.talkers[output] = new
+        self.talkers[output] = talker
         return output
 
 
+def strongest(energies: Sequence[float], count: int | None) -> list[int]:
+    """The outputs that remain when a recording has ended and `count` talkers were asked for."""
+    return sorted(sorted(range(len(energies)), key=lambda output: -energies[output])[:count])
+
+
 def distance_deg(first: Tensor, second: Tensor) -> float:
-    """Elevation is the less certain angle, and azimuth means little overhead."""
+    """Elevation is the less certain angle, and azimuth means little overhead. It is NaN with no array."""
     azimuth, elevation = to_angles(torch.stack([first, second]))
     around = azimuth_distance_deg(*azimuth) * elevation.abs().min().deg2rad().cos()
     return math.hypot(float(around), float(elevation[0] - elevation[1]) / 4)

@@ -5,14 +5,18 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
-from torchsep.limits import MAX_COUNTED_SOURCES
+from torchsep.functional.reference import best_microphone
 from torchsep.pipeline.base import Pipeline, TalkerPipeline
+from torchsep.pipeline.directions import check_aims
 from torchsep.pipeline.extraction import extract
 from torchsep.pipeline.front import Spectra
-from torchsep.pipeline.proposal import Proposal, find_talkers, given_talkers
+from torchsep.pipeline.notices import warn_of_empty_directions
+from torchsep.pipeline.proposal import Proposal
+from torchsep.pipeline.talkers import aimed_talkers, propose
+from torchsep.streaming.listening import NOBODY, Listener
 from torchsep.streaming.memory import Memory
 from torchsep.streaming.schedule import Schedule
-from torchsep.streaming.talkers import TalkerRegister
+from torchsep.streaming.talkers import SAME_TALKER_DEG, distance_deg
 
 
 class Window(NamedTuple):
@@ -23,6 +27,8 @@ class Window(NamedTuple):
 
 class Task:
     """Passes on the dereverberated channels. The other tasks build on it."""
+
+    reference: int | None = None  # the reference microphone, once there is one
 
     def __init__(self, pipeline: Pipeline, schedule: Schedule) -> None:
         self.pipeline, self.schedule = pipeline, schedule
@@ -39,55 +45,92 @@ class Task:
         """Where the talkers were last heard: (talker, 3)."""
         return like.new_zeros(0, 3)
 
+    def energies(self) -> list[float]:
+        """How much has been heard of each talker."""
+        return []
+
+    def finish(self) -> None:
+        """Give the warnings that only the whole recording justifies."""
+
 
 class Locating(Task):
-    """Keeps a register of the talkers: the pipeline's `num_sources` of them, or else up to `capacity`."""
+    """Keeps a register of the talkers; see `Listener` for `outputs`."""
 
     pipeline: TalkerPipeline
 
-    def __init__(self, pipeline: TalkerPipeline, schedule: Schedule, capacity: int = MAX_COUNTED_SOURCES) -> None:
+    def __init__(self, pipeline: TalkerPipeline, schedule: Schedule, outputs: int | None = None) -> None:
         super().__init__(pipeline, schedule)
-        asked = pipeline.num_sources
-        self.register = TalkerRegister(asked or capacity, schedule.talkers_move, expected=asked is not None)
-        self.heard: list[int] = []
+        self.listener, self.heard = Listener(pipeline, schedule, outputs), NOBODY
+        self.register = self.listener.register
 
     def process(self, window: Window) -> tuple[Tensor, Tensor]:
         if window.searched is not None:
-            found = find_talkers(self.pipeline, window.searched.dry, None, self.register.capacity)
-            self.heard = self.register.update(
-                found.directions[found.heard], found.evidence[found.heard].tolist(), window.time_s
-            )
+            self.heard = self.listener.listen(window.searched.dry, window.time_s)
         return window.spectra.dry[:0], window.spectra.dry[:0]
 
     def skip(self, channels: int) -> int:
-        self.heard = []
+        self.heard = NOBODY
         return len(self.register.talkers)
 
     def directions(self, like: Tensor) -> Tensor:
         talkers = self.register.talkers
         return torch.stack([talker.direction for talker in talkers]) if talkers else like.new_zeros(0, 3)
 
+    def energies(self) -> list[float]:
+        return [talker.energy for talker in self.register.talkers]
+
+    def finish(self) -> None:
+        self.listener.finish()
+
+    def _with_held_reference(self, proposal: Proposal, dry: Tensor) -> Proposal:
+        """A change of microphone would be heard, so it happens only if that one fails."""
+        if not self.pipeline.confirms:
+            return proposal
+        if self.reference is None or not dry[self.reference].any():
+            self.reference = int(best_microphone(dry) if proposal.reference is None else proposal.reference)
+        return proposal._replace(reference=torch.tensor(self.reference, device=dry.device))
+
 
 class Separating(Locating):
     """A row for each talker in the register."""
 
-    def __init__(self, pipeline: TalkerPipeline, schedule: Schedule, capacity: int = MAX_COUNTED_SOURCES) -> None:
-        super().__init__(pipeline, schedule, capacity)
+    def __init__(self, pipeline: TalkerPipeline, schedule: Schedule, outputs: int | None = None) -> None:
+        super().__init__(pipeline, schedule, outputs)
         self.memory = Memory(schedule)
 
     def process(self, window: Window) -> tuple[Tensor, Tensor]:
-        super().process(window)
+        # The search's masks serve where it can cover all of each window. Short blocks go by direction.
+        by_masks = self.pipeline.confirms and not self.schedule.talkers_move
+        super().process(window._replace(searched=window.spectra) if by_masks else window)
         dry = window.spectra.dry
         # Without lookahead, a talker's return is noticed late, so every known talker stays in the model.
-        rows = self.heard if self.schedule.lookahead_s else list(range(len(self.register.talkers)))
+        rows = self.heard.rows if self.schedule.lookahead_s else list(range(len(self.register.talkers)))
         linear, filtered = dry.new_zeros(2, len(self.register.talkers), *dry.shape[1:])
         if rows:
             directions = self.directions(dry.real)[rows]
-            everyone = torch.ones(len(rows), dtype=torch.bool, device=dry.device)
-            proposal = Proposal(directions, everyone, everyone, everyone.sum(), len(rows))
-            carries = self.memory.step(rows, directions)
+            proposal = self._by_masks(dry, rows, directions) if by_masks else self._by_direction(dry, directions)
+            proposal, carries = self._with_held_reference(proposal, dry), self.memory.step(rows, directions)
             linear[rows], filtered[rows] = extract(self.pipeline, window.spectra, proposal, carries)
         return linear, filtered
+
+    def _by_masks(self, dry: Tensor, rows: list[int], directions: Tensor) -> Proposal:
+        heard = self.heard
+        assert heard.found is not None
+        members = directions.new_zeros(len(rows), len(heard.found.directions))
+        for slot, output in zip(heard.slots, heard.outputs, strict=True):
+            if output >= 0:
+                members[rows.index(output), slot] = 1
+        return propose(self.pipeline, dry, heard.found, members)._replace(directions=directions)
+
+    def _by_direction(self, dry: Tensor, directions: Tensor) -> Proposal:
+        """What else was heard follows the talkers, so that it is suppressed."""
+        modelled = list(directions)
+        for sighting, output in zip(self.heard.sightings, self.heard.outputs, strict=True):
+            apart = all(distance_deg(sighting.direction, other) > 2 * SAME_TALKER_DEG for other in modelled)
+            if output < 0 and apart and len(modelled) < len(dry) - 1:
+                modelled.append(sighting.direction)
+        everyone = torch.ones(len(modelled), dtype=torch.bool, device=dry.device)
+        return Proposal(torch.stack(modelled), everyone, everyone, everyone.sum(), len(directions))
 
 
 class Aiming(Locating):
@@ -95,9 +138,21 @@ class Aiming(Locating):
 
     def __init__(self, pipeline: TalkerPipeline, schedule: Schedule, azimuth_deg: Any, elevation_deg: Any) -> None:
         super().__init__(pipeline, schedule)
-        self.angles = azimuth_deg, elevation_deg
+        self.aims = check_aims(pipeline, pipeline.voting.positions.new_zeros(1, 1, 1), azimuth_deg, elevation_deg)
+        self.ever_heard = torch.zeros_like(self.aims.azimuth_deg, dtype=torch.bool)
+        self.register.hold(self.aims.directions(self.aims.azimuth_deg.new_zeros(len(self.ever_heard), 3)))
 
     def process(self, window: Window) -> tuple[Tensor, Tensor]:
-        given = given_talkers(self.pipeline, window.spectra.dry, *self.angles)
-        self.register.hold(given.directions[: given.outputs])
-        return extract(self.pipeline, window.spectra, given)
+        dry = window.spectra.dry
+        proposal, found = aimed_talkers(self.pipeline, dry, self.aims)
+        if found is not None:
+            self.listener.judge_geometry(found)
+        heard = proposal.heard[: proposal.outputs]
+        self.ever_heard |= heard
+        self.register.hold(torch.where(heard[:, None], proposal.directions[: len(heard)], self.directions(dry)))
+        return extract(self.pipeline, window.spectra, self._with_held_reference(proposal, dry))
+
+    def finish(self) -> None:
+        super().finish()
+        if self.pipeline.check_input:
+            warn_of_empty_directions(~self.ever_heard, self.aims.azimuth_deg)

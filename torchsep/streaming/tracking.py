@@ -11,9 +11,12 @@ from torchsep.errors import InputError
 from torchsep.geometry import MicArray
 from torchsep.geometry.angles import to_angles
 from torchsep.pipeline import Separator
-from torchsep.pipeline.entry import as_waveform
+from torchsep.pipeline.base import check_array
+from torchsep.pipeline.entry import as_microphones
+from torchsep.streaming.alignment import in_step
 from torchsep.streaming.engine import Engine
 from torchsep.streaming.schedule import TRACKING
+from torchsep.streaming.talkers import strongest
 from torchsep.streaming.tasks import Separating
 
 
@@ -44,21 +47,23 @@ class TrackingSeparator(torch.nn.Module):
         check_input: bool = True,
     ) -> None:
         super().__init__()
+        check_array(array, "following talkers who move")
         self._separator = Separator(array, sample_rate, num_sources, preset, check_input=check_input)
 
     def forward(self, waveform: Any) -> TrackedSeparation:
         """Separate (channel, time)."""
-        samples = as_waveform(waveform, self._separator.array)
+        samples = as_microphones(waveform, self._separator.array)
         if samples.ndim != 2:
             raise InputError(f"tracking takes one recording (channel, time), not {tuple(samples.shape)}")
-        steps = list(Engine(Separating(self._separator, TRACKING)).run([samples]))
-        found = len(steps[-1].directions)
-        slots = self._separator.num_sources or max(1, found)
+        separator = self._separator
+        steps = list(Engine(Separating(separator, TRACKING)).run(in_step(separator, lambda: [samples])))
+        kept = strongest(steps[-1].energies, separator.num_sources)
+        found, spare = len(kept), (separator.num_sources or max(1, len(kept))) - len(kept)
         sources, linear = (
-            torch.cat([pad(piece, (0, 0, 0, slots - len(piece))) for piece in pieces], -1)
+            pad(torch.cat([pad(x, (0, 0, 0, len(pieces[-1]) - len(x))) for x in pieces], -1)[kept], (0, 0, 0, spare))
             for pieces in zip(*((step.tracks, step.linear_tracks) for step in steps), strict=True)
         )
-        directions = pad(paths([step.directions for step in steps]), (0, 0, 0, 0, 0, slots - found))
+        directions = pad(paths([step.directions for step in steps])[kept], (0, 0, 0, 0, 0, spare))
         time_s = samples.new_tensor([step.time_s for step in steps])
         return TrackedSeparation(sources, linear, time_s, *to_angles(directions), found)
 

@@ -1,0 +1,106 @@
+"""Puts channels back in step that were recorded late, early, or by another clock."""
+
+import warnings
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from torchsep.functional.retiming import retime
+from torchsep.functional.steering import SPEED_OF_SOUND
+from torchsep.functional.timing import Excerpt, Timing, measure_timing
+from torchsep.pipeline.base import Pipeline
+from torchsep.pipeline.notices import ItemWarning
+
+EXCERPT_S, MOST_EXCERPTS, SHORTEST_S = 16.0, 8, 1.0
+COMPACT_S = 0.003  # with no array, a delay up to this may be the sound's own way
+MARGIN_S = 0.0004  # with one, as much beyond the array's width
+CLEAR = 3.5
+OUT_OF_REACH = 0.6
+# A talker who walks looks like a drift, so a channel with no delay needs stronger signs of one.
+DRIFT_GAIN, DRIFT_GAIN_ALONE = 1.1, 2.0
+
+
+class Offset(NamedTuple):
+    """Channels that are in step with one another, and lag `delay_s` + `drift` t behind the first channel used."""
+
+    channels: list[int]
+    delay_s: float
+    drift: float
+
+    def first(self, sample: int, sample_rate: int) -> float:
+        """Where these channels hold what the first channel holds at `sample`."""
+        return (1 + self.drift) * sample + round(self.delay_s * sample_rate, 6)
+
+
+def excerpt_spans(samples: int, sample_rate: int) -> list[range]:
+    """Which samples are examined: equally long spans, all over the recording."""
+    length = min(samples, round(EXCERPT_S * sample_rate))
+    count = min(MOST_EXCERPTS, -(-samples // length)) if samples >= SHORTEST_S * sample_rate else 0
+    starts = (index * (samples - length) // max(1, count - 1) for index in range(count))
+    return [range(start, start + length) for start in starts]
+
+
+def find_offsets(pipeline: Pipeline, excerpts: Sequence[Excerpt], item: Sequence[int] = ()) -> list[Offset]:
+    """The groups of channels that are out of step, each with a warning."""
+    if not excerpts:
+        return []
+    left = torch.stack([excerpt.phases.any(-1).any(-1) for excerpt in excerpts]).any(0).nonzero().flatten().tolist()
+    # The anchor is the first channel that shares anything with another.
+    for _ in range(min(3, len(left) - 1)):
+        anchor, *left = left
+        timing = _timing(pipeline, excerpts, anchor, left)
+        if (timing.clarity > CLEAR).any():
+            break
+    else:
+        return []
+    rows = {channel: row for row, channel in enumerate(left)}
+    left, offsets = _out_of_step(left, timing), []
+    while left:
+        leader, *others = left
+        left = _out_of_step(others, _timing(pipeline, excerpts, leader, others)) if others else []
+        group = [leader, *(channel for channel in others if channel not in left)]
+        own = Timing(*(values[[rows[channel] for channel in group]] for values in timing))
+        offsets.append(_offset(pipeline, group, own))
+        _warn(pipeline, offsets[-1], anchor, item)
+    return offsets
+
+
+def align(waveform: Tensor, offsets: Sequence[Offset], sample_rate: int) -> Tensor:
+    """(channel, time), with zeros where a channel was not yet or no longer recording."""
+    aligned = waveform.clone()
+    for offset in offsets:
+        first = offset.first(0, sample_rate)
+        aligned[offset.channels] = retime(waveform[offset.channels], first, offset.drift, waveform.shape[-1])
+    return aligned
+
+
+def _timing(pipeline: Pipeline, excerpts: Sequence[Excerpt], leader: int, channels: list[int]) -> Timing:
+    acoustic_s = COMPACT_S
+    if pipeline.array is not None:
+        acoustic_s = float(torch.pdist(pipeline.array.positions).max()) / SPEED_OF_SOUND + MARGIN_S
+    return measure_timing(excerpts, leader, channels, acoustic_s)
+
+
+def _out_of_step(channels: list[int], timing: Timing) -> list[int]:
+    is_out = (timing.clarity > CLEAR) & ((timing.in_reach < OUT_OF_REACH) | (timing.drift_gain > DRIFT_GAIN_ALONE))
+    return [channel for channel, out in zip(channels, is_out.tolist(), strict=True) if out]
+
+
+def _offset(pipeline: Pipeline, channels: list[int], timing: Timing) -> Offset:
+    drift = float(timing.drift.quantile(0.5)) if timing.drift_gain.median() > DRIFT_GAIN else 0.0
+    # A delay that sound itself may take is kept, and any other is undone by whole samples.
+    delay_s = float(timing.delay_s.quantile(0.5)) if (timing.in_reach < OUT_OF_REACH).any() else 0.0
+    return Offset(channels, round(delay_s * pipeline.sample_rate) / pipeline.sample_rate, drift)
+
+
+def _warn(pipeline: Pipeline, offset: Offset, anchor: int, item: Sequence[int]) -> None:
+    count = len(offset.channels)
+    who = "channel {} is" if count == 1 else f"channels {', '.join(['{}'] * count)} are"
+    how = f"{1000 * abs(offset.delay_s):.1f} ms {'late' if offset.delay_s >= 0 else 'early'}"
+    if offset.drift:
+        how += f", with a clock {1e6 * abs(offset.drift):.1f} ppm {'fast' if offset.drift > 0 else 'slow'}"
+    text = f"{who} out of step with channel {{}} ({how}), and {'was' if count == 1 else 'were'} aligned"
+    names = None if pipeline.array is None else pipeline.array.channels
+    warnings.warn(ItemWarning(text, item, [*offset.channels, anchor], names), stacklevel=2)

@@ -1,0 +1,87 @@
+"""Finds every source in a survey of the recording: proposes too many, has them confirmed, and describes the rest."""
+
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+from torch.nn.functional import pad
+
+from torchsep.functional.alike_moments import alike_moments
+from torchsep.functional.levels import band_energy, channel_gains
+from torchsep.functional.spatial_mixture import initial_masks
+from torchsep.functional.survey import Survey, take_survey
+from torchsep.functional.white_points import WhitePoints, white_points
+from torchsep.limits import MAX_COUNTED_SOURCES
+from torchsep.pipeline.base import TalkerPipeline
+from torchsep.pipeline.confirmation import BLIND_ROUNDS, STEERED_ROUNDS, Sources, confirm, measure
+from torchsep.pipeline.directions import BAD_GEOMETRY_FIT, plane_waves, separate_by_direction
+
+SPARE_SLOTS = 2  # beside the talkers who are expected
+VOTED = 1.0  # the evidence that a source gains from having a direction with votes
+PAUSING_DB = 9.5
+STEERED_LEAD = 0.35  # in talkers; directions split a compact array's low bands better, so they win a tie
+
+
+class Search(NamedTuple):
+    """A fixed number of slots, in no order. Only some hold a source, and only some of those a voice."""
+
+    survey: Survey
+    points: WhitePoints
+    sources: Sources
+    directions: Tensor  # (..., source, 3); NaN with no array
+    geometry_fit: Tensor  # (..., source): low where no plane wave explains the source
+
+
+def search(pipeline: TalkerPipeline, dry: Tensor, expected: int | None, azimuth_deg: Tensor | None = None) -> Search:
+    """`expected` talkers widen the search if they are many. Directions near `azimuth_deg` are always tried."""
+    survey = take_survey(dry, pipeline.sample_rate)
+    points = white_points(survey.spectrum)
+    slots = max(MAX_COUNTED_SOURCES, (expected or 0) + SPARE_SLOTS)
+    shares = alike_moments(points, slots).unsqueeze(-2)
+    sources = confirm(survey, points, shares.expand(*shares.shape[:-2], *survey.spectrum.shape[-2:]), BLIND_ROUNDS)
+    if pipeline.array is not None:
+        masks = _steered_masks(pipeline, dry, survey, slots, azimuth_deg)
+        sources = _better(survey, points, sources, confirm(survey, points, masks, STEERED_ROUNDS))
+    # In a clip too short to find anything in, all is one source.
+    is_first = torch.arange(slots, device=dry.device).view(-1, 1, 1) == 0
+    is_empty = ~sources.present.any(-1)[..., None, None, None]
+    sources = sources._replace(masks=sources.masks + points.sounding * (is_first & is_empty))
+    return Search(survey, points, sources, *describe(pipeline, survey, points, sources.masks))
+
+
+def describe(pipeline: TalkerPipeline, survey: Survey, points: WhitePoints, masks: Tensor) -> tuple[Tensor, Tensor]:
+    """The direction of what each mask holds, and how well the array's geometry explains it."""
+    if pipeline.bearings is None:
+        return masks.new_full((*masks.shape[:-2], 3), torch.nan), masks.new_ones(masks.shape[:-2])
+    return pipeline.bearings(survey, points, masks)
+
+
+def _steered_masks(
+    pipeline: TalkerPipeline, dry: Tensor, survey: Survey, slots: int, azimuth_deg: Tensor | None
+) -> Tensor:
+    """The paper's separation toward each direction that gets votes."""
+    slots = min(slots, len(survey.channels) - 1)
+    directions, evidence, geometry_fit = pipeline.voting(dry, slots, azimuth_deg)
+    heard = (evidence > 1) & (geometry_fit > BAD_GEOMETRY_FIT).unsqueeze(-1)
+    order = torch.arange(slots, device=dry.device)
+    if azimuth_deg is not None:
+        heard = heard | (order < azimuth_deg.shape[-1])
+    elif pipeline.music is not None:
+        directions, heard = pipeline.music(dry, slots, heard.sum(-1)), order < heard.sum(-1, keepdim=True)
+    positions = pipeline.voting.positions.to(survey.frequencies_hz).index_select(0, survey.channels)
+    gains = channel_gains(band_energy(survey.spectrum))
+    steering = plane_waves(positions, gains, directions, heard, survey.frequencies_hz)
+    return initial_masks(*separate_by_direction(pipeline, survey.spectrum, steering))
+
+
+def _better(survey: Survey, points: WhitePoints, blind: Sources, steered: Sources) -> Sources:
+    """For each item, the proposer's sources among which more are likely to be voices."""
+    lead = (steered.evidence + _voted(steered)).sigmoid().sum(-1) + STEERED_LEAD - blind.evidence.sigmoid().sum(-1)
+    masks = pad(steered.masks, (0, 0, 0, 0, 0, blind.masks.shape[-3] - steered.masks.shape[-3]))
+    chosen = measure(survey, points, torch.where((lead > 0)[..., None, None, None], masks, blind.masks))
+    return chosen._replace(evidence=chosen.evidence + _voted(chosen) * (lead > 0).unsqueeze(-1))
+
+
+def _voted(sources: Sources) -> Tensor:
+    """Babble and machines get votes too, so these count only for what pauses."""
+    return VOTED * ((sources.contrast_db - PAUSING_DB) / 2).clamp(-1, 1)

@@ -1,0 +1,66 @@
+"""Chooses which of the sources that were found get a track."""
+
+import torch
+from torch import Tensor
+
+from torchsep.functional.smoothing import moving_average
+from torchsep.geometry.angles import azimuth_distance_deg, to_angles
+from torchsep.pipeline.confirmation import Sources
+from torchsep.pipeline.directions import Aims
+from torchsep.pipeline.search import Search
+
+DOUBTFUL = -2.5  # the evidence down to which a source passes for a talker whom the caller expects
+SURE, DOUBT_DB = 3.0, 6.0  # each unit of evidence short of sure counts as so many decibels weaker
+AIM_WITHIN_DEG = 20.0
+AIMED = -6.0
+ONSET_FRAMES = 5
+
+
+def standing_db(sources: Sources) -> Tensor:
+    """A source's level, lowered as far as it may be no voice, so that loud music ranks below a quiet talker."""
+    standing = sources.level_db + DOUBT_DB * (sources.evidence - SURE).clamp(max=0)
+    return torch.where(sources.present, standing, -torch.inf)
+
+
+def strongest_voices(found: Search, num_sources: int | None) -> tuple[Tensor, Tensor]:
+    """The slots (..., output) in the order of their tracks, and which of them hold a talker."""
+    sources = found.sources
+    if num_sources is None:
+        heard = sources.is_voice
+        outputs = max(1, int(heard.sum(-1).max()))
+    else:
+        standing = standing_db(sources)
+        # Whoever asks for talkers gets the likeliest one, even from a clip too short to tell.
+        heard = sources.present & ((sources.evidence > DOUBTFUL) | (standing >= standing.amax(-1, keepdim=True)))
+        outputs = num_sources
+    slots = torch.where(heard, standing_db(sources), -torch.inf).topk(outputs)[1]
+    heard, azimuth = heard.gather(-1, slots), to_angles(found.directions)[0]
+    place = torch.where(azimuth.isnan(), first_sound(sources.masks), azimuth).gather(-1, slots)
+    order = torch.where(heard, place, torch.inf).argsort(dim=-1, stable=True)
+    return slots.gather(-1, order), heard.gather(-1, order)
+
+
+def first_sound(masks: Tensor) -> Tensor:
+    """The frame at which each of `masks` (..., source, band, frame) first holds much."""
+    activity = moving_average(masks.detach().mean(-2), ONSET_FRAMES, -1)
+    return (activity > 0.4 * activity.amax(-1, keepdim=True)).to(masks.dtype).argmax(-1).to(masks.dtype)
+
+
+def aimed_sources(found: Search, aims: Aims) -> tuple[Tensor, Tensor]:
+    """The slot (..., aim) of the source in each given direction, and whether there is one. None is taken twice."""
+    sources = found.sources
+    azimuth, elevation = (angle.unsqueeze(-2) for angle in to_angles(found.directions))
+    off_deg = azimuth_distance_deg(aims.azimuth_deg.unsqueeze(-1), azimuth) * elevation.deg2rad().cos().clamp(min=0.5)
+    allowed = (off_deg < AIM_WITHIN_DEG) & (sources.present & (sources.evidence > AIMED)).unsqueeze(-2)
+    if aims.elevation_deg is not None:
+        off_deg = off_deg + (aims.elevation_deg.unsqueeze(-1) - elevation).abs() / 4
+    cost = torch.where(allowed, off_deg + AIM_WITHIN_DEG * ~sources.is_voice.unsqueeze(-2), torch.inf)
+    given, count = cost.shape[-2:]
+    rows, columns = (torch.arange(size, device=cost.device) for size in (given, count))
+    slots = torch.full_like(aims.azimuth_deg, -1, dtype=torch.long)
+    for _ in range(given):
+        least, pair = cost.flatten(-2).min(-1, keepdim=True)
+        row, column = rows == pair // count, columns == pair % count
+        slots = torch.where(row & least.isfinite(), pair % count, slots)
+        cost = cost.masked_fill(row.unsqueeze(-1) | column.unsqueeze(-2), torch.inf)
+    return slots.clamp(min=0), slots >= 0

@@ -1,0 +1,105 @@
+"""The stage that decides who gets a track: counted, as many as asked for, by direction or by masks."""
+
+import torch
+from torch import Tensor
+
+from torchsep.errors import InputError
+from torchsep.functional.levels import band_energy
+from torchsep.functional.reference import best_microphone
+from torchsep.functional.survey import spread_masks, take_survey
+from torchsep.functional.white_points import white_points
+from torchsep.limits import MAX_COUNTED_SOURCES
+from torchsep.nn.block import check_points
+from torchsep.nn.stft import band_frequencies
+from torchsep.pipeline.base import TalkerPipeline
+from torchsep.pipeline.directions import Aims, aimed_directions, voted_talkers
+from torchsep.pipeline.geometry_check import geometry_fit
+from torchsep.pipeline.notices import warn_of_items
+from torchsep.pipeline.proposal import Proposal
+from torchsep.pipeline.search import Search, describe, search
+from torchsep.pipeline.selection import aimed_sources, strongest_voices
+
+SHORTEST_SEARCH_S = 1.0
+
+
+def find_talkers(pipeline: TalkerPipeline, dry: Tensor, num_sources: int | None) -> Proposal:
+    if not pipeline.confirms:
+        return voted_talkers(pipeline, dry, num_sources)
+    found = search(pipeline, dry, num_sources)
+    proposal = propose(pipeline, dry, found, _members(found, *strongest_voices(found, num_sources)))
+    if pipeline.check_input:
+        geometry_fit(found).warn()
+        warn_of_crowd(proposal.num_sources > microphones(dry))
+        if num_sources is None:
+            warn_of_limit(proposal.num_sources)
+    return proposal
+
+
+def aimed_talkers(pipeline: TalkerPipeline, dry: Tensor, aims: Aims) -> tuple[Proposal, Search | None]:
+    """A track for each given direction, silent where the audio shows nobody; and the search, if there was one."""
+    given = aims.azimuth_deg.shape[-1]
+    if not pipeline.confirms:
+        return aimed_directions(pipeline, dry, aims), None
+    if dry.shape[-1] * pipeline.stft.hop_length < SHORTEST_SEARCH_S * pipeline.sample_rate and given < dry.shape[-3]:
+        # So little audio cannot overrule the caller.
+        return aimed_directions(pipeline, dry, aims)._replace(reference=best_microphone(dry)), None
+    found = search(pipeline, dry, max(given, pipeline.num_sources or 0), aims.azimuth_deg)
+    proposal = propose(pipeline, dry, found, _members(found, *aimed_sources(found, aims)))
+    count = torch.full_like(proposal.num_sources, given)
+    return proposal._replace(directions=aims.directions(proposal.directions), num_sources=count), found
+
+
+def masked_talkers(pipeline: TalkerPipeline, dry: Tensor, masks: Tensor, aims: Aims | None) -> Proposal:
+    """A track for each of the caller's masks."""
+    if pipeline.beamformer is None:
+        raise InputError('masks drive the beamformer, which this pipeline lacks: use "fast" or "quality"')
+    masks = check_points("masks", masks, dry)
+    outputs = masks.shape[-3]
+    if aims is not None and aims.azimuth_deg.shape[-1] != outputs:
+        raise InputError(f"{aims.azimuth_deg.shape[-1]} directions were given, but {outputs} masks")
+    if pipeline.check_input and not ((masks >= 0) & (masks <= 1 + 1e-3)).all():
+        raise InputError(f"masks must lie between 0 and 1, but they run from {masks.min():g} to {masks.max():g}")
+    masks = masks.expand(*dry.shape[:-3], *masks.shape[-3:])
+    survey = take_survey(dry, pipeline.sample_rate)
+    sampled = survey.sample(masks.detach())
+    directions = describe(pipeline, survey, white_points(survey.spectrum.detach()), sampled)[0]
+    heard = (microphones(dry) > 0).unsqueeze(-1).expand(masks.shape[:-2])
+    directions = directions * heard.unsqueeze(-1) if aims is None else aims.directions(directions)
+    reference = survey.channels.take(best_microphone(survey.spectrum, sampled))
+    return Proposal(directions, heard, heard, heard.sum(-1), outputs, reference, masks, masks_are_final=True)
+
+
+def propose(pipeline: TalkerPipeline, dry: Tensor, found: Search, members: Tensor) -> Proposal:
+    """`members` (..., output, source) has ones for what each track holds. All else counts as noise."""
+    survey, sources = found.survey, found.sources
+    masks = (members @ sources.masks.flatten(-2)).unflatten(-1, sources.masks.shape[-2:])
+    heard = members.amax(-1) > 0
+    return Proposal(
+        members @ found.directions,
+        heard,
+        (members * (sources.evidence + 1).unsqueeze(-2)).sum(-1),
+        heard.sum(-1),
+        members.shape[-2],
+        survey.channels.take(best_microphone(survey.spectrum, masks)),
+        spread_masks(masks, survey, band_frequencies(dry, pipeline.sample_rate), dry.shape[-1]),
+    )
+
+
+def _members(found: Search, slots: Tensor, heard: Tensor) -> Tensor:
+    chosen = slots.unsqueeze(-1) == torch.arange(found.directions.shape[-2], device=slots.device)
+    return (chosen & heard.unsqueeze(-1)).to(found.directions.dtype)
+
+
+def microphones(dry: Tensor) -> Tensor:
+    """How many channels of each item are in use."""
+    return (band_energy(dry.detach()).amax(-1) > 0).sum(-1)
+
+
+def warn_of_crowd(is_crowded: Tensor) -> None:
+    text = "there are more talkers than microphones, so masks must separate them, and the quality is lower"
+    warn_of_items(is_crowded, text)
+
+
+def warn_of_limit(count: Tensor) -> None:
+    text = f"the count stops at {MAX_COUNTED_SOURCES}; if there are more talkers, give their number"
+    warn_of_items(count >= MAX_COUNTED_SOURCES, text)

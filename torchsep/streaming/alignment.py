@@ -1,0 +1,74 @@
+"""Aligns the channels of a recording of any length. It is read twice: to measure, and to correct."""
+
+import math
+from collections.abc import Callable, Iterable, Iterator, Sequence
+
+import torch
+from torch import Tensor
+from torch.nn.functional import pad
+
+from torchsep.functional.precision import full_precision
+from torchsep.functional.retiming import HALF_WIDTH, retime
+from torchsep.functional.timing import Excerpt, take_excerpt
+from torchsep.pipeline.alignment import EXCERPT_S, MOST_EXCERPTS, SHORTEST_S, Offset, find_offsets
+from torchsep.pipeline.base import Pipeline
+from torchsep.pipeline.entry import check_finite, normalise
+
+
+def in_step(pipeline: Pipeline, read: Callable[[], Iterable[Tensor]]) -> Iterable[Tensor]:
+    """`read` gives the recording's blocks (channel, time) from the start."""
+    offsets = _offsets(pipeline, read()) if pipeline.check_input else []
+    return _aligned(read(), offsets, pipeline.sample_rate) if offsets else read()
+
+
+@full_precision
+@torch.no_grad()
+def _offsets(pipeline: Pipeline, blocks: Iterable[Tensor]) -> list[Offset]:
+    """A header may not tell the length, so every second excerpt is dropped whenever there are too many."""
+    rate, excerpts, stride = pipeline.sample_rate, list[Excerpt](), 1
+    length = round(EXCERPT_S * rate)
+    for index, waveform in enumerate(_pieces(blocks, length)):
+        if index % stride or waveform.shape[-1] < SHORTEST_S * rate:
+            continue
+        check_finite(waveform, index * length)
+        spectrum = pipeline.stft(pad(normalise(waveform, None).waveform, (0, length - waveform.shape[-1])))
+        excerpts.append(take_excerpt(spectrum, rate, index * length / rate, pipeline.stft.hop_length / rate))
+        if len(excerpts) > MOST_EXCERPTS:
+            excerpts, stride = excerpts[::2], 2 * stride
+    return find_offsets(pipeline, excerpts)
+
+
+def _pieces(blocks: Iterable[Tensor], length: int) -> Iterator[Tensor]:
+    """The same samples, `length` at a time."""
+    held = torch.empty(0)
+    for block in blocks:
+        held = torch.cat([held, block], -1) if held.numel() else block
+        while held.shape[-1] >= length:
+            yield held[:, :length]
+            held = held[:, length:]
+    if held.numel():
+        yield held
+
+
+def _aligned(blocks: Iterable[Tensor], offsets: Sequence[Offset], sample_rate: int) -> Iterator[Tensor]:
+    held, start, done = torch.empty(0), 0, 0  # `held` begins at the sample `start`
+
+    def reach(sample: int) -> int:
+        return math.ceil(max(abs(offset.first(sample, sample_rate) - sample) for offset in offsets)) + HALF_WIDTH + 2
+
+    def take(until: int) -> Tensor:
+        aligned = held[:, done - start : until - start].clone()
+        for offset in offsets:
+            first = offset.first(done, sample_rate) - start
+            aligned[offset.channels] = retime(held[offset.channels], first, offset.drift, until - done)
+        return aligned
+
+    for block in blocks:
+        held = torch.cat([held, block], -1) if held.numel() else block
+        end = start + held.shape[-1]
+        if (until := end - max(reach(done), reach(end))) > done:
+            yield take(until)
+            dropped = max(0, until - reach(until) - start)
+            held, start, done = held[:, dropped:], start + dropped, until
+    if start + held.shape[-1] > done:
+        yield take(start + held.shape[-1])

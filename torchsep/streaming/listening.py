@@ -1,0 +1,88 @@
+"""Searches each window for talkers, and keeps the register of them."""
+
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from torchsep.functional.signatures import Signature, likeness
+from torchsep.limits import MAX_COUNTED_SOURCES
+from torchsep.pipeline.base import TalkerPipeline
+from torchsep.pipeline.directions import voted_talkers
+from torchsep.pipeline.geometry_check import GeometryFit, geometry_fit
+from torchsep.pipeline.search import Search, search
+from torchsep.pipeline.selection import first_sound, standing_db
+from torchsep.pipeline.talkers import microphones, warn_of_crowd, warn_of_limit
+from torchsep.streaming.schedule import Schedule
+from torchsep.streaming.talkers import Sighting, TalkerRegister
+
+SPARE_OUTPUTS = 4  # beside those asked for, since only the end shows who the strongest are
+SEARCHES_TO_JUDGE = 10
+
+
+class Heard(NamedTuple):
+    """What one window holds."""
+
+    sightings: list[Sighting]
+    outputs: list[int]  # of each sighting; -1 for what is no talker in the register
+    found: Search | None  # the paper's system does without
+    slots: list[int]  # of each sighting, in `found`
+
+    @property
+    def rows(self) -> list[int]:
+        return sorted({output for output in self.outputs if output >= 0})
+
+
+NOBODY = Heard([], [], None, [])
+
+
+class Listener:
+    """`outputs` fixes the number of talkers, as live output must."""
+
+    def __init__(self, pipeline: TalkerPipeline, schedule: Schedule, outputs: int | None = None) -> None:
+        self.pipeline, self.talkers_move, asked = pipeline, schedule.talkers_move, pipeline.num_sources
+        capacity = outputs or max(MAX_COUNTED_SOURCES, (asked or 0) + SPARE_OUTPUTS)
+        self.register = TalkerRegister(capacity, schedule.talkers_move, asked is not None, replaces=outputs is not None)
+        self.geometry, self.searches, self.most_at_once, self.microphones = GeometryFit(), 0, 0, 0
+
+    def listen(self, dry: Tensor, time_s: float) -> Heard:
+        if not self.pipeline.confirms:
+            voted = voted_talkers(self.pipeline, dry, None)
+            pairs = zip(voted.directions[voted.heard], voted.evidence[voted.heard].tolist(), strict=True)
+            sightings = sorted((Sighting(*pair, energy=pair[1]) for pair in pairs), key=lambda one: -one.evidence)
+            return Heard(sightings, self.register.update(sightings, time_s), None, [])
+        found = search(self.pipeline, dry, self.pipeline.num_sources)
+        self.judge_geometry(found)
+        sources, standing = found.sources, standing_db(found.sources)
+        order = (-standing if self.register.replaces else first_sound(sources.masks)).argsort(stable=True)
+        slots = order[sources.present[order]].tolist()
+        sightings = [
+            Sighting(
+                found.directions[slot],
+                float(sources.evidence[slot]) + 1,
+                10 ** (float(standing[slot]) / 10),
+                None if self.talkers_move else Signature(sources.probes.responses[slot], sources.probes.trust[slot]),
+            )
+            for slot in slots
+        ]
+        new, known = ([one.signature for one in group if one.signature] for group in (sightings, self.register.talkers))
+        alike = likeness(found.points, new, known) if new and known else None
+        heard = Heard(sightings, self.register.update(sightings, time_s, alike), found, slots)
+        self.most_at_once, self.microphones = max(self.most_at_once, len(heard.rows)), int(microphones(dry))
+        return heard
+
+    def judge_geometry(self, found: Search) -> None:
+        """One window proves little, so the verdict waits for several or for the end."""
+        if self.pipeline.check_input and self.searches < SEARCHES_TO_JUDGE and found.sources.is_voice.any():
+            self.geometry, self.searches = self.geometry.plus(geometry_fit(found)), self.searches + 1
+            if self.searches == SEARCHES_TO_JUDGE:
+                self.geometry.warn()
+
+    def finish(self) -> None:
+        if not self.pipeline.check_input:
+            return
+        if 0 < self.searches < SEARCHES_TO_JUDGE:
+            self.geometry.warn()
+        warn_of_crowd(torch.tensor(self.most_at_once > self.microphones))
+        if self.pipeline.num_sources is None and not self.register.replaces:
+            warn_of_limit(torch.tensor(len(self.register.talkers)))
