@@ -8,13 +8,14 @@ import typer
 from torchsep.cli import options
 from torchsep.cli.printing import say
 from torchsep.errors import InputError
-from torchsep.limits import MAX_SAMPLE_RATE, MIN_SAMPLE_RATE
+from torchsep.limits import MAX_CHANNELS, MAX_SAMPLE_RATE, MIN_SAMPLE_RATE
 
 
 def simulate(
     speech: Annotated[list[Path], typer.Argument(help="Dry speech: files, or folders of them.")],
-    array: options.Array,
     output: options.Output,
+    array: options.OptionalArray = None,
+    microphones: Annotated[int, typer.Option(min=2, max=MAX_CHANNELS, help="With no array: how many to scatter.")] = 4,
     scenes: Annotated[int, typer.Option(min=1, help="How many scenes to make.")] = 1,
     sources: Annotated[int, typer.Option(help="Talkers in each.")] = 2,
     duration: Annotated[float, typer.Option(min=0.5, max=3600, help="Seconds.")] = 10.0,
@@ -36,7 +37,7 @@ def simulate(
     from torchsep.geometry import MicArray
     from torchsep.io.atomic import refuse_existing, staged_folder
     from torchsep.io.folders import audio_files
-    from torchsep.nn.block import check_num_sources
+    from torchsep.pipeline.base import check_asked_sources
 
     def files_in(path: Path) -> list[Path]:
         found = [file for _, _, files in audio_files(path, output) for file in files] if path.is_dir() else [path]
@@ -44,8 +45,8 @@ def simulate(
             raise InputError(f"no audio files in {path}")
         return found
 
-    microphones = MicArray.load(array)
-    check_num_sources(sources, len(microphones))
+    known = None if array is None else MicArray.load(array)
+    check_asked_sources(sources, known)
     speech_files, response_files = [file for path in speech for file in files_in(path)], files_in(rirs) if rirs else []
     noise_files, samples = files_in(noise) if noise else [], round(duration * sample_rate)
     names = [f"scene_{index:04d}" for index in range(scenes)]
@@ -56,7 +57,7 @@ def simulate(
         dry = draw_speech(speech_files, sources, samples, sample_rate, random)
         scene = simulate_scene(
             dry,
-            microphones,
+            known,
             sample_rate,
             random,
             t60_s=t60,
@@ -65,7 +66,8 @@ def simulate(
             noise=draw_noise(noise_files, samples, sample_rate, random) if noise else None,
             noise_snr_db=noise_snr,
             sway_m=sway,
+            microphones=microphones,
         )
         with staged_folder(output, name, is_scene_file if overwrite else None) as folder:
             scene.save(folder)
-        say(f"{output / name}: azimuths {scene.azimuth_deg}")
+        say(f"{output / name}: " + ("no array" if known is None else f"azimuths {scene.azimuth_deg}"))

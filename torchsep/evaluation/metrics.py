@@ -36,7 +36,7 @@ def score(scene: Scene, tracks: Tensor, azimuth_deg: Sequence[float | None] = ()
             for name, value in _pair_scores(references[talker], estimates[talker], scene.sample_rate).items():
                 scores[name][talker] = value
     means = {name: float(values.mean()) for name, values in scores.items()}
-    found = dict(enumerate(azimuth_deg))
+    found = dict(enumerate(azimuth_deg if scene.azimuth_deg else ()))
     pairs = [
         (found[k], scene.azimuth_deg[t]) for t, k in zip(talkers, outputs, strict=True) if found.get(k) is not None
     ]

@@ -1,8 +1,8 @@
-"""A scene: a mixture, its array, and each talker's dry speech and direction."""
+"""A scene: a mixture and each talker's dry speech, with the array and the directions if they are known."""
 
 import json
 from collections.abc import Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import Any
 
@@ -21,9 +21,9 @@ SCENE = "scene.json"
 class Scene:
     mixture: np.ndarray  # (channel, time)
     references: np.ndarray  # (source, time)
-    array: MicArray
+    array: MicArray | None
     sample_rate: int
-    azimuth_deg: list[float]
+    azimuth_deg: list[float]  # empty with no array
     elevation_deg: list[float]
     notes: dict[str, Any] = field(default_factory=dict)
 
@@ -33,11 +33,12 @@ class Scene:
             described = json.loads(decode((folder / SCENE).read_bytes()))
             sources = described["sources"]
             paths = [folder / described["mixture"], *(folder / source["reference"] for source in sources)]
-            azimuth_deg = [float(source["azimuth_deg"]) for source in sources]
-            elevation_deg = [float(source.get("elevation_deg", 0)) for source in sources]
+            array_path = None if described["array"] is None else folder / described["array"]
+            placed = sources if array_path else []
+            azimuth_deg = [float(source["azimuth_deg"]) for source in placed]
+            elevation_deg = [float(source.get("elevation_deg", 0)) for source in placed]
             if not np.isfinite(azimuth_deg + elevation_deg).all():
                 raise ValueError("an angle is not finite")
-            array_path = folder / described["array"]
         except (ValueError, KeyError, TypeError) as error:
             raise InputError(f"{folder / SCENE} does not describe a scene: {error!r}") from None
         (mixture, rate), *references = map(read_audio, paths)
@@ -49,7 +50,11 @@ class Scene:
             if not reference.any():
                 raise InputError(f"{path} is silent")
         dry = np.stack([fit_length(reference[0], mixture.shape[1]) for reference, _ in references])
-        return cls(mixture, dry, MicArray.load(array_path, allow_wide=True), rate, azimuth_deg, elevation_deg)
+        array = None if array_path is None else MicArray.load(array_path, allow_wide=True)
+        return cls(mixture, dry, array, rate, azimuth_deg, elevation_deg)
+
+    def without_array(self) -> "Scene":
+        return replace(self, array=None, azimuth_deg=[], elevation_deg=[])
 
     def save(self, folder: Path) -> None:
         def write(stem: str, waveform: np.ndarray) -> str:
@@ -60,13 +65,15 @@ class Scene:
                 raise OSError(None, f"{name}: {error}") from None
             return name
 
-        directions = zip(self.references, self.azimuth_deg, self.elevation_deg, strict=True)
-        sources = [
-            {"reference": write(f"reference_{index}", reference), "azimuth_deg": azimuth, "elevation_deg": elevation}
-            for index, (reference, azimuth, elevation) in enumerate(directions)
+        sources: list[dict[str, Any]] = [
+            {"reference": write(f"reference_{index}", reference)} for index, reference in enumerate(self.references)
         ]
-        described = {"mixture": write("mixture", self.mixture), "array": "array.json", "sources": sources, **self.notes}
-        (folder / "array.json").write_text(json.dumps({"microphones": self.array.positions.tolist()}) + "\n")
+        described = {"mixture": write("mixture", self.mixture), "array": None, "sources": sources, **self.notes}
+        if self.array is not None:
+            for source, azimuth, elevation in zip(sources, self.azimuth_deg, self.elevation_deg, strict=True):
+                source |= {"azimuth_deg": azimuth, "elevation_deg": elevation}
+            described["array"] = "array.json"
+            (folder / "array.json").write_text(json.dumps({"microphones": self.array.positions.tolist()}) + "\n")
         (folder / SCENE).write_text(json.dumps(described, indent=1) + "\n")
 
 

@@ -34,7 +34,9 @@ def score_preset(scene: Scene, preset: str, device: str = "cpu", linear: bool = 
     result = separator(mixture)
     tracks = (result.linear_sources if linear else result.sources).cpu()
     speed = mixture.shape[-1] / scene.sample_rate / (time.perf_counter() - start)
-    counted = int(Localizer(scene.array, scene.sample_rate, None, preset).to(device)(mixture).num_sources)
+    rate = scene.sample_rate
+    counter = Separator(None, rate, None, preset) if scene.array is None else Localizer(scene.array, rate, None, preset)
+    counted = int(counter.to(device)(mixture).num_sources)
     return score(scene, tracks, result.azimuth_deg.tolist()) | {
         "count_right": float(counted == count),
         "times_real_time": speed,

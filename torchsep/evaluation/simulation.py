@@ -21,6 +21,7 @@ from torchsep.io.resampling import resample
 LEAST_SEPARATION_DEG = 25.0
 DIRECT_SOUND_S = 0.0025
 ATTEMPTS = 1000
+TABLE_M = 1.0
 
 Placed = tuple[list[np.ndarray], list[tuple[float, float]]]
 """Each talker's response (channel, time), and its azimuth and elevation."""
@@ -28,7 +29,7 @@ Placed = tuple[list[np.ndarray], list[tuple[float, float]]]
 
 def simulate_scene(
     speech: np.ndarray,
-    array: MicArray,
+    array: MicArray | None,
     sample_rate: int,
     random: np.random.Generator,
     *,
@@ -38,8 +39,16 @@ def simulate_scene(
     noise: np.ndarray | None = None,
     noise_snr_db: float = 10.0,
     sway_m: float = 0.0,
+    microphones: int = 4,
 ) -> Scene:
-    """Put each row of `speech`, and `noise` (time,) if given, in a random room or through `response_files`."""
+    """Put each row of `speech`, and `noise` (time,) if given, in a random room or through `response_files`.
+
+    With no `array`, a room gets `microphones` scattered as on a table, and the scene does not tell where.
+    """
+    is_known = array is not None
+    if array is None:
+        count = len(_read_at(response_files[0], sample_rate)) if response_files else microphones
+        array = MicArray(random.uniform(-TABLE_M / 2, TABLE_M / 2, (count, 2)))
     notes: dict[str, Any] = {"room": "measured"} if response_files else {"room": "simulated", "t60_s": t60_s}
     sways_m = [sway_m] * len(speech) + [0.0] * (noise is not None)
     if not response_files:
@@ -47,13 +56,15 @@ def simulate_scene(
     elif sway_m:
         raise InputError("measured responses are of talkers who keep still; leave out the sway or the responses")
     else:
-        responses, directions_deg = _measured(response_files, len(sways_m), array, sample_rate, random)
+        responses, directions_deg = _measured(response_files, len(sways_m), array, is_known, sample_rate, random)
     noises = []
     if noise is not None:
         noises.append(PointNoise(noise, responses.pop(), noise_snr_db))
-        notes |= {"noise_azimuth_deg": round(directions_deg.pop()[0], 2), "noise_snr_db": noise_snr_db}
+        azimuth_deg = round(directions_deg.pop()[0], 2)
+        notes |= {"noise_azimuth_deg": azimuth_deg if is_known else None, "noise_snr_db": noise_snr_db}
     notes |= {"sway_m": sway_m} if sway_m else {}
-    return mix_scene(speech, responses, directions_deg, array, sample_rate, snr_db, random, noises=noises, **notes)
+    scene = mix_scene(speech, responses, directions_deg, array, sample_rate, snr_db, random, noises=noises, **notes)
+    return scene if is_known else scene.without_array()
 
 
 def draw_noise(files: Sequence[Path], samples: int, sample_rate: int, random: np.random.Generator) -> np.ndarray:
@@ -100,15 +111,17 @@ def _apart(azimuth_deg: Sequence[float]) -> bool:
     return bool((azimuth_distance_deg(angles[:, None], angles) < LEAST_SEPARATION_DEG).sum() == len(angles))
 
 
-def _measured(files: Sequence[Path], count: int, array: MicArray, rate: int, random: np.random.Generator) -> Placed:
+def _measured(
+    files: Sequence[Path], count: int, array: MicArray, is_known: bool, rate: int, random: np.random.Generator
+) -> Placed:
     responses: list[np.ndarray] = []
     directions: list[tuple[float, float]] = []
     for path in (files[index] for index in random.permutation(len(files))):
         response = _read_at(path, rate)
         if len(response) != len(array):
             raise InputError(f"{path} has {len(response)} channels, but the array has {len(array)} microphones")
-        direction = fit_direction(response, array, rate)
-        if _apart([azimuth for azimuth, _ in (*directions, direction)]):
+        direction = fit_direction(response, array, rate) if is_known else (0.0, 0.0)
+        if not is_known or _apart([azimuth for azimuth, _ in (*directions, direction)]):
             responses.append(response)
             directions.append(direction)
         if len(responses) == count:
