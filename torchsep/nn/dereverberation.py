@@ -12,7 +12,9 @@ class MCLP(Block):
     """Multichannel linear prediction for every reference microphone; see `torchsep.functional.mclp`."""
 
     taps: int
+    coefficients: int | None
     delay: int
+    frames_per_coefficient: float
 
     def __init__(
         self,

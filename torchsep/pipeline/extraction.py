@@ -8,15 +8,18 @@ from torch import Tensor
 from torchsep.functional.beamformer import BeamformerSums
 from torchsep.functional.covariance import Carry, no_carry
 from torchsep.functional.levels import band_energy, channel_gains
-from torchsep.functional.linalg import nonzero, power
+from torchsep.functional.linalg import nonzero, power, scale
+from torchsep.functional.prediction import affordable_taps
+from torchsep.functional.prediction_worth import prediction_worth
 from torchsep.functional.spatial_mixture import initial_masks
-from torchsep.nn.dereverberation import TrackPrediction
+from torchsep.nn.dereverberation import MCLP, TrackPrediction
 from torchsep.nn.stft import band_frequencies
 from torchsep.pipeline.base import TalkerPipeline
 from torchsep.pipeline.directions import plane_waves, separate_by_direction
 from torchsep.pipeline.front import Spectra
 from torchsep.pipeline.proposal import Proposal
 
+LEAST_REFINEMENT = 0.4
 QUIET_STRESS = 0.4  # more helps many microphones in a quiet room, and harms few in a noisy one
 
 
@@ -48,6 +51,8 @@ def extract(
     if pipeline.mixture is not None and not proposal.masks_are_final:
         masks = pipeline.mixture(dry, masks)
 
+    worth = _worth(pipeline, spectra, proposal)
+    dry = spectrum + scale(dry - spectrum, worth)
     # One microphone is the reference. A sum of all would cancel the bands where the geometry is a little off.
     is_reference = torch.arange(dry.shape[-3], device=dry.device) == proposal.reference.unsqueeze(-1)
     masks, steering = masks.narrow(-3, 0, outputs), steering.narrow(-1, 0, outputs) * is_reference[..., None, :, None]
@@ -58,12 +63,27 @@ def extract(
     if isinstance(pipeline.prediction, TrackPrediction):
         softened = nonzero(source_power) ** QUIET_STRESS * (source_power > 0)
         linear, noise_power = pipeline.beamformer(dry, masks, steering, softened, carry=carries.own_beamformer)
-        linear = pipeline.prediction.refine(spectrum, linear, power(_wiener(pipeline, linear, noise_power, masks)))
+        refined = pipeline.prediction.refine(spectrum, linear, power(_wiener(pipeline, linear, noise_power, masks)))
+        linear = linear + scale(refined - linear, worth.clamp(min=LEAST_REFINEMENT))
     else:
         # The caller's own block gives all channels for each talker.
         each = pipeline.prediction(spectrum, source_power)
         linear, noise_power = pipeline.beamformer(each, masks, steering, source_power, carry=carries.own_beamformer)
     return linear, _wiener(pipeline, linear, noise_power, masks)
+
+
+def _worth(pipeline: TalkerPipeline, spectra: Spectra, proposal: Proposal) -> Tensor:
+    """How much of the prediction to subtract.
+
+    In a short clip of a dry or noisy place, it takes more of a voice than of the room. Several talkers need all of
+    it nonetheless, since the beamformer cannot cancel a reverberant one.
+    """
+    mclp = pipeline.mclp
+    if proposal.alone is None or not isinstance(mclp, MCLP):
+        return spectra.dry.real.new_ones(1, 1, 1)
+    taps = affordable_taps(mclp.taps, mclp.coefficients, spectra.dry.shape[-3])
+    worth = prediction_worth(*spectra, pipeline.sample_rate, taps, mclp.frames_per_coefficient)
+    return torch.where(proposal.alone[..., None, None, None], worth, 1.0)
 
 
 def _steering(pipeline: TalkerPipeline, spectrum: Tensor, proposal: Proposal, carry: Carry[Tensor]) -> Tensor:

@@ -16,3 +16,4 @@ class Proposal(NamedTuple):
     reference: Tensor | None = None  # (...): the reference microphone, which the paper's system does without
     masks: Tensor | None = None  # (..., source, freq, frame); if left out, they come from the directions
     masks_are_final: bool = False  # else the mixture model refines them
+    alone: Tensor | None = None  # (...): true where the search heard one voice at most

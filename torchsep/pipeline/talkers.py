@@ -82,6 +82,7 @@ def propose(pipeline: TalkerPipeline, dry: Tensor, found: Search, members: Tenso
         members.shape[-2],
         survey.channels.take(best_microphone(survey.spectrum, masks)),
         spread_masks(masks, survey, band_frequencies(dry, pipeline.sample_rate), dry.shape[-1]),
+        alone=sources.is_voice.sum(-1) <= 1,
     )
 
 
