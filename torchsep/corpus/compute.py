@@ -15,8 +15,8 @@ from torchsep.pipeline import Dereverberator, Localization, Localizer, Separatio
 from torchsep.pipeline.base import Pipeline, check_array
 from torchsep.pipeline.notices import ItemWarning
 from torchsep.pipeline.separator import separate
-from torchsep.streaming.alignment import in_step
-from torchsep.streaming.engine import Engine, Step
+from torchsep.streaming.alignment import run_in_step
+from torchsep.streaming.engine import Step
 from torchsep.streaming.schedule import LONG_FILE, TRACKING, Schedule
 from torchsep.streaming.tasks import Aiming, Locating, Separating, Task
 
@@ -47,8 +47,8 @@ class Computation:
 
     def run_blockwise(self, read: Callable[[], Iterable[Tensor]]) -> Iterator[Step]:
         """`read` gives the recording's blocks from the start, and is called more than once."""
-        engine = Engine(self._task(TRACKING if self.settings.track else LONG_FILE))
-        return engine.run(in_step(self.pipeline, lambda: (block.to(self.device) for block in read())))
+        task = self._task(TRACKING if self.settings.track else LONG_FILE)
+        return run_in_step(task, lambda: (block.to(self.device) for block in read()))
 
     def _build(self, sample_rate: int) -> Pipeline:
         raise NotImplementedError

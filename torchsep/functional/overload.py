@@ -40,7 +40,7 @@ def unwrap(waveform: Tensor) -> Tensor:
     steps = waveform.diff(dim=-1).abs()
     jumps = steps > limit
     # Loud noise has such steps too, but few that come near the whole range.
-    if jumps.count_nonzero() < FEWEST or steps[jumps].median() < 1.5 * limit:
+    if not FEWEST <= jumps.count_nonzero() < MOST_WRAPPED * jumps.numel() or steps[jumps].median() < 1.5 * limit:
         return waveform
     crossings = (waveform[:, 1:] * waveform[:, :-1] <= 0) & ~jumps
     wrapped = _odd_since(jumps, crossings) & _odd_since(jumps.flip(-1), crossings.flip(-1)).flip(-1)

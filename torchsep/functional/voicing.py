@@ -24,10 +24,11 @@ def contrast_db(envelope: Tensor, activity: Tensor, sounding: Tensor) -> Tensor:
     return 10 * (active / (quiet_level(envelope, sounding).squeeze(-1) + 1e-4 * nonzero(active))).clamp(min=1).log10()
 
 
-def harmonicity(power: Tensor, frequencies_hz: Tensor, weights: Tensor) -> Tensor:
+def harmonicity(power: Tensor, frequencies_hz: Tensor, weights: Tensor, stress: int = 0) -> Tensor:
     """How well the best comb of harmonics fits `power` (..., band, frame), averaged by `weights` (..., frame).
 
-    Noise gives about 0.25 and a voice 0.35 to 0.65. The bands must be evenly spaced.
+    Noise gives about 0.33 and a voice 0.4 to 0.7. `stress` favours the frames that fit best. The bands must be evenly
+    spaced.
     """
     ripple = (power / nonzero(moving_average(power, ENVELOPE_BANDS, -2))).sqrt()
     ripple = ripple - moving_average(ripple, ENVELOPE_BANDS, -2)
@@ -37,4 +38,5 @@ def harmonicity(power: Tensor, frequencies_hz: Tensor, weights: Tensor) -> Tenso
     fits = combs @ ripple / nonzero(ripple.square().sum(-2, keepdim=True) * len(frequencies_hz) / 2).sqrt()
     # A voice keeps its pitch from one frame to the next, and a chance fit does not.
     held = (fits + torch.nn.functional.pad(fits, (1, -1))).amax(-2) / 2
+    weights = weights * held.clamp(min=0) ** stress
     return (held * weights).sum(-1) / nonzero(weights.sum(-1))

@@ -67,6 +67,10 @@ def find_offsets(pipeline: Pipeline, excerpts: Sequence[Excerpt], item: Sequence
     return offsets
 
 
+def moved_channels(offsets: Sequence[Offset]) -> list[int]:
+    return [channel for offset in offsets for channel in offset.channels]
+
+
 def align(waveform: Tensor, offsets: Sequence[Offset], sample_rate: int) -> Tensor:
     """(channel, time), with zeros where a channel was not yet or no longer recording."""
     aligned = waveform.clone()

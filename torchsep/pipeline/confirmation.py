@@ -34,6 +34,7 @@ PLACES = (0.2, 0.8)  # `same_place` of unrelated places, and from where it means
 STEADY_DB = 6.0
 PART_OF_A_VOICE = -3.0  # in evidence
 BIAS = 14.2
+CLEAR_PITCH = 0.37
 
 
 class Sources(NamedTuple):
@@ -99,12 +100,15 @@ def measure(survey: Survey, points: WhitePoints, masks: Tensor) -> Sources:
 
     low, low_shares, gains = (x.narrow(-2, 0, survey.fine_bands) for x in (tracks, shares, power(probes.responses)))
     low_hz = survey.frequencies_hz.narrow(0, 0, survey.fine_bands)
-    harmonics = harmonicity(low * gains.sum(-1, keepdim=True), low_hz, (low * low_shares).sum(-2))
+    frames = (low * low_shares).sum(-2)
+    harmonics = harmonicity(low * gains.sum(-1, keepdim=True), low_hz, frames)
     correlations = delay_correlations(probes.responses, probes.trust, survey.frequencies_hz)
     microphones = points.live.amax(-3).sum(-2).clamp(min=2)
     vowels = (probes.exclusivity.narrow(-1, 0, survey.fine_bands).mean(-1) / (1 - 1 / microphones)).clamp(1e-3, 1)
     focus = correlations.amax(-1).sum(-1) / (correlations.amax(-1) > 0).sum(-1).clamp(min=1)
     evidence = 0.6 * contrast.clamp(max=13) + 13 * harmonics + 2.3 * vowels.log() + 4 * focus - BIAS
+    # Clatter pauses too, and its own ringing can pass for harmonics. Without that colour, it never has a clear pitch.
+    evidence = torch.minimum(evidence, 60 * (harmonicity(low, low_hz, frames, stress=3) - CLEAR_PITCH))
     return Sources(masks, probes, correlations, contrast, vowels, focus, evidence)
 
 

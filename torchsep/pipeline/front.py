@@ -9,8 +9,9 @@ from torch import Tensor
 from torch.nn.functional import pad
 
 from torchsep.errors import InputError
+from torchsep.functional.gaps import fill_gaps
 from torchsep.functional.timing import take_excerpt
-from torchsep.pipeline.alignment import align, excerpt_spans, find_offsets
+from torchsep.pipeline.alignment import align, excerpt_spans, find_offsets, moved_channels
 from torchsep.pipeline.base import Pipeline
 from torchsep.pipeline.entry import check_finite, check_lengths, normalise
 from torchsep.pipeline.health import channel_signs
@@ -24,24 +25,29 @@ class Spectra(NamedTuple):
     dry: Tensor
 
 
-def prepare(
-    pipeline: Pipeline, waveform: Tensor, lengths: Any, weights: Tensor | None = None
-) -> tuple[Spectra, Tensor]:
-    """The spectra at a standard level, and the gain (..., 1, time) that restores the input's."""
+class Prepared(NamedTuple):
+    spectra: Spectra  # at a standard level
+    gain: Tensor  # (..., 1, time): restores the input's level
+    retimed: Tensor | None  # (..., channel): true where a channel was out of step
+
+
+def prepare(pipeline: Pipeline, waveform: Tensor, lengths: Any, weights: Tensor | None = None) -> Prepared:
     lengths = check_lengths(waveform, lengths, pipeline.check_input)
     if pipeline.check_input:
         _check_weights(weights)
-        spectrum, gain = _repaired_spectrum(pipeline, waveform, lengths)
+        spectrum, gain, retimed = _repaired_spectrum(pipeline, waveform, lengths)
     else:
         waveform, gain = normalise(waveform, lengths)
-        spectrum = pipeline.stft(waveform)
-    if pipeline.mclp is None:
-        return Spectra(spectrum, spectrum), gain
-    return Spectra(spectrum, pipeline.mclp(spectrum) if weights is None else pipeline.mclp(spectrum, weights)), gain
+        spectrum, retimed = pipeline.stft(waveform), None
+    dry = spectrum
+    if pipeline.mclp is not None:
+        dry = pipeline.mclp(spectrum) if weights is None else pipeline.mclp(spectrum, weights)
+    return Prepared(Spectra(spectrum, dry), gain, retimed)
 
 
-def _repaired_spectrum(pipeline: Pipeline, waveform: Tensor, lengths: Tensor | None) -> tuple[Tensor, Tensor]:
+def _repaired_spectrum(pipeline: Pipeline, waveform: Tensor, lengths: Tensor | None) -> tuple[Tensor, ...]:
     rate, hop = pipeline.sample_rate, pipeline.stft.hop_length
+    retimed = waveform.new_zeros(waveform.shape[:-1], dtype=torch.bool)
 
     def without_overload(samples: Tensor, item: tuple[int, ...]) -> Tensor:
         check_finite(samples, item=item)
@@ -55,14 +61,16 @@ def _repaired_spectrum(pipeline: Pipeline, waveform: Tensor, lengths: Tensor | N
             take_excerpt(spectrum[item].narrow(-1, *span), rate, span[0] * hop / rate, hop / rate) for span in spans
         ]
         offsets = find_offsets(pipeline, excerpts, item)
+        retimed[item][moved_channels(offsets)] = True
         return align(samples, offsets, rate) if offsets else samples
 
     waveform, gain = normalise(_each_item(without_overload, waveform, lengths), lengths)
     spectrum = pipeline.stft(waveform)
     if (aligned := _each_item(in_step, waveform, lengths)) is not waveform:
         spectrum = pipeline.stft(aligned)
+        spectrum = torch.stack([fill_gaps(own) for own in spectrum.reshape(-1, *spectrum.shape[-3:])]).view(spectrum.shape)
     signs = channel_signs(pipeline, spectrum)
-    return spectrum if (signs == 1).all() else spectrum * signs[..., None, None], gain
+    return spectrum if (signs == 1).all() else spectrum * signs[..., None, None], gain, retimed
 
 
 def _each_item(repair: Callable[[Tensor, tuple[int, ...]], Tensor], waveform: Tensor, lengths: Tensor | None) -> Tensor:

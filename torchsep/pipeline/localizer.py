@@ -49,6 +49,6 @@ class Localizer(TalkerPipeline):
     @torch.no_grad()
     def forward(self, waveform: Any, lengths: Any = None) -> Localization:
         """From (..., channel, time), with `lengths` (...) in samples where the items are padded."""
-        spectra, _ = prepare(self, as_microphones(waveform, self.array), lengths)
+        spectra = prepare(self, as_microphones(waveform, self.array), lengths).spectra
         talkers = find_talkers(self, spectra.dry, self.num_sources)
         return Localization(*to_angles(talkers.directions), talkers.num_sources)

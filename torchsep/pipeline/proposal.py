@@ -13,7 +13,18 @@ class Proposal(NamedTuple):
     evidence: Tensor  # (..., source); a talker's is above 1
     num_sources: Tensor
     outputs: int
-    reference: Tensor | None = None  # (...): the reference microphone, which the paper's system does without
+    merit: Tensor | None = None  # (..., channel), from 0 up: as the reference; the paper's system has none
     masks: Tensor | None = None  # (..., source, freq, frame); if left out, they come from the directions
     masks_are_final: bool = False  # else the mixture model refines them
     alone: Tensor | None = None  # (...): true where the search heard one voice at most
+
+    @property
+    def reference(self) -> Tensor | None:
+        """The reference microphone (...)."""
+        return None if self.merit is None else self.merit.argmax(-1)
+
+    def avoiding(self, retimed: Tensor | None) -> "Proposal":
+        """A channel that was moved in time is the last choice, so that tracks keep the first channel's timing."""
+        if self.merit is None or retimed is None:
+            return self
+        return self._replace(merit=self.merit * (1 - 0.999 * retimed))

@@ -99,7 +99,7 @@ def separate(
     elif elevation_deg is not None:
         raise InputError("elevation_deg needs azimuth_deg too")
     waveform = as_microphones(waveform, pipeline.array)
-    spectra, gain = prepare(pipeline, waveform, lengths, weights)
+    spectra, gain, retimed = prepare(pipeline, waveform, lengths, weights)
     aims = None if azimuth_deg is None else check_aims(pipeline, spectra.dry, azimuth_deg, elevation_deg)
     if masks is not None:
         proposal = masked_talkers(pipeline, spectra.dry, masks, aims)
@@ -110,6 +110,7 @@ def separate(
             warn_of_empty_directions(~proposal.heard, aims.azimuth_deg)
     else:
         proposal = find_talkers(pipeline, spectra.dry, pipeline.num_sources)
+    proposal = proposal.avoiding(retimed)
     tracks = extract(pipeline, spectra, proposal)
     linear, sources = (pipeline.stft.inverse(spectrum, waveform.shape[-1]) * gain for spectrum in tracks)
     angles = to_angles(proposal.directions.narrow(-2, 0, proposal.outputs))

@@ -5,8 +5,8 @@ from torch import Tensor
 
 from torchsep.errors import InputError
 from torchsep.functional.levels import band_energy
-from torchsep.functional.reference import best_microphone
-from torchsep.functional.survey import spread_masks, take_survey
+from torchsep.functional.reference import microphone_merit
+from torchsep.functional.survey import Survey, spread_masks, take_survey
 from torchsep.functional.white_points import white_points
 from torchsep.limits import MAX_COUNTED_SOURCES
 from torchsep.nn.block import check_points
@@ -42,7 +42,7 @@ def aimed_talkers(pipeline: TalkerPipeline, dry: Tensor, aims: Aims) -> tuple[Pr
         return aimed_directions(pipeline, dry, aims), None
     if dry.shape[-1] * pipeline.stft.hop_length < SHORTEST_SEARCH_S * pipeline.sample_rate and given < dry.shape[-3]:
         # So little audio cannot overrule the caller.
-        return aimed_directions(pipeline, dry, aims)._replace(reference=best_microphone(dry)), None
+        return aimed_directions(pipeline, dry, aims)._replace(merit=microphone_merit(dry)), None
     found = search(pipeline, dry, max(given, pipeline.num_sources or 0), aims.azimuth_deg)
     proposal = propose(pipeline, dry, found, _members(found, *aimed_sources(found, aims)))
     count = torch.full_like(proposal.num_sources, given)
@@ -65,8 +65,8 @@ def masked_talkers(pipeline: TalkerPipeline, dry: Tensor, masks: Tensor, aims: A
     directions = describe(pipeline, survey, white_points(survey.spectrum.detach()), sampled)[0]
     heard = (microphones(dry) > 0).unsqueeze(-1).expand(masks.shape[:-2])
     directions = directions * heard.unsqueeze(-1) if aims is None else aims.directions(directions)
-    reference = survey.channels.take(best_microphone(survey.spectrum, sampled))
-    return Proposal(directions, heard, heard, heard.sum(-1), outputs, reference, masks, masks_are_final=True)
+    merit = _merit(dry, survey, sampled)
+    return Proposal(directions, heard, heard, heard.sum(-1), outputs, merit, masks, masks_are_final=True)
 
 
 def propose(pipeline: TalkerPipeline, dry: Tensor, found: Search, members: Tensor) -> Proposal:
@@ -80,10 +80,15 @@ def propose(pipeline: TalkerPipeline, dry: Tensor, found: Search, members: Tenso
         (members * (sources.evidence + 1).unsqueeze(-2)).sum(-1),
         heard.sum(-1),
         members.shape[-2],
-        survey.channels.take(best_microphone(survey.spectrum, masks)),
+        _merit(dry, survey, masks),
         spread_masks(masks, survey, band_frequencies(dry, pipeline.sample_rate), dry.shape[-1]),
         alone=sources.is_voice.sum(-1) <= 1,
     )
+
+
+def _merit(dry: Tensor, survey: Survey, masks: Tensor) -> Tensor:
+    merit = microphone_merit(survey.spectrum, masks)
+    return merit.new_zeros(dry.shape[:-2]).index_copy(-1, survey.channels, merit)
 
 
 def _members(found: Search, slots: Tensor, heard: Tensor) -> Tensor:

@@ -10,15 +10,19 @@ from torch.nn.functional import pad
 from torchsep.functional.precision import full_precision
 from torchsep.functional.retiming import HALF_WIDTH, retime
 from torchsep.functional.timing import Excerpt, take_excerpt
-from torchsep.pipeline.alignment import EXCERPT_S, MOST_EXCERPTS, SHORTEST_S, Offset, find_offsets
+from torchsep.pipeline.alignment import EXCERPT_S, MOST_EXCERPTS, SHORTEST_S, Offset, find_offsets, moved_channels
 from torchsep.pipeline.base import Pipeline
 from torchsep.pipeline.entry import check_finite, normalise
+from torchsep.streaming.engine import Engine, Step
+from torchsep.streaming.tasks import Task
 
 
-def in_step(pipeline: Pipeline, read: Callable[[], Iterable[Tensor]]) -> Iterable[Tensor]:
-    """`read` gives the recording's blocks (channel, time) from the start."""
+def run_in_step(task: Task, read: Callable[[], Iterable[Tensor]]) -> Iterator[Step]:
+    """Run a task on aligned channels. `read` gives the recording's blocks (channel, time) from the start."""
+    pipeline = task.pipeline
     offsets = _offsets(pipeline, read()) if pipeline.check_input else []
-    return _aligned(read(), offsets, pipeline.sample_rate) if offsets else read()
+    task.retimed = moved_channels(offsets)
+    return Engine(task).run(_aligned(read(), offsets, pipeline.sample_rate) if offsets else read())
 
 
 @full_precision

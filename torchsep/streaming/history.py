@@ -4,6 +4,7 @@ import torch
 from torch import Tensor
 
 from torchsep.functional.band_blocks import swap_bands
+from torchsep.functional.gaps import fill_gaps
 from torchsep.functional.mclp import apply_filters
 from torchsep.pipeline.base import Pipeline
 from torchsep.pipeline.front import Spectra
@@ -24,6 +25,7 @@ class History:
         cut = self.spectrum.shape[-1] + new.shape[-1] > self.frames
         self.spectrum = self._extend(self.spectrum, new)
         if refit and self.pipeline.check_input:
+            self.spectrum = fill_gaps(self.spectrum)
             self.signs = channel_signs(self.pipeline, self.spectrum)
         if mclp is None:
             self.dry = self.live(self.spectrum)

@@ -1,11 +1,12 @@
 """What the engine does with each block. A task lasts for one recording."""
 
+from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
 
-from torchsep.functional.reference import best_microphone
+from torchsep.functional.reference import microphone_merit
 from torchsep.pipeline.base import Pipeline, TalkerPipeline
 from torchsep.pipeline.directions import check_aims
 from torchsep.pipeline.extraction import extract
@@ -29,6 +30,7 @@ class Task:
     """Passes on the dereverberated channels. The other tasks build on it."""
 
     reference: int | None = None  # the reference microphone, once there is one
+    retimed: Sequence[int] = ()  # the channels that were out of step
 
     def __init__(self, pipeline: Pipeline, schedule: Schedule) -> None:
         self.pipeline, self.schedule = pipeline, schedule
@@ -86,9 +88,13 @@ class Locating(Task):
         """A change of microphone would be heard, so it happens only if that one fails."""
         if not self.pipeline.confirms:
             return proposal
+        channels = torch.arange(len(dry), device=dry.device)
         if self.reference is None or not dry[self.reference].any():
-            self.reference = int(best_microphone(dry) if proposal.reference is None else proposal.reference)
-        return proposal._replace(reference=torch.tensor(self.reference, device=dry.device))
+            judged = proposal._replace(merit=microphone_merit(dry)) if proposal.merit is None else proposal
+            best = judged.avoiding(torch.isin(channels, channels.new_tensor(self.retimed))).reference
+            assert best is not None
+            self.reference = int(best)
+        return proposal._replace(merit=(channels == self.reference).float())
 
 
 class Separating(Locating):

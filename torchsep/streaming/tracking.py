@@ -13,8 +13,7 @@ from torchsep.geometry.angles import to_angles
 from torchsep.pipeline import Separator
 from torchsep.pipeline.base import check_array
 from torchsep.pipeline.entry import as_microphones
-from torchsep.streaming.alignment import in_step
-from torchsep.streaming.engine import Engine
+from torchsep.streaming.alignment import run_in_step
 from torchsep.streaming.schedule import TRACKING
 from torchsep.streaming.talkers import strongest
 from torchsep.streaming.tasks import Separating
@@ -56,7 +55,7 @@ class TrackingSeparator(torch.nn.Module):
         if samples.ndim != 2:
             raise InputError(f"tracking takes one recording (channel, time), not {tuple(samples.shape)}")
         separator = self._separator
-        steps = list(Engine(Separating(separator, TRACKING)).run(in_step(separator, lambda: [samples])))
+        steps = list(run_in_step(Separating(separator, TRACKING), lambda: [samples]))
         kept = strongest(steps[-1].energies, separator.num_sources)
         found, spare = len(kept), (separator.num_sources or max(1, len(kept))) - len(kept)
         sources, linear = (
