@@ -34,7 +34,7 @@ class Timing(NamedTuple):
 
     delay_s: Tensor
     drift: Tensor
-    drift_gain: Tensor  # how many times better the cross-spectrum adds up with the drift than without
+    drift_gain: Tensor  # how many times more the channels share with the drift undone
     clarity: Tensor  # the correlation's peak over its root mean square
     in_reach: Tensor  # the best correlation at a delay that sound itself may take, as a share of the peak
 
@@ -54,7 +54,7 @@ def take_excerpt(spectrum: Tensor, sample_rate: int, start_s: float, hop_s: floa
 def measure_timing(excerpts: Sequence[Excerpt], leader: int, channels: Sequence[int], acoustic_s: float) -> Timing:
     """The excerpts are equally long. `acoustic_s` is the longest that sound takes between microphones."""
     frequencies_hz, hop_s = excerpts[0].frequencies_hz, excerpts[0].hop_s
-    lags, pools = zip(*(_cross_spectrum(excerpt, leader, list(channels)) for excerpt in excerpts), strict=True)
+    lags, pools, sizes = zip(*(_cross_spectrum(excerpt, leader, list(channels)) for excerpt in excerpts), strict=True)
     lags_s, cross = torch.stack(lags, -1) * hop_s, torch.stack(pools, -2)
     local_s = (torch.arange(cross.shape[-1], device=cross.device).double() + 0.5) * POOL_FRAMES * hop_s
     times_s = local_s.new_tensor([excerpt.start_s for excerpt in excerpts]).unsqueeze(-1) + local_s
@@ -68,7 +68,8 @@ def measure_timing(excerpts: Sequence[Excerpt], leader: int, channels: Sequence[
         chunks.unsqueeze(-2), frequencies_hz, chunks_s, step, min(step / 24, _drift_step(float(times_s[-1, -1])) / 2)
     )
     total = (chunks * _turn(frequencies_hz.unsqueeze(-1) * chunks_s * fine.view(-1, 1, 1))).sum(-1)
-    gain = power(total).sum(-1) / nonzero(power(cross.sum((-2, -1))).sum(-1))
+    size = nonzero(torch.stack(sizes).sum(0))
+    gain = _shared_information(total / size) / nonzero(_shared_information(cross.sum((-2, -1)) / size))
 
     starts_s = lags_s - (rough + fine).unsqueeze(-1) * times_s.mean(-1)
     centre_s = starts_s.gather(-1, power(chunks.unflatten(-1, (len(excerpts), -1))).sum((1, 3)).argmax(-1, True))
@@ -82,8 +83,8 @@ def measure_timing(excerpts: Sequence[Excerpt], leader: int, channels: Sequence[
     return Timing(centre_s.squeeze(-1) + shifts_s[best], rough + fine, gain, clarity, in_reach)
 
 
-def _cross_spectrum(excerpt: Excerpt, leader: int, channels: list[int]) -> tuple[Tensor, Tensor]:
-    """Each channel's lag in whole frames, and its cross-spectrum with the leader: (channel, band, pool)."""
+def _cross_spectrum(excerpt: Excerpt, leader: int, channels: list[int]) -> tuple[Tensor, Tensor, Tensor]:
+    """Each channel's lag in frames, its cross-spectrum with the leader (channel, band, pool), and that one's bound."""
     own, led = excerpt.phases[channels], excerpt.phases[leader]
     frames = own.shape[-1]
     latest_s = excerpt.start_s + frames * excerpt.hop_s
@@ -92,7 +93,13 @@ def _cross_spectrum(excerpt: Excerpt, leader: int, channels: list[int]) -> tuple
     shifted = torch.stack([pad(row, (-lag, lag)) for row, lag in zip(own, lags.tolist(), strict=True)])
     pools = _pooled(pad(shifted * led.conj(), (0, -frames % (POOL_FRAMES * CHUNK_POOLS))), POOL_FRAMES)
     lags = lags.double()
-    return lags, pools * _turn(-excerpt.frequencies_hz * lags.unsqueeze(-1) * excerpt.hop_s).unsqueeze(-1)
+    turn = _turn(-excerpt.frequencies_hz * lags.unsqueeze(-1) * excerpt.hop_s).unsqueeze(-1)
+    return lags, pools * turn, (power(shifted).sum(-1) * power(led).sum(-1)).sqrt()
+
+
+def _shared_information(coherence: Tensor) -> Tensor:
+    """It is ruled by the bands in which even the echoes agree, which a drift spoils and a talker's walk does not."""
+    return -(1.001 - power(coherence)).log().sum(-1)
 
 
 def _frame_lags(own: Tensor, led: Tensor, reach: int) -> Tensor:

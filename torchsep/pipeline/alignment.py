@@ -18,8 +18,9 @@ COMPACT_S = 0.003  # with no array, a delay up to this may be the sound's own wa
 MARGIN_S = 0.0004  # with one, as much beyond the array's width
 CLEAR = 3.5
 OUT_OF_REACH = 0.6
-# A talker who walks looks like a drift, so a channel with no delay needs stronger signs of one.
-DRIFT_GAIN, DRIFT_GAIN_ALONE = 1.1, 2.0
+# In `drift_gain`. A talker who walks looks like a drift, so a channel with no delay needs stronger signs of one.
+BESIDE_A_DELAY, SHARED_BY_A_DEVICE, BY_ITSELF = 1.02, 1.11, 2.5
+SAME_DRIFT = 0.15
 
 
 class Offset(NamedTuple):
@@ -88,12 +89,19 @@ def _timing(pipeline: Pipeline, excerpts: Sequence[Excerpt], leader: int, channe
 
 
 def _out_of_step(channels: list[int], timing: Timing) -> list[int]:
-    is_out = (timing.clarity > CLEAR) & ((timing.in_reach < OUT_OF_REACH) | (timing.drift_gain > DRIFT_GAIN_ALONE))
+    is_clear = timing.clarity > CLEAR
+    is_out = is_clear & ((timing.in_reach < OUT_OF_REACH) | (timing.drift_gain > BY_ITSELF))
+    # One clock drifts alike in all its channels, and a walk differently in each.
+    gain, surest = (timing.drift_gain * is_clear).max(0)
+    shares = timing.drift / timing.drift[surest]
+    is_alike = is_clear & ((shares - 1).abs() < SAME_DRIFT)
+    if gain > SHARED_BY_A_DEVICE and (is_alike | is_out | ~is_clear | (shares.abs() < SAME_DRIFT)).all():
+        is_out = is_out | is_alike
     return [channel for channel, out in zip(channels, is_out.tolist(), strict=True) if out]
 
 
 def _offset(pipeline: Pipeline, channels: list[int], timing: Timing) -> Offset:
-    drift = float(timing.drift.quantile(0.5)) if timing.drift_gain.median() > DRIFT_GAIN else 0.0
+    drift = float(timing.drift.quantile(0.5)) if timing.drift_gain.median() > BESIDE_A_DELAY else 0.0
     # A delay that sound itself may take is kept, and any other is undone by whole samples.
     delay_s = float(timing.delay_s.quantile(0.5)) if (timing.in_reach < OUT_OF_REACH).any() else 0.0
     return Offset(channels, round(delay_s * pipeline.sample_rate) / pipeline.sample_rate, drift)

@@ -31,6 +31,7 @@ class Round(NamedTuple):
 BLIND_ROUNDS = (Round(3, 0.9, 0.4, 0.0), Round(2, 0.7, 0.2, 0.3), Round(2, 0.5, 0.08, 0.5, stray=0.08))
 STEERED_ROUNDS = (Round(3, 0.9, 0.4, 0.0), Round(3, 0.6, 0.25, 0.0))
 PLACES = (0.2, 0.8)  # `same_place` of unrelated places, and from where it means one place
+WHOLE = 0.7  # in `vowels`
 STEADY_DB = 6.0
 PART_OF_A_VOICE = -3.0  # in evidence
 BIAS = 14.2
@@ -79,7 +80,11 @@ def _join_kin(sources: Sources) -> Tensor:
 
 def _merge_margin(sources: Sources, rules: Round) -> Tensor:
     """Above 0 at (..., source, other) where the source is a part or an echo of the other."""
-    place = ((same_place(sources.correlations, sources.correlations) - PLACES[0]) / (PLACES[1] - PLACES[0])).clamp(0, 1)
+    place = same_place(sources.correlations, sources.correlations)
+    # A blurred source fits any place, which is reason enough to merge a fragment, but not two whole voices.
+    is_whole = sources.is_voice & (sources.vowels > WHOLE)
+    place = torch.where(is_whole.unsqueeze(-1) & is_whole.unsqueeze(-2), torch.minimum(place, place.mT), place)
+    place = ((place - PLACES[0]) / (PLACES[1] - PLACES[0])).clamp(0, 1)
     coherence = track_coherence(sources.probes)
     margin = coherence - (rules.apart + (rules.together - rules.apart) * place)
     is_fragment = sources.vowels.unsqueeze(-1) < rules.fragment * place
