@@ -1,4 +1,4 @@
-"""One dry track for each talker, with directions, from a microphone array's recording.
+"""One dry track for each talker, with directions, from a multichannel recording.
 
 The public interface is what `__all__` lists here and in `torchsep.nn` and `torchsep.functional`.
 """

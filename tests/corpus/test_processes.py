@@ -149,7 +149,8 @@ def test_workers_give_the_same_results_and_die_with_their_parent(corpus, tmp_pat
     assert_same_audio(corpus, tmp_path / "out")
 
 
-def test_ray_outlives_a_killed_worker(corpus, tmp_path):
+def test_ray_outlives_a_killed_worker(corpus, tmp_path, monkeypatch):
+    monkeypatch.setenv("RAY_worker_niceness", "0")  # or the other tests starve its workers
     process = start(corpus, tmp_path / "out", "--ray", "local")
     try:
         running = session_processes(process.pid)

@@ -80,6 +80,16 @@ def test_simulated_scenes_are_seeded_and_true(array, speech, cli):
     assert "exists already" in cli("simulate", speech, "--array", array, "-o", "a", status=1).err
 
 
+def test_scenes_need_no_array(speech, cli, tmp_path):
+    cli("simulate", speech, "--microphones", 3, "--duration", 2.5, "--t60", 0.25, "-o", "scenes")
+    folder = tmp_path / "scenes/scene_0000"
+    assert json.loads((folder / "scene.json").read_text())["array"] is None and not (folder / "array.json").exists()
+    assert Scene.load(folder).mixture.shape == (3, 2.5 * RATE)
+    cli("evaluate", "scenes", "--preset", "fast", "--json", "scores.json")
+    mean = json.loads((tmp_path / "scores.json").read_text())["mean"]
+    assert mean["sdr"] > 3 and mean["azimuth_error_deg"] is None
+
+
 def test_a_noise_comes_from_its_place_and_heads_sway(speech, cli, tmp_path):
     write_audio(tmp_path / "fan.wav", np.random.default_rng(0).standard_normal(RATE // 2) / 9)
     common = (speech, *RING_OPTION, "--sources", 1, "--duration", 2, "--t60", 0.2)

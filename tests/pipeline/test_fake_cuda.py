@@ -49,6 +49,7 @@ def test_operations_do_not_grow_with_items_or_bands(preset):
 
 def test_the_other_ways_in_stay_on_the_device():
     assert run(Dereverberator(16000, "fast", check_input=False))
+    assert run(Separator(None, 16000, 2, check_input=False))
     assert run(Localizer(RING, 16000, 2, check_input=False))
     assert run(Separator(RING, 16000, None, "fast", check_input=False), azimuth_deg=(2, 1))
 

@@ -6,35 +6,48 @@ import numpy as np
 import pytest
 import torch
 
-from tests.helpers import azimuth_error
+from tests.helpers import azimuth_error, read_result
 from torchsep import Localizer, MicArray, Separator
 from torchsep.evaluation.metrics import pairwise_sdr
 from torchsep.evaluation.scenes import Scene, find_scenes
+from torchsep.geometry.angles import azimuth_distance_deg
 from torchsep.io.recording import read_audio
 
-TARGETS = {"ring8": (15.5, 11.5, 1), "measured": (17, 14.5, 3), "hard": (14, 10.5, 1.5)}
+# The mean SDR of `quality` and of `fast`, the mean azimuth error, and how many scenes may be counted wrong.
+TARGETS = {"ring8": (16, 12.9, 1, 0), "measured": (18, 15.1, 3, 0), "hard": (14.6, 12.3, 1.5, 0)}
+TARGETS |= {"everyday": (16.5, 14, 3, 1), "unknown": (14.5, 12.5, None, 1)}
 
 
 @pytest.mark.parametrize("preset", ["quality", "fast"])
 @pytest.mark.parametrize("name", TARGETS)
-def test_sdr_and_direction(name, preset, data):
-    ratios, errors = [], []
+@pytest.mark.filterwarnings("ignore::torchsep.InputWarning")
+def test_count_sdr_and_direction(name, preset, data):
+    ratios, errors, elevations, miscounted = [], [], [], 0
     for scene in map(Scene.load, find_scenes([data / "scenes" / name])):
-        result = Separator(scene.array, scene.sample_rate, len(scene.references), preset)(scene.mixture)
+        result = Separator(scene.array, scene.sample_rate, None, preset)(scene.mixture)
         best, order = pairwise_sdr(torch.from_numpy(scene.references), result.sources).max(1)
         ratios.append(best.mean())
-        errors.append(
-            np.mean([azimuth_error(*pair) for pair in zip(result.azimuth_deg[order], scene.azimuth_deg, strict=True)])
+        miscounted += int(result.num_sources) != len(scene.references)
+        if scene.array is not None and len(scene.array) > 2:
+            errors.append(azimuth_distance_deg(result.azimuth_deg[order], torch.tensor(scene.azimuth_deg)).mean())
+            elevations.append((result.elevation_deg[order] - torch.tensor(scene.elevation_deg)).abs().mean())
+    quality, fast, error_deg, allowed = TARGETS[name]
+    assert np.mean(ratios) >= (quality if preset == "quality" else fast) and miscounted <= allowed
+    assert preset == "fast" or min(ratios) >= 10
+    assert error_deg is None or np.mean(errors) <= error_deg
+    assert name != "ring8" or np.mean(elevations) < 10
+
+
+def test_field_recordings_are_counted_right_with_no_false_warning(data, cli):
+    for folder in sorted(path.parent for path in data.glob("recordings/field/*/audio.flac")):
+        array = ["--array", folder / "array.json"] if (folder / "array.json").exists() else []
+        cli("separate", folder / "audio.flac", *array, "-o", folder.name)
+        result, talkers = (
+            read_result(f"{folder.name}/audio")[0],
+            json.loads((folder / "truth.json").read_text())["talkers"],
         )
-    quality, fast, error_deg = TARGETS[name]
-    assert np.mean(ratios) >= (quality if preset == "quality" else fast)
-    assert preset == "fast" or min(ratios) >= 9
-    assert np.mean(errors) <= error_deg
-
-
-def test_counting(data):
-    scenes = map(Scene.load, find_scenes([data / "scenes" / name for name in TARGETS]))
-    assert sum(Localizer(s.array, s.sample_rate)(s.mixture).num_sources == len(s.references) for s in scenes) >= 19
+        assert result["num_sources"] == talkers, folder.name
+        assert len(result["warnings"]) == (talkers > len(result["channels"])), folder.name
 
 
 def test_real_recordings(data):

@@ -146,8 +146,8 @@ def test_channels_in_another_order_get_a_warning(separate):
     [
         (lambda x: x.index_put((torch.tensor(2), torch.tensor(777)), torch.tensor(np.nan)), 2, "channel 2, sample 777"),
         (lambda x: x.index_put((torch.tensor(0), torch.tensor(5)), torch.tensor(np.inf)), 2, "channel 0, sample 5"),
-        (lambda x: x, 0, r"1 to (5|16), not 0"),
-        (lambda x: x, 17, r"1 to (5|16), not 17"),
+        (lambda x: x, 0, "1 to (5|16)"),
+        (lambda x: x, 17, "1 to (5|16)"),
         (lambda x: x[:1], 1, "mono.*need an array"),
         (lambda x: x[:4], 2, "4 channels.*6 microphones"),
     ],

@@ -34,7 +34,7 @@ def _show_version(asked: bool) -> None:
 def _options(
     version: Annotated[bool, typer.Option("--version", callback=_show_version, help="Print the version.")] = False,
 ) -> None:
-    """One dry track for each talker, with directions, from a microphone array's recording."""
+    """One dry track for each talker, with directions, from a multichannel recording."""
 
 
 def _show_warning(message: Warning | str, *_: Any, **__: Any) -> None:

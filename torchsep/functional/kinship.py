@@ -15,7 +15,7 @@ HANDOVER_FRAMES = 9
 SIDE_BY_SIDE, CLOSE, ONE_PLACE = 0.5, 0.7, 0.85  # in `same_place`
 ONE_SIGNAL, UNRELATED = 0.2, 0.06  # in squared coherence
 IN_ORDER = 0.85  # the share of one source that precedes the other
-ONE_RHYTHM = 0.5
+ONE_RHYTHM = 0.45
 TOO_FEW_FRAMES, ENOUGH_FRAMES = 80, 300
 
 
@@ -35,7 +35,8 @@ def kin(masks: Tensor, probes: ProbeTracks, same_place: Tensor) -> Tensor:
     walked = (place > SIDE_BY_SIDE) & (coherence > ONE_SIGNAL) & (order + 1.2 * coherence > 1)
     at_one_place = torch.minimum(same_place, same_place.mT) > ONE_PLACE
     stayed = at_one_place & ((order > IN_ORDER) | (coherence > UNRELATED * proof))
-    echoed = (place > CLOSE) & (_envelope_correlation(probes, sounding) > ONE_RHYTHM)
+    # Two talkers who leak into each other's tracks rise and fall together too, but then they are coherent.
+    echoed = (place > CLOSE) & (_envelope_correlation(probes, sounding) - coherence > ONE_RHYTHM)
     return walked | stayed | echoed
 
 

@@ -41,6 +41,11 @@ def band_energy(spectrum: Tensor) -> Tensor:
     return torch.linalg.vector_norm(parts, dim=-1).square()
 
 
+def microphones(spectrum: Tensor) -> Tensor:
+    """How many channels of each item are in use."""
+    return (band_energy(spectrum.detach()).amax(-1) > 0).sum(-1)
+
+
 def channel_gains(energy: Tensor) -> Tensor:
     """Each microphone's gain from `band_energy`: (..., channel), zero where dead, else near one.
 

@@ -77,10 +77,14 @@ class DirectionVoting(_DirectionSearch):
     def __init__(self, array: MicArray, sample_rate: int, *, band_hz: tuple[float, float] | None = None) -> None:
         super().__init__(array, sample_rate, band_hz)
 
-    @full_precision
     def forward(self, spectrum: Tensor, num_sources: int, azimuth_deg: Tensor | None = None) -> Candidates:
         """The `num_sources` likeliest directions. The first lie near `azimuth_deg` (..., known), if given."""
         check_num_sources(num_sources, len(self.positions))
+        return self.candidates(spectrum, num_sources, azimuth_deg)
+
+    @full_precision
+    def candidates(self, spectrum: Tensor, num_sources: int, azimuth_deg: Tensor | None) -> Candidates:
+        """The same, for any number: votes, unlike beams, are not bound by the microphones. It is not public."""
         bands, frequencies_hz = self._bands(spectrum)
         positions, grid, axes = (x.to(frequencies_hz) for x in (self.positions, self.grid, self._axes))
         votes, cells = direction_votes(bands, positions, frequencies_hz, grid)

@@ -7,7 +7,7 @@ from torch import Tensor
 
 from torchsep.functional.beamformer import BeamformerSums
 from torchsep.functional.covariance import Carry, no_carry
-from torchsep.functional.levels import band_energy, channel_gains
+from torchsep.functional.levels import band_energy, channel_gains, microphones
 from torchsep.functional.linalg import nonzero, power, scale
 from torchsep.functional.prediction import affordable_taps
 from torchsep.functional.prediction_worth import prediction_worth
@@ -20,6 +20,7 @@ from torchsep.pipeline.front import Spectra
 from torchsep.pipeline.proposal import Proposal
 
 LEAST_REFINEMENT = 0.4
+MASK_FLOOR = 0.05
 QUIET_STRESS = 0.4  # more helps many microphones in a quiet room, and harms few in a noisy one
 
 
@@ -39,7 +40,7 @@ def extract(
     pipeline: TalkerPipeline, spectra: Spectra, proposal: Proposal, carries: Carries = NO_CARRIES
 ) -> tuple[Tensor, Tensor]:
     """The talkers' spectra, linear and post-filtered."""
-    spectrum, dry = spectra
+    spectrum, dry, _ = spectra
     masks, outputs = proposal.masks, proposal.outputs
     steering = _steering(pipeline, spectrum, proposal, carries.energy)
     if masks is None:
@@ -57,19 +58,23 @@ def extract(
     is_reference = torch.arange(dry.shape[-3], device=dry.device) == proposal.reference.unsqueeze(-1)
     masks, steering = masks.narrow(-3, 0, outputs), steering.narrow(-1, 0, outputs) * is_reference[..., None, :, None]
     linear, noise_power = pipeline.beamformer(dry, masks, steering, carry=carries.beamformer)
-    if pipeline.prediction is None:
-        return linear, _wiener(pipeline, linear, noise_power, masks)
-    source_power = power(_wiener(pipeline, linear, noise_power, masks))
-    if isinstance(pipeline.prediction, TrackPrediction):
-        softened = nonzero(source_power) ** QUIET_STRESS * (source_power > 0)
-        linear, noise_power = pipeline.beamformer(dry, masks, steering, softened, carry=carries.own_beamformer)
-        refined = pipeline.prediction.refine(spectrum, linear, power(_wiener(pipeline, linear, noise_power, masks)))
-        linear = linear + scale(refined - linear, worth.clamp(min=LEAST_REFINEMENT))
-    else:
-        # The caller's own block gives all channels for each talker.
-        each = pipeline.prediction(spectrum, source_power)
-        linear, noise_power = pipeline.beamformer(each, masks, steering, source_power, carry=carries.own_beamformer)
-    return linear, _wiener(pipeline, linear, noise_power, masks)
+    if pipeline.prediction is not None:
+        source_power = power(_wiener(pipeline, linear, noise_power, masks))
+        if isinstance(pipeline.prediction, TrackPrediction):
+            softened = nonzero(source_power) ** QUIET_STRESS * (source_power > 0)
+            linear, noise_power = pipeline.beamformer(dry, masks, steering, softened, carry=carries.own_beamformer)
+            refined = pipeline.prediction.refine(spectrum, linear, power(_wiener(pipeline, linear, noise_power, masks)))
+            linear = linear + scale(refined - linear, worth.clamp(min=LEAST_REFINEMENT))
+        else:
+            # The caller's own block gives all channels for each talker.
+            each = pipeline.prediction(spectrum, source_power)
+            linear, noise_power = pipeline.beamformer(each, masks, steering, source_power, carry=carries.own_beamformer)
+    filtered = _wiener(pipeline, linear, noise_power, masks)
+    if pipeline.wiener_filter is None or proposal.voices is None:
+        return linear, filtered
+    # No beam cancels as many talkers as there are microphones, so there the masks must do the rest.
+    is_crowded = (proposal.voices > microphones(dry))[..., None, None, None]
+    return linear, scale(filtered, torch.where(is_crowded, (masks + MASK_FLOOR).sqrt(), 1.0))
 
 
 def _worth(pipeline: TalkerPipeline, spectra: Spectra, proposal: Proposal) -> Tensor:
@@ -79,11 +84,11 @@ def _worth(pipeline: TalkerPipeline, spectra: Spectra, proposal: Proposal) -> Te
     it nonetheless, since the beamformer cannot cancel a reverberant one.
     """
     mclp = pipeline.mclp
-    if proposal.alone is None or not isinstance(mclp, MCLP):
+    if proposal.voices is None or not isinstance(mclp, MCLP):
         return spectra.dry.real.new_ones(1, 1, 1)
     taps = affordable_taps(mclp.taps, mclp.coefficients, spectra.dry.shape[-3])
-    worth = prediction_worth(*spectra, pipeline.sample_rate, taps, mclp.frames_per_coefficient)
-    return torch.where(proposal.alone[..., None, None, None], worth, 1.0)
+    worth = prediction_worth(spectra.reverberant, spectra.dry, pipeline.sample_rate, taps, mclp.frames_per_coefficient)
+    return torch.where(proposal.voices[..., None, None, None] <= 1, worth, 1.0)
 
 
 def _steering(pipeline: TalkerPipeline, spectrum: Tensor, proposal: Proposal, carry: Carry[Tensor]) -> Tensor:

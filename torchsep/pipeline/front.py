@@ -19,10 +19,16 @@ from torchsep.pipeline.overload import repair_overload
 
 
 class Spectra(NamedTuple):
-    """Both are (..., channel, freq, frame), with zeros for the channels that are left out."""
+    """Both spectra are (..., channel, freq, frame), with zeros for the channels that are left out."""
 
     reverberant: Tensor
     dry: Tensor
+    whole: Tensor | None = None  # (..., frame): false where a channel was missing, and has been estimated
+
+    @property
+    def searchable(self) -> Tensor:
+        """Where to look for talkers. An estimated channel makes one sound like another."""
+        return self.dry if self.whole is None or self.whole.all() else self.dry * self.whole[..., None, None, :]
 
 
 class Prepared(NamedTuple):
@@ -35,17 +41,18 @@ def prepare(pipeline: Pipeline, waveform: Tensor, lengths: Any, weights: Tensor 
     lengths = check_lengths(waveform, lengths, pipeline.check_input)
     if pipeline.check_input:
         _check_weights(weights)
-        spectrum, gain, retimed = _repaired_spectrum(pipeline, waveform, lengths)
+        spectra, gain, retimed = _repaired(pipeline, waveform, lengths)
     else:
         waveform, gain = normalise(waveform, lengths)
-        spectrum, retimed = pipeline.stft(waveform), None
-    dry = spectrum
+        spectrum = pipeline.stft(waveform)
+        spectra, retimed = Spectra(spectrum, spectrum), None
     if pipeline.mclp is not None:
-        dry = pipeline.mclp(spectrum) if weights is None else pipeline.mclp(spectrum, weights)
-    return Prepared(Spectra(spectrum, dry), gain, retimed)
+        arguments = () if weights is None else (weights,)
+        spectra = spectra._replace(dry=pipeline.mclp(spectra.reverberant, *arguments))
+    return Prepared(spectra, gain, retimed)
 
 
-def _repaired_spectrum(pipeline: Pipeline, waveform: Tensor, lengths: Tensor | None) -> tuple[Tensor, ...]:
+def _repaired(pipeline: Pipeline, waveform: Tensor, lengths: Tensor | None) -> Prepared:
     rate, hop = pipeline.sample_rate, pipeline.stft.hop_length
     retimed = waveform.new_zeros(waveform.shape[:-1], dtype=torch.bool)
 
@@ -65,12 +72,13 @@ def _repaired_spectrum(pipeline: Pipeline, waveform: Tensor, lengths: Tensor | N
         return align(samples, offsets, rate) if offsets else samples
 
     waveform, gain = normalise(_each_item(without_overload, waveform, lengths), lengths)
-    spectrum = pipeline.stft(waveform)
+    spectrum, whole = pipeline.stft(waveform), None
     if (aligned := _each_item(in_step, waveform, lengths)) is not waveform:
-        spectrum = pipeline.stft(aligned)
-        spectrum = torch.stack([fill_gaps(own) for own in spectrum.reshape(-1, *spectrum.shape[-3:])]).view(spectrum.shape)
+        items = zip(*map(fill_gaps, pipeline.stft(aligned).reshape(-1, *spectrum.shape[-3:])), strict=True)
+        spectrum, whole = (torch.stack(parts).view(*waveform.shape[:-2], *parts[0].shape) for parts in items)
     signs = channel_signs(pipeline, spectrum)
-    return spectrum if (signs == 1).all() else spectrum * signs[..., None, None], gain, retimed
+    spectrum = spectrum if (signs == 1).all() else spectrum * signs[..., None, None]
+    return Prepared(Spectra(spectrum, spectrum, whole), gain, retimed)
 
 
 def _each_item(repair: Callable[[Tensor, tuple[int, ...]], Tensor], waveform: Tensor, lengths: Tensor | None) -> Tensor:

@@ -16,7 +16,7 @@ class Proposal(NamedTuple):
     merit: Tensor | None = None  # (..., channel), from 0 up: as the reference; the paper's system has none
     masks: Tensor | None = None  # (..., source, freq, frame); if left out, they come from the directions
     masks_are_final: bool = False  # else the mixture model refines them
-    alone: Tensor | None = None  # (...): true where the search heard one voice at most
+    voices: Tensor | None = None  # (...): how many the search heard, with or without a track
 
     @property
     def reference(self) -> Tensor | None:

@@ -12,6 +12,7 @@ from torchsep.functional.spatial_mixture import initial_masks
 from torchsep.functional.survey import Survey, take_survey
 from torchsep.functional.white_points import WhitePoints, white_points
 from torchsep.limits import MAX_COUNTED_SOURCES
+from torchsep.nn.directions import DirectionVoting
 from torchsep.pipeline.base import TalkerPipeline
 from torchsep.pipeline.confirmation import BLIND_ROUNDS, STEERED_ROUNDS, Sources, confirm, measure
 from torchsep.pipeline.directions import BAD_GEOMETRY_FIT, plane_waves, separate_by_direction
@@ -60,8 +61,15 @@ def _steered_masks(
     pipeline: TalkerPipeline, dry: Tensor, survey: Survey, slots: int, azimuth_deg: Tensor | None
 ) -> Tensor:
     """The paper's separation toward each direction that gets votes."""
-    slots = min(slots, len(survey.channels) - 1)
-    directions, evidence, geometry_fit = pipeline.voting(dry, slots, azimuth_deg)
+    if azimuth_deg is not None:
+        azimuth_deg = azimuth_deg.narrow(-1, 0, min(azimuth_deg.shape[-1], len(survey.channels) - 1))
+    if type(pipeline.voting) is DirectionVoting and pipeline.music is None:
+        slots = min(slots, len(survey.channels) + SPARE_SLOTS)
+        directions, evidence, geometry_fit = pipeline.voting.candidates(dry, slots, azimuth_deg)
+    else:
+        # The caller's own blocks were promised fewer sources than microphones.
+        slots = min(slots, len(survey.channels) - 1)
+        directions, evidence, geometry_fit = pipeline.voting(dry, slots, azimuth_deg)
     heard = (evidence > 1) & (geometry_fit > BAD_GEOMETRY_FIT).unsqueeze(-1)
     order = torch.arange(slots, device=dry.device)
     if azimuth_deg is not None:
@@ -84,4 +92,4 @@ def _better(survey: Survey, points: WhitePoints, blind: Sources, steered: Source
 
 def _voted(sources: Sources) -> Tensor:
     """Babble and machines get votes too, so these count only for what pauses."""
-    return VOTED * ((sources.contrast_db - PAUSING_DB) / 2).clamp(-1, 1)
+    return VOTED * ((sources.contrast_db - PAUSING_DB) / 2).clamp(0, 1)

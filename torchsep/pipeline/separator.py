@@ -22,7 +22,10 @@ from torchsep.pipeline.talkers import aimed_talkers, find_talkers, masked_talker
 
 
 class Separation(NamedTuple):
-    """Talkers in order of rising azimuth, or in the order given. Slots past an item's count hold zeros."""
+    """Talkers in order of rising azimuth, or in the order given. Slots past an item's count hold zeros.
+
+    With no array, they come in order of first speaking, and the angles are NaN.
+    """
 
     sources: Tensor  # (..., source, time)
     linear_sources: Tensor  # the same before any mask or post-filter
@@ -32,18 +35,18 @@ class Separation(NamedTuple):
 
 
 class Separator(TalkerPipeline):
-    """Separates and dereverberates the talkers in an array's recording.
+    """Separates and dereverberates the talkers in a multichannel recording.
 
     Args:
-        array: where the microphones are.
+        array: where the microphones are, or None if that is unknown.
         sample_rate: of the waveforms, in hertz.
-        num_sources: how many talkers there are; None counts them.
+        num_sources: how many talkers to return at most, which are the strongest; None counts them.
         preset: "quality", "fast" or "paper".
-        check_input: look for NaN, faulty channels and a wrong geometry. These checks read values
-            from the device, so a training loop may turn them off.
+        check_input: look for NaN, overload, a wrong geometry, and channels that are faulty or out of step, and
+            repair what can be. These checks read values from the device, so a training loop may turn them off.
         **blocks: a module in place of one of the preset's, or None to leave it out: `stft`, `mclp`,
             `voting`, `music`, `separation`, `post_filter`, `mixture`, `beamformer`, `prediction`,
-            `wiener_filter`.
+            `wiener_filter`. Those from `voting` to `post_filter` exist only with an array.
     """
 
     def __init__(
@@ -104,12 +107,12 @@ def separate(
     if masks is not None:
         proposal = masked_talkers(pipeline, spectra.dry, masks, aims)
     elif aims is not None:
-        proposal, found = aimed_talkers(pipeline, spectra.dry, aims)
+        proposal, found = aimed_talkers(pipeline, spectra.searchable, aims)
         if pipeline.check_input and found is not None:
             geometry_fit(found).warn()
             warn_of_empty_directions(~proposal.heard, aims.azimuth_deg)
     else:
-        proposal = find_talkers(pipeline, spectra.dry, pipeline.num_sources)
+        proposal = find_talkers(pipeline, spectra.searchable, pipeline.num_sources)
     proposal = proposal.avoiding(retimed)
     tracks = extract(pipeline, spectra, proposal)
     linear, sources = (pipeline.stft.inverse(spectrum, waveform.shape[-1]) * gain for spectrum in tracks)

@@ -4,7 +4,7 @@ import torch
 from torch import Tensor
 
 from torchsep.errors import InputError
-from torchsep.functional.levels import band_energy
+from torchsep.functional.levels import microphones
 from torchsep.functional.reference import microphone_merit
 from torchsep.functional.survey import Survey, spread_masks, take_survey
 from torchsep.functional.white_points import white_points
@@ -82,7 +82,7 @@ def propose(pipeline: TalkerPipeline, dry: Tensor, found: Search, members: Tenso
         members.shape[-2],
         _merit(dry, survey, masks),
         spread_masks(masks, survey, band_frequencies(dry, pipeline.sample_rate), dry.shape[-1]),
-        alone=sources.is_voice.sum(-1) <= 1,
+        voices=torch.maximum(sources.is_voice.sum(-1), heard.sum(-1)),
     )
 
 
@@ -94,11 +94,6 @@ def _merit(dry: Tensor, survey: Survey, masks: Tensor) -> Tensor:
 def _members(found: Search, slots: Tensor, heard: Tensor) -> Tensor:
     chosen = slots.unsqueeze(-1) == torch.arange(found.directions.shape[-2], device=slots.device)
     return (chosen & heard.unsqueeze(-1)).to(found.directions.dtype)
-
-
-def microphones(dry: Tensor) -> Tensor:
-    """How many channels of each item are in use."""
-    return (band_energy(dry.detach()).amax(-1) > 0).sum(-1)
 
 
 def warn_of_crowd(is_crowded: Tensor) -> None:

@@ -2,6 +2,7 @@
 
 import torch
 from torch import Tensor
+from torch.nn.functional import pad
 
 from torchsep.functional.band_blocks import swap_bands
 from torchsep.functional.gaps import fill_gaps
@@ -17,6 +18,7 @@ class History:
     def __init__(self, pipeline: Pipeline, frames: int) -> None:
         self.pipeline, self.frames = pipeline, frames
         self.spectrum = self.dry = torch.empty(0, 0, 0)
+        self.whole = torch.ones(0, dtype=torch.bool)
         self.filters: Tensor | None = None
         self.signs: Tensor | None = None
 
@@ -24,8 +26,10 @@ class History:
         mclp = self.pipeline.mclp
         cut = self.spectrum.shape[-1] + new.shape[-1] > self.frames
         self.spectrum = self._extend(self.spectrum, new)
+        self.whole = pad(self.whole.to(new.device), (0, new.shape[-1]), value=True)[-self.frames :]
         if refit and self.pipeline.check_input:
-            self.spectrum = fill_gaps(self.spectrum)
+            self.spectrum, whole = fill_gaps(self.spectrum)
+            self.whole = self.whole & whole
             self.signs = channel_signs(self.pipeline, self.spectrum)
         if mclp is None:
             self.dry = self.live(self.spectrum)
@@ -43,7 +47,7 @@ class History:
         """Up to `frames` frames that end `before` frames short of the newest."""
         end = self.dry.shape[-1] - before
         window = slice(max(0, end - frames), end)
-        return Spectra(self.live(self.spectrum[..., window]), self.dry[..., window])
+        return Spectra(self.live(self.spectrum[..., window]), self.dry[..., window], self.whole[window])
 
     def live(self, spectrum: Tensor) -> Tensor:
         """With the faulty channels zeroed, and the reversed ones turned back."""

@@ -5,6 +5,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from torchsep.functional.levels import microphones
 from torchsep.functional.signatures import Signature, likeness
 from torchsep.limits import MAX_COUNTED_SOURCES
 from torchsep.pipeline.base import TalkerPipeline
@@ -12,7 +13,7 @@ from torchsep.pipeline.directions import voted_talkers
 from torchsep.pipeline.geometry_check import GeometryFit, geometry_fit
 from torchsep.pipeline.search import Search, search
 from torchsep.pipeline.selection import first_sound, standing_db
-from torchsep.pipeline.talkers import microphones, warn_of_crowd, warn_of_limit
+from torchsep.pipeline.talkers import warn_of_crowd, warn_of_limit
 from torchsep.streaming.schedule import Schedule
 from torchsep.streaming.talkers import Sighting, TalkerRegister
 

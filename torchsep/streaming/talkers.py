@@ -14,7 +14,8 @@ from torchsep.geometry.angles import azimuth_distance_deg, to_angles
 SAME_TALKER_DEG = 15.0
 WALK_DEG_PER_S, WIDEST_GATE_DEG = 10.0, 35.0
 ALIKE, SURELY_ALIKE = 0.3, 0.5
-UNEXPECTED_EVIDENCE = 1.8  # a false talker would keep a track for good, so one that nobody asked for needs more
+# A false talker would keep a track for good. So one that nobody asked for needs more, where windows are short or many.
+UNEXPECTED_EVIDENCE, MORE_EACH_WINDOW = 1.8, 0.2
 KNOWN_EVIDENCE = -3.0  # one who is recognised needs less
 STANDING_HALF_LIFE_S = 30.0
 
@@ -44,7 +45,8 @@ class TalkerRegister:
     """
 
     def __init__(self, capacity: int, talkers_move: bool, expected: bool = False, replaces: bool = False) -> None:
-        self.least_evidence = 1.0 if expected else UNEXPECTED_EVIDENCE
+        self.strictest = 1.0 if expected else UNEXPECTED_EVIDENCE
+        self.least_evidence = self.strictest if talkers_move else 1.0
         self.capacity, self.talkers_move, self.replaces = capacity, talkers_move, replaces
         self.talkers: list[Talker] = []
         self.now_s = 0.0
@@ -71,7 +73,7 @@ class TalkerRegister:
         for index, sighting in enumerate(sightings):
             if outputs[index] < 0:
                 outputs[index] = self._admit(sighting, {output for output in outputs if output >= 0}, now_s)
-        self.now_s = now_s
+        self.now_s, self.least_evidence = now_s, min(self.strictest, self.least_evidence + MORE_EACH_WINDOW)
         return outputs
 
     def hold(self, directions: Tensor) -> None:
@@ -83,7 +85,8 @@ class TalkerRegister:
         walked = WALK_DEG_PER_S * (now_s - talker.heard_at_s) if self.talkers_move else 0
         off = distance_deg(sighting.direction, talker.direction) / min(WIDEST_GATE_DEG, SAME_TALKER_DEG + walked)
         nearness = 1 - off if off < 1 else 0.0
-        if sighting.evidence < KNOWN_EVIDENCE or not (nearness or alike > ALIKE):
+        is_doubtful = sighting.evidence < 0 and sighting.signature is not None and alike < SURELY_ALIKE
+        if is_doubtful or sighting.evidence < KNOWN_EVIDENCE or not (nearness or alike > ALIKE):
             return 0.0
         return nearness / 4 + alike + (sighting.evidence > 1) / 4
 

@@ -67,7 +67,7 @@ class Locating(Task):
 
     def process(self, window: Window) -> tuple[Tensor, Tensor]:
         if window.searched is not None:
-            self.heard = self.listener.listen(window.searched.dry, window.time_s)
+            self.heard = self.listener.listen(window.searched.searchable, window.time_s)
         return window.spectra.dry[:0], window.spectra.dry[:0]
 
     def skip(self, channels: int) -> int:
@@ -150,7 +150,7 @@ class Aiming(Locating):
 
     def process(self, window: Window) -> tuple[Tensor, Tensor]:
         dry = window.spectra.dry
-        proposal, found = aimed_talkers(self.pipeline, dry, self.aims)
+        proposal, found = aimed_talkers(self.pipeline, window.spectra.searchable, self.aims)
         if found is not None:
             self.listener.judge_geometry(found)
         heard = proposal.heard[: proposal.outputs]

@@ -1,0 +1,105 @@
+"""Faulty microphones, overloaded recorders, and arrays that are not what their file says."""
+
+import re
+
+import numpy as np
+import pytest
+import torch
+
+from tests.helpers import RATE, RING, azimuth_error, mixture, scene, sdr
+from torchsep import InputError, MicArray, Separator
+from torchsep.evaluation.scenes import Scene
+from torchsep.functional.overload import unwrap
+
+SQUARE = MicArray.circular(4, 0.04)
+
+
+def test_in_a_noisy_place_a_hissing_and_a_faint_channel_are_left_out(hear, data):
+    noisy = Scene.load(data / "scenes/hard/noise_5db")
+    waveform = torch.tensor(noisy.mixture)
+    waveform[0] = 10 ** (16 / 20) * waveform.std() * torch.randn(waveform.shape[-1])
+    waveform[3] *= 10 ** (-21 / 20)
+    heard = hear(waveform, noisy.array)
+    assert sorted(text.split(",")[0] for text in heard.said) == [
+        "channel 0 holds only noise",
+        "channel 3 is dead or nearly silent",
+    ]
+    assert heard.count == 2 and sdr(heard.tracks, noisy) > 5
+
+
+@pytest.mark.parametrize("channel", [0, 2])
+def test_a_reversed_microphone_is_named_and_turned_back(channel, hear):
+    waveform = mixture(3.0, array=SQUARE)
+    heard = hear(waveform * torch.where(torch.arange(4) == channel, -1, 1)[:, None], SQUARE)
+    assert heard.said == [f"channel {channel} is wired in reverse, and is turned back"]
+    torch.testing.assert_close(heard.tracks, hear(waveform, SQUARE).tracks, atol=1e-3, rtol=0)
+
+
+@pytest.mark.parametrize(("damage", "share"), [("clipped", 0.01), ("wrapped", 0.001)])
+def test_overload_is_reported_and_repaired(damage, share, hear):
+    waveform = mixture(4.0)
+    scaled = waveform / waveform.abs().quantile(1 - share)
+    heard = hear(scaled.clamp(-1, 1) if damage == "clipped" else (scaled + 1) % 2 - 1)
+    (said,) = heard.said
+    assert damage in said and float(re.match(r"([\d.]+)%", said)[1]) == pytest.approx(100 * share, rel=0.3)
+    assert sdr(heard.tracks, scene(4.0)) > sdr(hear(waveform).tracks, scene(4.0)) - 1.5
+
+
+def test_loud_noise_does_not_pass_for_wrapped_samples():
+    for noise in (torch.randn(2, RATE), torch.rand(2, RATE) * 2 - 1, torch.sin(torch.arange(RATE) * 3.0)[None]):
+        assert torch.equal(unwrap(noise), noise)
+
+
+def test_a_slightly_wrong_geometry_cuts_no_holes(hear):
+    one = mixture(3.0, (60.0,))
+    wrong = MicArray(1.08 * RING.positions + 0.003 * torch.nn.functional.normalize(torch.randn(6, 3), dim=1))
+    heard = hear(one, wrong)
+    right, found = (
+        torch.fft.rfft(x[0]).abs().square()[:24000].view(32, -1).sum(1) for x in (hear(one).tracks, heard.tracks)
+    )
+    assert (10 * (found / right).log10()).abs().max() < 2 and not heard.said
+
+
+def b_format(waveform):
+    """The sum and the integrated differences of a small array, as an ambisonic converter makes them."""
+    mixed = torch.fft.rfft(torch.tensor([[1.0, 1, 1, 1], [1, 1, -1, -1], [1, -1, 1, -1], [1, -1, -1, 1]]) @ waveform)
+    mixed[1:] *= 3000 / (200 + 1j * torch.linspace(0, RATE / 2, mixed.shape[-1]))
+    return torch.fft.irfft(mixed)
+
+
+TETRAHEDRON = MicArray(0.02 * np.array([[1, 1, 1], [1, -1, -1], [-1, 1, -1], [-1, -1, 1]]))
+WRONG = {
+    "shuffled": (RING, lambda x: x[[0, 3, 1, 4, 2, 5]], RING),
+    "another device": (RING, lambda x: x, MicArray.linear(6, 0.04)),
+    "B-format": (TETRAHEDRON, b_format, TETRAHEDRON),
+}
+
+
+@pytest.mark.parametrize("kind", WRONG)
+def test_a_wrong_array_gets_a_warning_and_costs_nothing(kind, hear):
+    true, change, given = WRONG[kind]
+    room = scene(4.0, array=true)
+    waveform = change(torch.tensor(room.mixture))
+    heard = hear(waveform, given)
+    assert len(heard.said) == 1 and "geometry" in heard.said[0]
+    without = hear(waveform, None)
+    assert heard.count == without.count and sdr(heard.tracks, room) > sdr(without.tracks, room) - 1 > 5
+
+
+@pytest.mark.parametrize("known", [True, False], ids=["array", "none"])
+def test_as_many_talkers_as_microphones(known, hear, data):
+    three, channels = Scene.load(data / "scenes/hard/three_talkers"), [0, 3, 5]
+    heard = hear(three.mixture[channels], MicArray(three.array.positions[channels]) if known else None)
+    assert heard.count == 3 and sdr(heard.tracks, three) > 5 and not heard.said
+    assert not known or azimuth_error(heard.azimuths.sort()[0], sorted(three.azimuth_deg)) < 6
+
+
+@pytest.mark.parametrize(
+    ("argument", "value"), [("masks", 1.5), ("masks", -0.1), ("masks", np.nan), ("weights", -1), ("weights", np.inf)]
+)
+def test_bad_masks_and_weights_are_refused(argument, value):
+    separator = Separator(RING, RATE, 1, "fast")
+    points = torch.rand(1, *separator.stft(mixture()).shape[-2:])
+    points[0, 9, 9] = value
+    with pytest.raises(InputError, match=f"{argument} must"):
+        separator(mixture(), **{argument: points})
