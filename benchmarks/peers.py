@@ -44,7 +44,17 @@ def nara_online(waveform: Tensor) -> Tensor:
 
 
 def wpe_auxiva(waveform: Tensor, talkers: int) -> Tensor:
-    spectrum = analyse(waveform).cpu().cdouble().numpy()
-    dry = wpe.wpe_v8(spectrum, 15 if spectrum.shape[-1] > 300 else 5, DELAY, ITERATIONS)
-    sources = pyroomacoustics.bss.auxiva(dry.transpose(2, 0, 1), n_src=talkers, n_iter=30, model="gauss")
+    sources = pyroomacoustics.bss.auxiva(_dry(waveform), n_src=min(talkers, len(waveform)), n_iter=30, model="gauss")
     return synthesise(sources.transpose(1, 2, 0), waveform)
+
+
+def wpe_fastmnmf2(waveform: Tensor, talkers: int) -> Tensor:
+    np.random.seed(0)  # it starts from NumPy's global generator
+    sources = pyroomacoustics.bss.fastmnmf2(_dry(waveform), n_src=talkers, n_iter=40)
+    return synthesise(sources.transpose(1, 2, 0), waveform)
+
+
+def _dry(waveform: Tensor) -> np.ndarray:
+    """(frame, freq, channel), as pyroomacoustics takes it."""
+    spectrum = analyse(waveform).cpu().cdouble().numpy()
+    return wpe.wpe_v8(spectrum, 15 if spectrum.shape[-1] > 300 else 5, DELAY, ITERATIONS).transpose(2, 0, 1)

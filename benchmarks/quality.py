@@ -1,32 +1,18 @@
-"""Separation quality on each set of scenes, and of tracking."""
+"""Separation quality on each set of scenes that has an array, and of tracking."""
 
 import torch
 
 from benchmarks import peers
 from benchmarks.material import DATA, RATE, scenes, sdr
 from benchmarks.measuring import show
+from benchmarks.scores import compare_systems
 from torchsep import Separator, TrackingSeparator
-from torchsep.evaluation.metrics import score
-from torchsep.evaluation.scoring import COLUMNS, mean_row, score_preset
 from torchsep.geometry.angles import azimuth_distance_deg
-
-SHOWN = ("sdr", "sir", "pesq", "stoi", "azimuth_error_deg", "count_right")
 
 
 def run(device: str, repeats: int) -> None:
-    rows = []
-    for name in ("ring8", "measured", "hard") if DATA else ("synthesised",):
-        chosen = scenes(name)
-        systems = {preset: [score_preset(scene, preset, device) for scene in chosen] for preset in ("quality", "fast")}
-        systems["WPE + AuxIVA"] = [
-            dict.fromkeys(COLUMNS, torch.nan)
-            | score(s, peers.wpe_auxiva(torch.from_numpy(s.mixture), len(s.references)))
-            for s in chosen
-        ]
-        for system, scores in systems.items():
-            mean = mean_row(scores)
-            rows.append([f"{name}, {system}", *(mean[column] for column in SHOWN), min(row["sdr"] for row in scores)])
-    show("Quality", ["", *SHOWN, "worst sdr"], rows)
+    names = ("ring8", "measured", "hard") if DATA else ("synthesised",)
+    compare_systems("Quality", {name: scenes(name) for name in names}, device, {"WPE + AuxIVA": peers.wpe_auxiva})
     if DATA:
         tracking(device)
 

@@ -1,7 +1,8 @@
 """Seeded scenes with what real rooms and devices add to a shoebox.
 
 Every scene has unequal microphones that are up to 2 mm out of place, and every second one a table top under
-them. `python -m benchmarks.rooms FOLDER SEED` writes a set. Seed 0 served for tuning.
+them. `python -m benchmarks.rooms FOLDER SEED` writes a set. Seeds 0 and 1 served for tuning, and
+the benchmark scores seed 2, which did not.
 """
 
 import sys
@@ -12,6 +13,7 @@ import numpy as np
 import torch
 
 from benchmarks.material import DATA, RATE
+from benchmarks.scores import compare_systems
 from torchsep import MicArray
 from torchsep.evaluation.mixing import PointNoise, mix_scene
 from torchsep.evaluation.scenes import Scene
@@ -20,6 +22,7 @@ from torchsep.evaluation.simulation import draw_noise, draw_speech
 from torchsep.geometry.angles import to_vectors
 
 SAMPLES = 10 * RATE
+HELD_OUT_SEED = 2
 ARRAYS = ("circular:8:0.05", "circular:4:0.032", "uma-8", "circular:6:0.046", "circular:8:0.1", "linear:6:0.05")
 
 
@@ -60,6 +63,12 @@ KINDS = {
     "scattered_one": Kind(1, "dishes", 10, layout="scattered"),
     "scattered_three": Kind(3, layout="scattered"),
 }
+
+
+def run(device: str, repeats: int) -> None:
+    held_out = scene_set(HELD_OUT_SEED)
+    sets = {kind: [scene for name, scene in held_out.items() if name[:-2] == kind] for kind in KINDS}
+    compare_systems("Held-out rooms", sets, device, {}, ["quality"])
 
 
 def scene_set(seed: int, each: int = 3) -> dict[str, Scene]:

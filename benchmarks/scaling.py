@@ -19,6 +19,8 @@ def run(device: str, repeats: int) -> None:
         separator = Separator(scene.array, RATE, 2, preset).to(device)
         work = {name: partial(separator, samples) for name, samples in inputs.items()}
         work["4 x 4 s, with backward"] = partial(train, separator, waveform[:, : 4 * RATE].repeat(4, 1, 1))
+        blind = Separator(None, RATE, 2, preset).to(device)
+        work |= {f"{name}, no array": partial(blind, inputs[name]) for name in ("10 s", "100 s")}
         rows += [
             [f"{preset}, {name}", r.seconds, r.peak_mb] for name, r in compare(work, device, min(repeats, 3)).items()
         ]
