@@ -88,7 +88,8 @@ class TalkerRegister:
         is_doubtful = sighting.evidence < 0 and sighting.signature is not None and alike < SURELY_ALIKE
         if is_doubtful or sighting.evidence < KNOWN_EVIDENCE or not (nearness or alike > ALIKE):
             return 0.0
-        return nearness / 4 + alike + (sighting.evidence > 1) / 4
+        # Of a walker's pieces, the nearest lags behind, and the clearest does not.
+        return nearness / 4 + alike + (sighting.evidence > 1) / 4 + max(0.0, sighting.evidence) / 10
 
     def _follow(self, talker: Talker, sighting: Sighting, now_s: float) -> None:
         evidence = max(0.1, sighting.evidence)
