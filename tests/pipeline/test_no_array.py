@@ -47,9 +47,13 @@ def test_a_count_that_hits_the_limit_says_so(monkeypatch):
         Separator(None, RATE, preset="fast")(mixture(5.0))
 
 
-def test_mono_on_two_channels_is_named(hear):
-    heard = hear(mixture(3.0, (60.0,))[:1].repeat(2, 1), None)
-    assert heard.count == 1 and len(heard.said) == 1 and "same signal" in heard.said[0]
+@pytest.mark.parametrize("right", [1, 0])
+def test_mono_on_two_channels_is_named_and_keeps_the_voice(right, hear):
+    one = scene(3.0, (60.0,))
+    heard = hear(one.mixture[:1] * [[1], [right]], None)
+    assert (
+        heard.count == 1 and "just one signal" in heard.said[-1] and sdr(heard.tracks, one) > sdr(one.mixture[:1], one)
+    )
 
 
 def test_the_clearest_microphone_is_the_reference_and_is_named(cli, tmp_path):

@@ -108,9 +108,12 @@ def measure(survey: Survey, points: WhitePoints, masks: Tensor) -> Sources:
     frames = (low * low_shares).sum(-2)
     harmonics = harmonicity(low * gains.sum(-1, keepdim=True), low_hz, frames)
     correlations = delay_correlations(probes.responses, probes.trust, survey.frequencies_hz)
-    microphones = points.live.amax(-3).sum(-2).clamp(min=2)
-    vowels = (probes.exclusivity.narrow(-1, 0, survey.fine_bands).mean(-1) / (1 - 1 / microphones)).clamp(1e-3, 1)
+    microphones = points.live.amax(-3).sum(-2)
+    vowels = (probes.exclusivity.narrow(-1, 0, survey.fine_bands).mean(-1) / (1 - 1 / microphones.clamp(min=2))).clamp(
+        1e-3, 1
+    )
     focus = correlations.amax(-1).sum(-1) / (correlations.amax(-1) > 0).sum(-1).clamp(min=1)
+    focus = torch.where(microphones == 1, 1.0, focus)
     evidence = 0.6 * contrast.clamp(max=13) + 13 * harmonics + 2.3 * vowels.log() + 4 * focus - BIAS
     # Clatter pauses too, and its own ringing can pass for harmonics. Without that colour, it never has a clear pitch.
     evidence = torch.minimum(evidence, 60 * (harmonicity(low, low_hz, frames, stress=3) - CLEAR_PITCH))

@@ -34,7 +34,7 @@ def channel_signs(pipeline: Pipeline, spectrum: Tensor) -> Tensor:
     warn_of_channels(dead, "channel {} is dead or nearly silent, and is left out", names)
     warn_of_channels(unrelated, "channel {} holds only noise, and is left out", names)
     if pipeline.finds_talkers:
-        text = "all channels hold the same signal, as in a mono recording, so talkers cannot be told apart"
+        text = "the channels hold just one signal, as in a mono recording, so talkers cannot be told apart"
         warn_of_items(_is_mono(coherence, ~dead), text)
     signs = (~(dead | unrelated)).to(level.dtype)
     if pipeline.array is None:

@@ -38,13 +38,15 @@ def search(pipeline: TalkerPipeline, dry: Tensor, expected: int | None, azimuth_
     survey = take_survey(dry, pipeline.sample_rate)
     points = white_points(survey.spectrum)
     slots = max(MAX_COUNTED_SOURCES, (expected or 0) + SPARE_SLOTS)
-    shares = alike_moments(points, slots).unsqueeze(-2)
+    is_first = torch.arange(slots, device=dry.device).view(-1, 1, 1) == 0
+    # To one microphone alone, all moments sound alike.
+    is_mono = points.live.amax(-3).sum(-2)[..., None, None] == 1
+    shares = torch.where(is_mono, is_first.to(points.power.dtype), alike_moments(points, slots).unsqueeze(-2))
     sources = confirm(survey, points, shares.expand(*shares.shape[:-2], *survey.spectrum.shape[-2:]), BLIND_ROUNDS)
     if pipeline.array is not None:
         masks = _steered_masks(pipeline, dry, survey, slots, azimuth_deg)
         sources = _better(survey, points, sources, confirm(survey, points, masks, STEERED_ROUNDS))
     # In a clip too short to find anything in, all is one source.
-    is_first = torch.arange(slots, device=dry.device).view(-1, 1, 1) == 0
     is_empty = ~sources.present.any(-1)[..., None, None, None]
     sources = sources._replace(masks=sources.masks + points.sounding * (is_first & is_empty))
     return Search(survey, points, sources, *describe(pipeline, survey, points, sources.masks))
