@@ -37,11 +37,12 @@ def delay_correlations(responses: Tensor, weights: Tensor, frequencies_hz: Tenso
     return pairs.real @ turn.cos() + pairs.imag @ turn.sin()
 
 
-def same_place(correlations: Tensor, others: Tensor) -> Tensor:
-    """How well the delays of `others` (..., other, pair, delay) fit each source, as a share of how well its own do.
+def same_place(correlations: Tensor) -> Tensor:
+    """How well each other source's delays fit a source, as a share of how well its own do.
 
-    The result is (..., source, other): near one for the same place, and near zero for an unrelated one.
+    `correlations` is (..., source, pair, delay). The result is (..., source, other): near one for the same place, and
+    near zero for an unrelated one.
     """
-    peaks = others.argmax(-1).mT.unsqueeze(-3)
+    peaks = correlations.argmax(-1).mT.unsqueeze(-3)
     fits = torch.take_along_dim(correlations, peaks, -1).sum(-2)
     return fits / nonzero(correlations.amax(-1).sum(-1, keepdim=True))

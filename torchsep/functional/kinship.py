@@ -56,9 +56,8 @@ def _shared_coherence(probes: ProbeTracks, activity: Tensor) -> Tensor:
     tracks, activity = swap_bands(probes.tracks), (activity / nonzero(activity.amax(-1, keepdim=True))).unsqueeze(-3)
     weighted = scale(tracks, activity)
     energy = (power(tracks) * activity) @ activity.mT
-    both = probes.trust.mT.unsqueeze(-1) * probes.trust.mT.unsqueeze(-2)
     coherence = power(weighted @ weighted.mH.resolve_conj()) / nonzero(energy * energy.mT)
-    return (coherence * both).sum(-3) / nonzero(both.sum(-3))
+    return probes.trusted_mean(coherence)
 
 
 def _envelope_correlation(probes: ProbeTracks, sounding: Tensor) -> Tensor:

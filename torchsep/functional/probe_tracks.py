@@ -35,6 +35,11 @@ class ProbeTracks(NamedTuple):
         """How far each band shows this source and no other."""
         return self.clarity * self.exclusivity
 
+    def trusted_mean(self, pairs: Tensor) -> Tensor:
+        """The mean of (..., band, source, other) over the bands that show both."""
+        both = self.trust.mT.unsqueeze(-1) * self.trust.mT.unsqueeze(-2)
+        return (pairs * both).sum(-3) / nonzero(both.sum(-3))
+
 
 @full_precision
 @torch.no_grad()
@@ -71,6 +76,5 @@ def probe_tracks(points: WhitePoints, masks: Tensor) -> ProbeTracks:
 
 def track_coherence(probes: ProbeTracks) -> Tensor:
     """Squared coherence between tracks, over the bands that show both: (..., source, source)."""
-    both = probes.trust.mT.unsqueeze(-1) * probes.trust.mT.unsqueeze(-2)
     products = swap_bands(probes.tracks) @ swap_bands(probes.tracks).mH.resolve_conj()
-    return torch.sum(power(products) * both, -3) / nonzero(both.sum(-3))
+    return probes.trusted_mean(power(products))

@@ -30,6 +30,11 @@ class WhitePoints(NamedTuple):
     live: Tensor  # channel by 1: one for each microphone that is not dead
     sounding: Tensor  # (..., 1, 1, frame)
 
+    @property
+    def microphones(self) -> Tensor:
+        """How many are live: (..., 1)."""
+        return self.live.amax(-3).sum(-2)
+
 
 @full_precision
 def white_points(spectrum: Tensor) -> WhitePoints:

@@ -72,12 +72,15 @@ def moved_channels(offsets: Sequence[Offset]) -> list[int]:
     return [channel for offset in offsets for channel in offset.channels]
 
 
-def align(waveform: Tensor, offsets: Sequence[Offset], sample_rate: int) -> Tensor:
-    """(channel, time), with zeros where a channel was not yet or no longer recording."""
-    aligned = waveform.clone()
+def align(waveform: Tensor, offsets: Sequence[Offset], sample_rate: int, span: range, start: int = 0) -> Tensor:
+    """The samples `span` of a recording, of which `waveform` (channel, time) begins at the sample `start`.
+
+    A channel has zeros where it was not yet or no longer recording.
+    """
+    aligned = waveform[:, span.start - start : span.stop - start].clone()
     for offset in offsets:
-        first = offset.first(0, sample_rate)
-        aligned[offset.channels] = retime(waveform[offset.channels], first, offset.drift, waveform.shape[-1])
+        first = offset.first(span.start, sample_rate) - start
+        aligned[offset.channels] = retime(waveform[offset.channels], first, offset.drift, len(span))
     return aligned
 
 

@@ -73,14 +73,14 @@ def confirm(survey: Survey, points: WhitePoints, masks: Tensor, rounds: Sequence
 
 def _join_kin(sources: Sources) -> Tensor:
     may_speak = (sources.evidence > PART_OF_A_VOICE) & (sources.contrast_db > STEADY_DB)
-    links = kin(sources.masks.detach(), sources.probes, same_place(sources.correlations, sources.correlations))
+    links = kin(sources.masks.detach(), sources.probes, same_place(sources.correlations))
     groups = chains(links & may_speak.unsqueeze(-1) & may_speak.unsqueeze(-2)).to(sources.masks.dtype)
     return (groups @ sources.masks.flatten(-2)).view(sources.masks.shape)
 
 
 def _merge_margin(sources: Sources, rules: Round) -> Tensor:
     """Above 0 at (..., source, other) where the source is a part or an echo of the other."""
-    place = same_place(sources.correlations, sources.correlations)
+    place = same_place(sources.correlations)
     # A blurred source fits any place, which is reason enough to merge a fragment, but not two whole voices.
     is_whole = sources.is_voice & (sources.vowels > WHOLE)
     place = torch.where(is_whole.unsqueeze(-1) & is_whole.unsqueeze(-2), torch.minimum(place, place.mT), place)
@@ -108,7 +108,7 @@ def measure(survey: Survey, points: WhitePoints, masks: Tensor) -> Sources:
     frames = (low * low_shares).sum(-2)
     harmonics = harmonicity(low * gains.sum(-1, keepdim=True), low_hz, frames)
     correlations = delay_correlations(probes.responses, probes.trust, survey.frequencies_hz)
-    microphones = points.live.amax(-3).sum(-2)
+    microphones = points.microphones
     vowels = (probes.exclusivity.narrow(-1, 0, survey.fine_bands).mean(-1) / (1 - 1 / microphones.clamp(min=2))).clamp(
         1e-3, 1
     )

@@ -9,7 +9,7 @@ from torch.nn.functional import pad
 from torchsep import functional
 from torchsep.errors import InputError
 from torchsep.functional.covariance import Carry, no_carry
-from torchsep.functional.levels import band_energy
+from torchsep.functional.levels import microphones
 from torchsep.geometry.angles import azimuth_distance_deg, to_angles, to_vectors
 from torchsep.limits import MAX_COUNTED_SOURCES
 from torchsep.pipeline.base import TalkerPipeline
@@ -46,7 +46,7 @@ def voted_talkers(pipeline: TalkerPipeline, dry: Tensor, num_sources: int | None
             warn_of_items(heard.all(-1), text)
         slots = max(1, int(heard.sum(-1).max()))
     else:
-        sounding = (band_energy(dry.detach()).amax((-2, -1)) > 0).unsqueeze(-1)
+        sounding = (microphones(dry) > 0).unsqueeze(-1)
         heard = sounding & ((evidence > 1) | (evidence >= SPARE * evidence.amax(-1, keepdim=True)))
     if pipeline.music is not None:
         directions = pipeline.music(dry, slots, heard.sum(-1))

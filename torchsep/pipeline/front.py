@@ -69,7 +69,7 @@ def _repaired(pipeline: Pipeline, waveform: Tensor, lengths: Tensor | None) -> P
         ]
         offsets = find_offsets(pipeline, excerpts, item)
         retimed[item][moved_channels(offsets)] = True
-        return align(samples, offsets, rate) if offsets else samples
+        return align(samples, offsets, rate, range(samples.shape[-1])) if offsets else samples
 
     waveform, gain = normalise(_each_item(without_overload, waveform, lengths), lengths)
     spectrum, whole = pipeline.stft(waveform), None

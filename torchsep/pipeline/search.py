@@ -40,7 +40,7 @@ def search(pipeline: TalkerPipeline, dry: Tensor, expected: int | None, azimuth_
     slots = max(MAX_COUNTED_SOURCES, (expected or 0) + SPARE_SLOTS)
     is_first = torch.arange(slots, device=dry.device).view(-1, 1, 1) == 0
     # To one microphone alone, all moments sound alike.
-    is_mono = points.live.amax(-3).sum(-2)[..., None, None] == 1
+    is_mono = points.microphones[..., None, None] == 1
     shares = torch.where(is_mono, is_first.to(points.power.dtype), alike_moments(points, slots).unsqueeze(-2))
     sources = confirm(survey, points, shares.expand(*shares.shape[:-2], *survey.spectrum.shape[-2:]), BLIND_ROUNDS)
     if pipeline.array is not None:

@@ -24,16 +24,15 @@ def standing_db(sources: Sources) -> Tensor:
 
 def strongest_voices(found: Search, num_sources: int | None) -> tuple[Tensor, Tensor]:
     """The slots (..., output) in the order of their tracks, and which of them hold a talker."""
-    sources = found.sources
+    sources, standing = found.sources, standing_db(found.sources)
     if num_sources is None:
         heard = sources.is_voice
         outputs = max(1, int(heard.sum(-1).max()))
     else:
-        standing = standing_db(sources)
         # Whoever asks for talkers gets the likeliest one, even from a clip too short to tell.
         heard = sources.present & ((sources.evidence > DOUBTFUL) | (standing >= standing.amax(-1, keepdim=True)))
         outputs = num_sources
-    slots = torch.where(heard, standing_db(sources), -torch.inf).topk(outputs)[1]
+    slots = torch.where(heard, standing, -torch.inf).topk(outputs)[1]
     heard, azimuth = heard.gather(-1, slots), to_angles(found.directions)[0]
     place = torch.where(azimuth.isnan(), first_sound(sources.masks), azimuth).gather(-1, slots)
     order = torch.where(heard, place, torch.inf).argsort(dim=-1, stable=True)

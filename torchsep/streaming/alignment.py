@@ -8,9 +8,17 @@ from torch import Tensor
 from torch.nn.functional import pad
 
 from torchsep.functional.precision import full_precision
-from torchsep.functional.retiming import HALF_WIDTH, retime
+from torchsep.functional.retiming import HALF_WIDTH
 from torchsep.functional.timing import Excerpt, take_excerpt
-from torchsep.pipeline.alignment import EXCERPT_S, MOST_EXCERPTS, SHORTEST_S, Offset, find_offsets, moved_channels
+from torchsep.pipeline.alignment import (
+    EXCERPT_S,
+    MOST_EXCERPTS,
+    SHORTEST_S,
+    Offset,
+    align,
+    find_offsets,
+    moved_channels,
+)
 from torchsep.pipeline.base import Pipeline
 from torchsep.pipeline.entry import check_finite, normalise
 from torchsep.streaming.engine import Engine, Step
@@ -60,19 +68,12 @@ def _aligned(blocks: Iterable[Tensor], offsets: Sequence[Offset], sample_rate: i
     def reach(sample: int) -> int:
         return math.ceil(max(abs(offset.first(sample, sample_rate) - sample) for offset in offsets)) + HALF_WIDTH + 2
 
-    def take(until: int) -> Tensor:
-        aligned = held[:, done - start : until - start].clone()
-        for offset in offsets:
-            first = offset.first(done, sample_rate) - start
-            aligned[offset.channels] = retime(held[offset.channels], first, offset.drift, until - done)
-        return aligned
-
     for block in blocks:
         held = torch.cat([held, block], -1) if held.numel() else block
         end = start + held.shape[-1]
         if (until := end - max(reach(done), reach(end))) > done:
-            yield take(until)
+            yield align(held, offsets, sample_rate, range(done, until), start)
             dropped = max(0, until - reach(until) - start)
             held, start, done = held[:, dropped:], start + dropped, until
     if start + held.shape[-1] > done:
-        yield take(start + held.shape[-1])
+        yield align(held, offsets, sample_rate, range(done, start + held.shape[-1]), start)
