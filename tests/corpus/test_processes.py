@@ -149,14 +149,23 @@ def test_workers_give_the_same_results_and_die_with_their_parent(corpus, tmp_pat
     assert_same_audio(corpus, tmp_path / "out")
 
 
+def while_a_task_runs(process):
+    """Between tasks, Ray's workers go by another name."""
+    while process.poll() is None:
+        running = session_processes(process.pid)
+        if any(line.startswith("ray::process_batches") for line in running.values()):
+            return running
+    pytest.fail("the run ended too soon")
+
+
 def test_ray_outlives_a_killed_worker(corpus, tmp_path, monkeypatch):
     monkeypatch.setenv("RAY_worker_niceness", "0")  # or the other tests starve its workers
     process = start(corpus, tmp_path / "out", "--ray", "local")
     try:
-        running = session_processes(process.pid)
+        running = while_a_task_runs(process)
         assert not any("dashboard.py" in line for line in running.values())
         assert all("--node_ip_address=127.0.0.1" in line for line in running.values() if "raylet/raylet\0" in line)
-        os.kill(next(pid for pid, line in running.items() if line.startswith("ray::Worker")), signal.SIGKILL)
+        os.kill(next(pid for pid, line in running.items() if line.startswith("ray::process_batches")), signal.SIGKILL)
         assert len(finished(tmp_path / "out")) < RECORDINGS
         said = process.communicate(timeout=200)[1]
     finally:

@@ -43,7 +43,7 @@ Report = Annotated[bool, typer.Option("--report", help="Also write report.html, 
 Device = Annotated[str, typer.Option("--device", help="auto, cpu, cuda or cuda:N.")]
 Overwrite = Annotated[bool, typer.Option("--overwrite", help="Replace existing outputs.")]
 Workers = Annotated[
-    int | None, typer.Option("--workers", min=1, help="Processes, or Ray actors.", rich_help_panel=_CORPUS)
+    int | None, typer.Option("--workers", min=1, help="Processes, or Ray tasks at once.", rich_help_panel=_CORPUS)
 ]
 Shard = Annotated[
     str | None, typer.Option("--shard", metavar="I/N", help="Take every Nth recording.", rich_help_panel=_CORPUS)

@@ -1,9 +1,10 @@
-"""Workers as Ray actors. Placing them, restarting them and retrying their tasks is left to Ray."""
+"""Work as plain Ray tasks. Placing them and retrying them is left to Ray."""
 
 import os
 from collections.abc import Iterable, Iterator
 from dataclasses import replace
 from types import ModuleType
+from typing import Any
 from unittest.mock import patch
 
 from torchsep.corpus.batching import Batch
@@ -12,29 +13,57 @@ from torchsep.corpus.job import Job, Outcome
 from torchsep.corpus.worker import Worker
 from torchsep.errors import InputError, import_extra
 
-CORES_PER_ACTOR = 2
+TASKS_PER_WORKER = 2
 TASK_RETRIES = 3
+
+_worker: Worker | None = None  # this process's own, which keeps its pipelines from task to task
 
 
 def run_on_ray(work: Iterable[Batch | Outcome], job: Job, address: str, workers: int | None) -> Iterator[Outcome]:
-    """One actor for each GPU, or else for each pair of cores, unless `workers` says how many."""
     ray = _connect(address)
     try:
+        yield from dispatch(work, _Cluster(ray, job, workers))
+    finally:
+        ray.shutdown()
+
+
+class _Cluster:
+    """A task takes one core, and a GPU if there are any. `workers` says how many run at once."""
+
+    def __init__(self, ray: ModuleType, job: Job, workers: int | None) -> None:
         resources = ray.cluster_resources()
         cores, gpus = int(resources.get("CPU", 0)), 0 if job.device == "cpu" else int(resources.get("GPU", 0))
         if job.device.startswith("cuda") and not gpus:
             raise InputError("the Ray cluster has no GPU; leave out --device, or pass --device cpu")
         most = min(gpus or cores, cores)
-        workers = workers or (most if gpus else max(1, cores // CORES_PER_ACTOR))
-        if workers > most:
+        if workers is not None and workers > most:
             raise InputError(f"the Ray cluster has room for {most} workers, not {workers}")
-        threads = min(CORES_PER_ACTOR, cores // workers)
-        remote = ray.remote(num_cpus=threads, num_gpus=int(gpus > 0), max_restarts=-1, max_task_retries=TASK_RETRIES)
-        actor = remote(Worker)
-        actors = [actor.remote(replace(job, device="cuda" if gpus else "cpu"), threads) for _ in range(workers)]
-        yield from dispatch(work, workers, lambda index, batches: actors[index].process.remote(batches).future())
-    finally:
-        ray.shutdown()
+        self.ray, self.in_flight = ray, workers or TASKS_PER_WORKER * max(1, most)
+        self.job = replace(job, device="cuda" if gpus else "cpu")
+        # Without max_calls=0, Ray ends a GPU's process after each task.
+        remote = ray.remote(num_cpus=1, num_gpus=int(gpus > 0), max_retries=TASK_RETRIES, max_calls=0)
+        self.task = remote(process_batches)
+
+    def room(self) -> int:
+        return self.in_flight
+
+    def submit(self, batches: list[Batch]) -> Any:
+        return self.task.remote(self.job, batches)
+
+    def wait(self, running: list[Any]) -> tuple[Any, list[Outcome] | Exception]:
+        reference = self.ray.wait(running)[0][0]
+        try:
+            return reference, self.ray.get(reference)
+        except self.ray.exceptions.RayError as error:
+            return reference, error
+
+
+def process_batches(job: Job, batches: list[Batch]) -> list[Outcome]:
+    global _worker
+    if _worker is None or _worker.job != job:
+        # OpenMP's threads wait for each other by spinning, so on a busy node two are many times slower than one.
+        _worker = Worker(job, threads=1)
+    return _worker.process(batches)
 
 
 def _connect(address: str) -> ModuleType:
