@@ -11,7 +11,7 @@ from torch import Tensor
 from torch.nn.functional import pad
 
 from torchsep.functional.band_blocks import swap_bands
-from torchsep.functional.delays import delay_correlations, pair_phases
+from torchsep.functional.delays import delay_correlations, place_fits
 from torchsep.functional.linalg import (
     factorise,
     nonzero,
@@ -31,6 +31,7 @@ PAST_FRAMES = 3
 SHARPNESS = 4
 LOADING = 0.05
 ECHO_PULL = 0.09
+DISTANCES_M = (50.0, 1.0, 0.35, 0.18)
 
 
 class Arrivals(NamedTuple):
@@ -93,13 +94,18 @@ def lowered(directions: Tensor, shares: Tensor, axes: Tensor) -> Tensor:
     return torch.cat([within, (1 - within.square().sum(-1, keepdim=True)).clamp(min=0).sqrt()], -1) @ axes
 
 
-def geometry_agreement(arrivals: Arrivals, positions: Tensor, frequencies_hz: Tensor, directions: Tensor) -> Tensor:
-    """How well the delays that the geometry predicts explain each source, as a share of how well any delays do.
+def geometry_agreement(
+    arrivals: Arrivals, positions: Tensor, frequencies_hz: Tensor, directions: Tensor, grid: Tensor
+) -> Tensor:
+    """How well the delays from the best place explain each source, as a share of how well any delays do.
 
-    Echoes, noise and unequal microphones lower both alike, so only a wrong geometry brings it far below one.
+    Echoes, noise and unequal microphones lower both alike, so only a wrong geometry brings it far below one. The places
+    lie near and far, toward the sources' `directions` and along the `grid`.
     """
     responses, weights = arrivals.responses.movedim(-1, -3), arrivals.weights.squeeze(-2).mT
-    predicted = steering_vectors(positions, directions, frequencies_hz).movedim(-1, -3)
-    fits = ((pair_phases(responses) * pair_phases(predicted).conj()).real * weights.unsqueeze(-2)).sum((-2, -1))
-    free = delay_correlations(responses, weights, frequencies_hz).amax(-1).sum(-1) * weights.sum(-1)
-    return fits / nonzero(free)
+    correlations = delay_correlations(responses, weights, frequencies_hz)
+    best = [
+        place_fits(correlations, positions, torch.cat([toward * distance for distance in DISTANCES_M], -2)).amax(-1)
+        for toward in (directions.unsqueeze(-2), grid)
+    ]
+    return torch.maximum(*best) / nonzero(correlations.amax(-1).sum(-1))

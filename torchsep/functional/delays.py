@@ -9,6 +9,7 @@ import torch
 from torch import Tensor
 
 from torchsep.functional.linalg import nonzero, power, scale
+from torchsep.functional.steering import SPEED_OF_SOUND
 
 LONGEST_DELAY_S, DELAY_STEP_S = 0.008, 2e-5
 MOST_PAIRS = 64
@@ -16,11 +17,17 @@ MOST_PAIRS = 64
 
 def pair_phases(responses: Tensor) -> Tensor:
     """(..., band, channel) to the phase between pairs of microphones, (..., pair, band). Dead ones give zeros."""
-    channels = responses.shape[-1]
-    phases = scale(responses, nonzero(power(responses)).rsqrt()).mT
+    first, second = _pairs(scale(responses, nonzero(power(responses)).rsqrt()).mT)
+    return first * second.conj()
+
+
+def _pairs(rows: Tensor) -> tuple[Tensor, Tensor]:
+    """The two members of each pair, from (..., channel, columns)."""
+    channels = rows.shape[-2]
     shifts = range(1, max(1, min(channels // 2, MOST_PAIRS // channels)) + 1)
-    pairs = torch.cat([phases * phases.roll(shift, -2).conj() for shift in shifts], -2)
-    return pairs.narrow(-2, 0, min(pairs.shape[-2], channels * (channels - 1) // 2))
+    count = min(len(shifts) * channels, channels * (channels - 1) // 2)
+    first, second = torch.cat([rows] * len(shifts), -2), torch.cat([rows.roll(shift, -2) for shift in shifts], -2)
+    return first.narrow(-2, 0, count), second.narrow(-2, 0, count)
 
 
 def delay_correlations(responses: Tensor, weights: Tensor, frequencies_hz: Tensor) -> Tensor:
@@ -35,6 +42,14 @@ def delay_correlations(responses: Tensor, weights: Tensor, frequencies_hz: Tenso
     turn = 2 * math.pi * frequencies_hz.unsqueeze(-1) * delays_s
     pairs = scale(pair_phases(responses), (weights / nonzero(weights.sum(-1, keepdim=True))).unsqueeze(-2))
     return pairs.real @ turn.cos() + pairs.imag @ turn.sin()
+
+
+def place_fits(correlations: Tensor, positions: Tensor, places: Tensor) -> Tensor:
+    """`correlations` (..., pair, delay) summed at the delays from each of `places` (..., place, 3): (..., place)."""
+    first, second = _pairs((positions.unsqueeze(-2) - places.unsqueeze(-3)).norm(dim=-1))
+    middle = correlations.shape[-1] // 2
+    steps = ((second - first) / (SPEED_OF_SOUND * DELAY_STEP_S)).round().clamp(-middle, middle).long() + middle
+    return correlations.gather(-1, steps.expand(*correlations.shape[:-1], -1)).sum(-2)
 
 
 def same_place(correlations: Tensor) -> Tensor:

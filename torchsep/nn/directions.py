@@ -127,7 +127,7 @@ class Bearings(_DirectionSearch):
         fit = PlaneWaveFit(arrivals, positions, frequencies_hz)
         directions = grid_points(grid, fit.everywhere(grid).argmax(-1))
         directions = refine(fit.around, directions, axes, self._rank, self._step / 2, 6, STRETCH)
-        agreement = geometry_agreement(arrivals, positions, frequencies_hz, directions)
+        agreement = geometry_agreement(arrivals, positions, frequencies_hz, directions, grid)
         return lowered(directions, fit.share(directions), axes) if self._rank == 2 else directions, agreement
 
 
