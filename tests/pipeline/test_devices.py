@@ -6,10 +6,12 @@ import numpy as np
 import pytest
 import torch
 
-from tests.helpers import RATE, RING, azimuth_error, mixture, scene, sdr
-from torchsep import InputError, MicArray, Separator
+from tests.helpers import RATE, RING, azimuth_error, error_db, mixture, read_result, scene, sdr, write_audio
+from torchsep import InputError, InputWarning, MicArray, Separator
 from torchsep.evaluation.scenes import Scene
+from torchsep.functional.bearings import Arrivals, geometry_agreement
 from torchsep.functional.overload import unwrap
+from torchsep.geometry.angles import to_vectors
 
 SQUARE = MicArray.circular(4, 0.04)
 
@@ -43,6 +45,35 @@ def test_overload_is_reported_and_repaired(damage, share, hear):
     (said,) = heard.said
     assert damage in said and float(re.match(r"([\d.]+)%", said)[1]) == pytest.approx(100 * share, rel=0.3)
     assert sdr(heard.tracks, scene(4.0)) > sdr(hear(waveform).tracks, scene(4.0)) - 1.5
+
+
+def test_clipping_is_found_before_resampling(cli, tmp_path):
+    waveform = mixture(3.0)
+    write_audio(tmp_path / "loud.wav", (waveform / waveform.abs().quantile(0.99)).clamp(-1, 1))
+    cli("dereverb", "loud.wav", "--sample-rate", 8000, "--preset", "fast", "-o", "out")
+    (said,) = read_result("out/loud")[0]["warnings"]
+    assert said.startswith("1.0") and "clipped" in said
+
+
+def test_damaged_frames_do_not_shape_the_beams(monkeypatch):
+    monkeypatch.setattr("torchsep.pipeline.overload.declip", lambda waveform, *_: waveform)
+    separator, damaged = Separator(RING, RATE, 2, "fast", mclp=None), mixture(3.0)
+    burst = 3 * torch.sin(0.05 * torch.arange(1000) + 6 * torch.rand(6, 1))
+    damaged[:, 8000:9000] = 1.5 * damaged.abs().max() * burst.clamp(-1, 1)
+    masks = torch.rand(2, *separator.stft(damaged).shape[-2:])
+    other = masks.clone()
+    other[..., 33:37] = 1 - other[..., 33:37]  # the burst's frames
+    with pytest.warns(InputWarning, match="clipped"):
+        assert error_db(*(separator(damaged, masks=given).linear_sources for given in (masks, other))) < -80
+
+
+def test_a_talker_next_to_a_wide_array_does_not_discredit_it():
+    line, hz = MicArray.linear(6, 0.05).positions.float(), torch.linspace(200, 6000, 90)
+    direction = to_vectors(torch.tensor([70.0]), torch.zeros(1))
+    phases = -2 * torch.pi * hz[:, None] * (line - 0.2 * direction).norm(dim=1) / 343
+    arrivals = Arrivals(torch.polar(torch.ones(1), phases)[..., None], torch.ones(90, 1, 1), None, None)
+    assert geometry_agreement(arrivals, line, hz, direction, direction) > 0.9
+    assert geometry_agreement(arrivals, line[[0, 3, 1, 4, 2, 5]], hz, direction, direction) < 0.5
 
 
 def test_loud_noise_does_not_pass_for_wrapped_samples():

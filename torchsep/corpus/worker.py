@@ -19,9 +19,10 @@ from torchsep.errors import InputError, describe
 from torchsep.evaluation.report import REPORT_S, write_report
 from torchsep.io.atomic import staged_folder
 from torchsep.io.recording import Audio, Recording, open_recording
-from torchsep.io.resampling import resample, resample_blocks
+from torchsep.io.resampling import resample_blocks
 from torchsep.io.results import REPORT, is_result_file
 from torchsep.pipeline.entry import check_finite
+from torchsep.pipeline.overload import restored_blocks
 from torchsep.streaming.engine import Step
 
 Progress = Callable[[float, float], None]
@@ -109,6 +110,12 @@ class Worker:
     def _rate(self, audio: Audio) -> int:
         return self.job.settings.sample_rate or audio.sample_rate
 
+    def _resampled(self, blocks: Iterable[np.ndarray], audio: Audio, item: int = 0) -> Iterator[torch.Tensor]:
+        tensors = map(torch.from_numpy, blocks)
+        if (rate := self._rate(audio)) == audio.sample_rate:
+            return tensors
+        return resample_blocks(restored_blocks(tensors, audio.sample_rate, [item]), audio.sample_rate, rate)
+
     def _computation(self, audio: Audio) -> Computation:
         if (rate := self._rate(audio)) not in self.computations:
             self.computations[rate] = build_computation(self.job.settings, rate, self.job.device)
@@ -120,12 +127,12 @@ class Worker:
             return []
         try:
             audio = items[0].audio
-            waveforms = [
-                resample(torch.from_numpy(item.waveform), audio.sample_rate, self._rate(audio))
-                for item in items
-                if item.waveform is not None
-            ]
             with collected_warnings(len(items), audio.channels) as texts:
+                waveforms = [
+                    torch.cat(list(self._resampled([item.waveform], audio, index)), -1)
+                    for index, item in enumerate(items)
+                    if item.waveform is not None
+                ]
                 steps = self._computation(audio).run_batch(waveforms)
             return list(zip(items, zip(steps, texts, strict=True), strict=True))
         except Exception as error:
@@ -138,8 +145,7 @@ class Worker:
         texts: list[str] = []
 
         def read() -> Iterator[torch.Tensor]:
-            blocks = map(torch.from_numpy, _checked_blocks(item.audio))
-            return resample_blocks(blocks, item.audio.sample_rate, self._rate(item.audio))
+            return self._resampled(_checked_blocks(item.audio), item.audio)
 
         def steps() -> Iterator[Step]:
             with collected_warnings(1, item.audio.channels) as collected:

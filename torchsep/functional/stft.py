@@ -50,8 +50,12 @@ def stft(waveform: Tensor, window_length: int, hop_length: int) -> Tensor:
     >>> torch.allclose(istft(stft(waveform, 256, 64), 256, 64, 1001), waveform, atol=1e-5)
     True
     """
+    return analyse(pad_to_frames(waveform, window_length, hop_length), window_length, hop_length)
+
+
+def pad_to_frames(waveform: Tensor, window_length: int, hop_length: int) -> Tensor:
     lead = window_length - hop_length
-    return analyse(pad(waveform, (lead, lead + -waveform.shape[-1] % hop_length)), window_length, hop_length)
+    return pad(waveform, (lead, lead + -waveform.shape[-1] % hop_length))
 
 
 def istft(spectrum: Tensor, window_length: int, hop_length: int, length: int) -> Tensor:

@@ -1,9 +1,11 @@
 """The stage that turns proposed talkers into their spectra."""
 
+from functools import partial
 from typing import NamedTuple
 
 import torch
 from torch import Tensor
+from torch.nn import Module
 
 from torchsep.functional.beamformer import BeamformerSums
 from torchsep.functional.covariance import Carry, no_carry
@@ -21,6 +23,7 @@ from torchsep.pipeline.proposal import Proposal
 
 LEAST_REFINEMENT = 0.4
 MASK_FLOOR = 0.05
+FADED = 2.0**-30
 QUIET_STRESS = 0.4  # more helps many microphones in a quiet room, and harms few in a noisy one
 
 
@@ -40,7 +43,7 @@ def extract(
     pipeline: TalkerPipeline, spectra: Spectra, proposal: Proposal, carries: Carries = NO_CARRIES
 ) -> tuple[Tensor, Tensor]:
     """The talkers' spectra, linear and post-filtered."""
-    spectrum, dry, _ = spectra
+    spectrum, dry = spectra.reverberant, spectra.dry
     masks, outputs = proposal.masks, proposal.outputs
     steering = _steering(pipeline, spectrum, proposal, carries.energy)
     if masks is None:
@@ -57,24 +60,43 @@ def extract(
     # One microphone is the reference. A sum of all would cancel the bands where the geometry is a little off.
     is_reference = torch.arange(dry.shape[-3], device=dry.device) == proposal.reference.unsqueeze(-1)
     masks, steering = masks.narrow(-3, 0, outputs), steering.narrow(-1, 0, outputs) * is_reference[..., None, :, None]
-    linear, noise_power = pipeline.beamformer(dry, masks, steering, carry=carries.beamformer)
+    beamform = partial(_beamform, pipeline.beamformer, spectra.intact, masks, steering)
+    linear, noise_power = beamform(dry, carries.beamformer)
     if pipeline.prediction is not None:
         source_power = power(_wiener(pipeline, linear, noise_power, masks))
         if isinstance(pipeline.prediction, TrackPrediction):
             softened = nonzero(source_power) ** QUIET_STRESS * (source_power > 0)
-            linear, noise_power = pipeline.beamformer(dry, masks, steering, softened, carry=carries.own_beamformer)
+            linear, noise_power = beamform(dry, carries.own_beamformer, softened)
             refined = pipeline.prediction.refine(spectrum, linear, power(_wiener(pipeline, linear, noise_power, masks)))
             linear = linear + scale(refined - linear, worth.clamp(min=LEAST_REFINEMENT))
         else:
             # The caller's own block gives all channels for each talker.
             each = pipeline.prediction(spectrum, source_power)
-            linear, noise_power = pipeline.beamformer(each, masks, steering, source_power, carry=carries.own_beamformer)
+            linear, noise_power = beamform(each, carries.own_beamformer, source_power)
     filtered = _wiener(pipeline, linear, noise_power, masks)
     if pipeline.wiener_filter is None or proposal.voices is None:
         return linear, filtered
     # No beam cancels as many talkers as there are microphones, so there the masks must do the rest.
     is_crowded = (proposal.voices > microphones(dry))[..., None, None, None]
     return linear, scale(filtered, torch.where(is_crowded, (masks + MASK_FLOOR).sqrt(), 1.0))
+
+
+def _beamform(
+    beamformer: Module,
+    intact: Tensor | None,
+    masks: Tensor,
+    steering: Tensor,
+    spectrum: Tensor,
+    carry: Carry[BeamformerSums],
+    *source_power: Tensor,
+) -> tuple[Tensor, Tensor]:
+    """A beam is linear, so frames that go in faded are kept out of its statistics, and still come out whole."""
+    if intact is None:
+        return beamformer(spectrum, masks, steering, *source_power, carry=carry)
+    fade = torch.where(intact, 1.0, FADED)[..., None, None, :]
+    faded = scale(spectrum, fade if spectrum.ndim == fade.ndim else fade.unsqueeze(-2))
+    linear, noise_power = beamformer(faded, masks, steering, *source_power, carry=carry)
+    return scale(linear, 1 / fade), noise_power
 
 
 def _worth(pipeline: TalkerPipeline, spectra: Spectra, proposal: Proposal) -> Tensor:

@@ -10,12 +10,13 @@ from torch.nn.functional import pad
 
 from torchsep.errors import InputError
 from torchsep.functional.gaps import fill_gaps
+from torchsep.functional.stft import pad_to_frames
 from torchsep.functional.timing import take_excerpt
 from torchsep.pipeline.alignment import align, excerpt_spans, find_offsets, moved_channels
 from torchsep.pipeline.base import Pipeline
 from torchsep.pipeline.entry import check_finite, check_lengths, normalise
 from torchsep.pipeline.health import channel_signs
-from torchsep.pipeline.overload import repair_overload
+from torchsep.pipeline.overload import intact_frames, repair_overload
 
 
 class Spectra(NamedTuple):
@@ -24,6 +25,7 @@ class Spectra(NamedTuple):
     reverberant: Tensor
     dry: Tensor
     whole: Tensor | None = None  # (..., frame): false where a channel was missing, and has been estimated
+    intact: Tensor | None = None  # (..., frame): false where samples were clipped or wrapped
 
     @property
     def searchable(self) -> Tensor:
@@ -55,11 +57,14 @@ def prepare(pipeline: Pipeline, waveform: Tensor, lengths: Any, weights: Tensor 
 def _repaired(pipeline: Pipeline, waveform: Tensor, lengths: Tensor | None) -> Prepared:
     rate, hop = pipeline.sample_rate, pipeline.stft.hop_length
     retimed = waveform.new_zeros(waveform.shape[:-1], dtype=torch.bool)
+    damaged: dict[tuple[int, ...], Tensor] = {}
 
     def without_overload(samples: Tensor, item: tuple[int, ...]) -> Tensor:
         check_finite(samples, item=item)
-        repaired, found = repair_overload(samples, rate)
+        repaired, found, damage = repair_overload(samples, rate)
         found.warn(item)
+        if damage is not None:
+            damaged[item] = intact_frames(pad_to_frames(damage, pipeline.stft.window_length, hop), pipeline.stft)
         return repaired
 
     def in_step(samples: Tensor, item: tuple[int, ...]) -> Tensor:
@@ -78,7 +83,10 @@ def _repaired(pipeline: Pipeline, waveform: Tensor, lengths: Tensor | None) -> P
         spectrum, whole = (torch.stack(parts).view(*waveform.shape[:-2], *parts[0].shape) for parts in items)
     signs = channel_signs(pipeline, spectrum)
     spectrum = spectrum if (signs == 1).all() else spectrum * signs[..., None, None]
-    return Prepared(Spectra(spectrum, spectrum, whole), gain, retimed)
+    intact = retimed.new_ones(*waveform.shape[:-2], spectrum.shape[-1])
+    for item, frames in damaged.items():
+        intact[item][: len(frames)] = frames
+    return Prepared(Spectra(spectrum, spectrum, whole, intact if damaged else None), gain, retimed)
 
 
 def _each_item(repair: Callable[[Tensor, tuple[int, ...]], Tensor], waveform: Tensor, lengths: Tensor | None) -> Tensor:

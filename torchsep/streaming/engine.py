@@ -10,7 +10,7 @@ from torchsep.functional.precision import full_precision
 from torchsep.functional.stft import analyse
 from torchsep.pipeline.entry import check_finite
 from torchsep.pipeline.front import Spectra
-from torchsep.pipeline.overload import Overload, repair_overload
+from torchsep.pipeline.overload import Overload, intact_frames, repair_overload
 from torchsep.streaming.frames import SampleQueue, Synthesiser
 from torchsep.streaming.history import History
 from torchsep.streaming.tasks import Task, Window
@@ -77,9 +77,11 @@ class Engine:
     @torch.no_grad()
     def _step(self, new_frames: int, last: bool) -> Step:
         samples = self.queue.take(new_frames)
+        intact = samples.new_ones(new_frames, dtype=torch.bool)
         if self.pipeline.check_input and new_frames:
-            samples, overload = repair_overload(samples, self.pipeline.sample_rate)
+            samples, overload, damage = repair_overload(samples, self.pipeline.sample_rate)
             self.overload = self.overload.plus(overload)
+            intact = intact if damage is None else intact_frames(damage, self.pipeline.stft)
         new = analyse(samples, self.queue.window_length, self.queue.hop_length)
         new[:, :2] = 0  # an offset falls in these bands alone, and they lie below any voice
         ahead = 0 if last else self.lookahead
@@ -93,7 +95,7 @@ class Engine:
         if silent:
             spectra = [new.new_zeros(self.task.skip(len(new)), new.shape[1], frames)] * 2
         else:
-            self.history.append(new, refit=self.steps % self.schedule.refit_every == 0)
+            self.history.append(new, intact, refit=self.steps % self.schedule.refit_every == 0)
             # The last block may be short, and then makes up for it with more of the past.
             span = self.context + max(frames + ahead, self.block + self.lookahead)
             window = Window(self.history.recent(span), self._searched(ahead), middle_s)

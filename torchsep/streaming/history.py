@@ -18,15 +18,16 @@ class History:
     def __init__(self, pipeline: Pipeline, frames: int) -> None:
         self.pipeline, self.frames = pipeline, frames
         self.spectrum = self.dry = torch.empty(0, 0, 0)
-        self.whole = torch.ones(0, dtype=torch.bool)
+        self.whole = self.intact = torch.ones(0, dtype=torch.bool)
         self.filters: Tensor | None = None
         self.signs: Tensor | None = None
 
-    def append(self, new: Tensor, refit: bool) -> None:
+    def append(self, new: Tensor, intact: Tensor, refit: bool) -> None:
         mclp = self.pipeline.mclp
         cut = self.spectrum.shape[-1] + new.shape[-1] > self.frames
         self.spectrum = self._extend(self.spectrum, new)
         self.whole = pad(self.whole.to(new.device), (0, new.shape[-1]), value=True)[-self.frames :]
+        self.intact = torch.cat([self.intact.to(new.device), intact])[-self.frames :]
         if refit and self.pipeline.check_input:
             self.spectrum, whole = fill_gaps(self.spectrum)
             self.whole = self.whole & whole
@@ -47,7 +48,8 @@ class History:
         """Up to `frames` frames that end `before` frames short of the newest."""
         end = self.dry.shape[-1] - before
         window = slice(max(0, end - frames), end)
-        return Spectra(self.live(self.spectrum[..., window]), self.dry[..., window], self.whole[window])
+        intact = None if self.intact[window].all() else self.intact[window]
+        return Spectra(self.live(self.spectrum[..., window]), self.dry[..., window], self.whole[window], intact)
 
     def live(self, spectrum: Tensor) -> Tensor:
         """With the faulty channels zeroed, and the reversed ones turned back."""
