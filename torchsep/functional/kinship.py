@@ -15,13 +15,14 @@ HANDOVER_FRAMES = 9
 SIDE_BY_SIDE, CLOSE, ONE_PLACE = 0.5, 0.7, 0.85  # in `same_place`
 ONE_SIGNAL, UNRELATED = 0.2, 0.06  # in squared coherence
 IN_ORDER = 0.85  # the share of one source that precedes the other
+FADING = 0.11
 ONE_RHYTHM = 0.45
 TOO_FEW_FRAMES, ENOUGH_FRAMES = 80, 300
 
 
 @full_precision
-def kin(masks: Tensor, probes: ProbeTracks, same_place: Tensor) -> Tensor:
-    """True at (..., source, other) where both belong to one talker."""
+def kin(masks: Tensor, probes: ProbeTracks, same_place: Tensor, microphones: Tensor) -> Tensor:
+    """True at (..., source, other) where both belong to one talker. `microphones` (..., 1) counts the live ones."""
     activity = masks.mean(-2).square()
     activity = activity / nonzero(activity.sum(-1, keepdim=True))
     before = activity.cumsum(-1) @ activity.mT
@@ -33,6 +34,9 @@ def kin(masks: Tensor, probes: ProbeTracks, same_place: Tensor) -> Tensor:
 
     # The more they hold one signal while the one hands over, the less clear their order need be.
     walked = (place > SIDE_BY_SIDE) & (coherence > ONE_SIGNAL) & (order + 1.2 * coherence > 1)
+    # With no microphone to spare, neighbours leak into each other's tracks. Then they must truly fade into each other.
+    has_spare = ((activity.amax(-1) > 0).sum(-1, keepdim=True) < microphones).unsqueeze(-1)
+    walked = walked & (has_spare | (_overlap(masks) > FADING))
     at_one_place = torch.minimum(same_place, same_place.mT) > ONE_PLACE
     stayed = at_one_place & ((order > IN_ORDER) | (coherence > UNRELATED * proof))
     # Two talkers who leak into each other's tracks rise and fall together too, but then they are coherent.
@@ -49,6 +53,15 @@ def chains(links: Tensor) -> Tensor:
     for _ in range(math.ceil(math.log2(count))):
         reach = (reach @ reach).clamp(max=1)
     return reach * (reach.tril(-1).sum(-1, keepdim=True) == 0)
+
+
+def _overlap(masks: Tensor) -> Tensor:
+    """The share of the briefer source's time in which the other sounds too."""
+    activity = moving_average(masks.mean(-2), HANDOVER_FRAMES, -1)
+    activity = (activity / nonzero(activity.amax(-1, keepdim=True))).square()
+    total = activity.sum(-1, keepdim=True)
+    both = torch.minimum(activity.unsqueeze(-2), activity.unsqueeze(-3)).sum(-1)
+    return both / nonzero(torch.minimum(total, total.mT))
 
 
 def _shared_coherence(probes: ProbeTracks, activity: Tensor) -> Tensor:

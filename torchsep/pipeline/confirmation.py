@@ -68,12 +68,12 @@ def confirm(survey: Survey, points: WhitePoints, masks: Tensor, rounds: Sequence
         sources = measure(survey, points, survey_mixture(points, masks, rules.steps))
         strength = sources.probes.prominence * (sources.contrast_db / 10).clamp(0.1, 1)
         masks = (_groups(_merge_margin(sources, rules), strength) @ sources.masks.flatten(-2)).view(masks.shape)
-    return measure(survey, points, _join_kin(measure(survey, points, masks)))
+    return measure(survey, points, _join_kin(measure(survey, points, masks), points.microphones))
 
 
-def _join_kin(sources: Sources) -> Tensor:
+def _join_kin(sources: Sources, microphones: Tensor) -> Tensor:
     may_speak = (sources.evidence > PART_OF_A_VOICE) & (sources.contrast_db > STEADY_DB)
-    links = kin(sources.masks.detach(), sources.probes, same_place(sources.correlations))
+    links = kin(sources.masks.detach(), sources.probes, same_place(sources.correlations), microphones)
     groups = chains(links & may_speak.unsqueeze(-1) & may_speak.unsqueeze(-2)).to(sources.masks.dtype)
     return (groups @ sources.masks.flatten(-2)).view(sources.masks.shape)
 
