@@ -1,6 +1,7 @@
 import json
 import subprocess
 import sys
+from dataclasses import replace
 from functools import cache
 from pathlib import Path
 
@@ -39,6 +40,28 @@ def sdr(tracks, of=None, start=0):
     references = torch.from_numpy((of or scene()).references)[:, start:]
     tracks = torch.as_tensor(tracks).cpu()[:, start:]
     return float(pairwise_sdr(references, tracks[tracks.any(-1)]).amax(1).mean())
+
+
+TURNS = ((0, 0.1, 1.9), (1, 1.4, 3.6), (2, 3.2, 5.0), (3, 4.6, 6.4), (0, 6.0, 7.9))  # speaker, start and end
+
+
+@cache
+def conversation(array=RING):
+    """Four people whose `TURNS` overlap."""
+    parts = [scene(8.0, (azimuth,), array, seed=k) for k, azimuth in enumerate((20.0, 110.0, 200.0, 290.0))]
+    heard, references = np.zeros_like(parts[0].mixture), np.zeros((4, 8 * RATE), np.float32)
+    for speaker, start, end in TURNS:
+        span, part = slice(round(start * RATE), round(end * RATE)), parts[speaker]
+        heard[:, span] += part.mixture[:, span] / part.mixture.std() / 30
+        references[speaker, span] = part.references[0, span]
+    return replace(parts[0], mixture=heard, references=references, azimuth_deg=[p.azimuth_deg[0] for p in parts])
+
+
+def turn_sdr(tracks, talk):
+    """Each of `TURNS`, on its speaker's track."""
+    spans = [(speaker, slice(round(start * RATE), round(end * RATE))) for speaker, start, end in TURNS]
+    references = torch.from_numpy(talk.references)
+    return [float(pairwise_sdr(references[k, span][None], tracks[k, span][None])) for k, span in spans]
 
 
 def error_db(actual, expected):

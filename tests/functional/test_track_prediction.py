@@ -7,8 +7,7 @@ from torchsep.functional.weighted_prediction import presence
 
 
 def test_enough_steps_give_the_weighted_least_squares_residual(monkeypatch):
-    monkeypatch.setattr(module, "ROUNDS", 1)
-    monkeypatch.setattr(module, "STEPS", 12)
+    monkeypatch.setattr(module, "ROUNDS_AND_STEPS", (1, 12))
     spectrum, tracks = (torch.randn(rows, 4, 200, dtype=torch.complex128) for rows in (3, 2))
     source_power = tracks.abs().square()
     settings = {"taps": 4, "coefficients": None, "delay": 2, "frames_per_coefficient": 5, "halve_taps_from": 4}

@@ -52,6 +52,7 @@ def test_the_other_ways_in_stay_on_the_device():
     assert run(Separator(None, 16000, 2, check_input=False))
     assert run(Localizer(RING, 16000, 2, check_input=False))
     assert run(Separator(RING, 16000, None, "fast", check_input=False), azimuth_deg=(2, 1))
+    assert run(Separator(None, 16000, check_input=False), activity=(2, 3, 50))
 
 
 def test_block_size_follows_free_memory(monkeypatch):

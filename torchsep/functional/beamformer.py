@@ -30,6 +30,7 @@ def beamform(
     steering: Tensor,
     source_power: Tensor | None = None,
     *,
+    activity: Tensor | None = None,
     carry: Carry[BeamformerSums] = no_carry,
 ) -> tuple[Tensor, Tensor]:
     """Pass each talker as delay-and-sum would, with the least of everything else.
@@ -39,6 +40,7 @@ def beamform(
         masks: each talker's share of each point, (..., source, freq, frame).
         steering: (..., freq, channel, source). It sets only the level and phase of the outputs.
         source_power: shaped like `masks`. If given, points where a talker is quiet count for more.
+        activity: (..., source, frame). If given, what else sounds counts only as far as the talker speaks too.
         carry: lets a stream add the statistics of its earlier blocks.
 
     Returns:
@@ -48,6 +50,8 @@ def beamform(
     each = spectrum.unsqueeze(-4) if shared else spectrum
     sounding = sounding_frames(point_power(each.narrow(-4, 0, 1))).squeeze(-4)
     others = (1.01 - masks) * sounding
+    if activity is not None:
+        others = others * activity.unsqueeze(-2)
     weights = [masks, others]
     if source_power is not None:
         weights.append(others * (inverse_power_weights(source_power, 1e-2) + 1e-12).sqrt())

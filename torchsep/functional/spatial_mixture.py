@@ -5,6 +5,7 @@ from functools import partial
 
 import torch
 from torch import Tensor
+from torch.nn.functional import pad
 
 from torchsep.functional.band_blocks import map_bands, swap_bands
 from torchsep.functional.levels import point_power, sounding_frames
@@ -65,6 +66,21 @@ def survey_mixture(points: WhitePoints, masks: Tensor, steps: int) -> Tensor:
         shares, weights = _step(points.outer, weights, log_prior, live, points.sounding)
         classes = swap_bands(shares)
     return classes.narrow(-3, 0, masks.shape[-3])
+
+
+@full_precision
+def guided_mixture(points: WhitePoints, activity: Tensor, steps: int) -> Tensor:
+    """The same model with `activity` (..., source, frame) as its prior. The class for noise is always active."""
+    prior = pad(activity, (0, 0, 0, 1), value=1.0).unsqueeze(-3)
+    prior = prior / prior.sum(-2, keepdim=True)
+    log_prior = torch.where(prior > 0, (prior + PRIOR_FLOOR**2).log(), -1e4)
+    weights, live = (
+        (prior * points.sounding).expand(*points.power.shape[:-2], -1, -1),
+        points.live.sum(-2, keepdim=True),
+    )
+    for _ in range(steps):
+        shares, weights = _step(points.outer, weights, log_prior, live, points.sounding)
+    return swap_bands(shares).narrow(-3, 0, activity.shape[-2])
 
 
 def _with_noise(masks: Tensor, sounding: Tensor) -> Tensor:

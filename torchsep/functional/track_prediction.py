@@ -18,7 +18,8 @@ from torchsep.functional.weighted_prediction import LOADING, presence
 
 POWER_FLOOR = 1e-2
 CONVERGED = 1e-6  # in weighted energy, of which a frame has about one
-ROUNDS, STEPS = 3, 5
+ROUNDS_AND_STEPS = 3, 5
+WITHIN_TURNS = 2, 3  # a short turn has few frames, to which more steps would fit the voice itself
 
 
 @full_precision
@@ -26,6 +27,7 @@ def track_prediction(
     spectrum: Tensor,
     tracks: Tensor,
     source_power: Tensor,
+    activity: Tensor | None = None,
     *,
     taps: int,
     coefficients: int | None,
@@ -35,17 +37,21 @@ def track_prediction(
 ) -> Tensor:
     """`tracks` (..., source, freq, frame), less their prediction from the reverberant `spectrum`.
 
-    `source_power` is the talker's part of each track's power. The settings are those of `mclp`.
+    `source_power` is the talker's part of each track's power. With `activity` (..., source, frame), a talker's filter
+    is fitted to their own turns. The settings are those of `mclp`.
     """
     channels, bands, frames = spectrum.shape[-3:]
     powers = point_power(spectrum)
     sounding = sounding_frames(powers)
     taps = affordable_taps(taps, coefficients, channels)
 
+    rounds, steps = ROUNDS_AND_STEPS if activity is None else WITHIN_TURNS
+
     def section(bands: int, taps: int) -> Section:
         length = usable_taps(sounding, channels, taps, frames_per_coefficient)[0]
         size = length * channels
-        return Section(bands, partial(_predict, taps=length, delay=delay), size * (3 * frames + 2 * size))
+        predict = partial(_predict, taps=length, delay=delay, rounds=rounds, steps=steps)
+        return Section(bands, predict, size * (3 * frames + 2 * size))
 
     size = nonzero(band_level(source_power, sounding)).sqrt()
     inputs = (
@@ -53,7 +59,7 @@ def track_prediction(
         band_level(powers, sounding).sqrt(),
         scale(tracks, 1 / size),
         source_power / nonzero(power(tracks)),
-        presence(source_power, sounding),
+        presence(source_power, sounding) * (1 if activity is None else activity.unsqueeze(-2)),
         usable_taps(sounding, channels, taps, frames_per_coefficient)[1],
     )
     low = min(bands, halve_taps_from)
@@ -70,6 +76,8 @@ def _predict(
     own_taps: Tensor,
     taps: int,
     delay: int,
+    rounds: int,
+    steps: int,
 ) -> list[Tensor]:
     past = past_frames(scale(bands, 1 / level), taps, delay)
     conjugate, used = past.conj().resolve_conj().mT, tap_mask(own_taps, taps, bands.shape[1])
@@ -79,9 +87,9 @@ def _predict(
     )
     gram = scale(scale(past, shared) @ conjugate, used * used.mT)
     factor = factorise(gram, LOADING * (trace(gram) / used.sum(1, keepdim=True).clamp(min=1)).clamp(min=1))
-    for done in range(ROUNDS):
+    for done in range(rounds):
         weights = _weights(power(tracks) * shares, present) if done else weights
-        tracks = _descend(tracks, weights, past, conjugate, factor, used)
+        tracks = _descend(tracks, weights, past, conjugate, factor, used, steps)
     return [tracks]
 
 
@@ -90,10 +98,12 @@ def _weights(source_power: Tensor, present: Tensor) -> Tensor:
     return present / (source_power + POWER_FLOOR)
 
 
-def _descend(tracks: Tensor, weights: Tensor, past: Tensor, conjugate: Tensor, factor: Tensor, used: Tensor) -> Tensor:
+def _descend(
+    tracks: Tensor, weights: Tensor, past: Tensor, conjugate: Tensor, factor: Tensor, used: Tensor, steps: int
+) -> Tensor:
     """Conjugate gradients on each row's weighted energy. The filters themselves are never needed."""
     direction, before = torch.zeros_like(used.mT), torch.ones_like(weights.narrow(-1, 0, 1))
-    for _ in range(STEPS):
+    for _ in range(steps):
         pull = scale(scale(tracks, weights) @ conjugate, used.mT)
         step = solve(factor, pull.mH).mH
         size = (pull * step.conj()).real.sum(-1, keepdim=True)

@@ -88,8 +88,8 @@ class TrackPrediction(WeightedPrediction):
         super().__init__(taps=taps, coefficients=coefficients)
         self.halve_taps_from = halve_taps_from
 
-    def refine(self, spectrum: Tensor, tracks: Tensor, source_power: Tensor) -> Tensor:
+    def refine(self, spectrum: Tensor, tracks: Tensor, source_power: Tensor, activity: Tensor | None) -> Tensor:
         """`tracks` and `source_power` are (..., source, freq, frame), and so is the result."""
         return track_prediction(
-            spectrum, tracks, source_power, halve_taps_from=self.halve_taps_from, **self._settings()
+            spectrum, tracks, source_power, activity, halve_taps_from=self.halve_taps_from, **self._settings()
         )

@@ -60,11 +60,12 @@ class Beamformer(Block):
         steering: Tensor,
         source_power: Tensor | None = None,
         *,
+        activity: Tensor | None = None,
         carry: Carry[BeamformerSums] = no_carry,
     ) -> tuple[Tensor, Tensor]:
         check_spectrum(spectrum, steering.shape[-2])
         return functional.beamform(
-            spectrum, check_points("masks", masks, spectrum), steering, source_power, carry=carry
+            spectrum, check_points("masks", masks, spectrum), steering, source_power, activity=activity, carry=carry
         )
 
 

@@ -17,6 +17,7 @@ class Pipeline(torch.nn.Module):
     stft: nn.STFT
     mclp: nn.MCLP | None
     finds_talkers = False
+    confirms = False
 
     def __init__(self, array: MicArray | None, sample_rate: int, check_input: bool, blocks: Blocks) -> None:
         super().__init__()

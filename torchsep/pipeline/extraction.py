@@ -1,11 +1,11 @@
 """The stage that turns proposed talkers into their spectra."""
 
+from collections.abc import Callable
 from functools import partial
 from typing import NamedTuple
 
 import torch
 from torch import Tensor
-from torch.nn import Module
 
 from torchsep.functional.beamformer import BeamformerSums
 from torchsep.functional.covariance import Carry, no_carry
@@ -13,6 +13,7 @@ from torchsep.functional.levels import band_energy, channel_gains, microphones
 from torchsep.functional.linalg import nonzero, power, scale
 from torchsep.functional.prediction import affordable_taps
 from torchsep.functional.prediction_worth import prediction_worth
+from torchsep.functional.smoothing import moving_average
 from torchsep.functional.spatial_mixture import initial_masks
 from torchsep.nn.dereverberation import MCLP, TrackPrediction
 from torchsep.nn.stft import band_frequencies
@@ -23,6 +24,8 @@ from torchsep.pipeline.proposal import Proposal
 
 LEAST_REFINEMENT = 0.4
 MASK_FLOOR = 0.05
+OUT_OF_TURN = 0.03
+SURELY_ACTIVE, GATE_FRAMES = 0.25, 9
 FADED = 2.0**-30
 QUIET_STRESS = 0.4  # more helps many microphones in a quiet room, and harms few in a noisy one
 
@@ -60,20 +63,26 @@ def extract(
     # One microphone is the reference. A sum of all would cancel the bands where the geometry is a little off.
     is_reference = torch.arange(dry.shape[-3], device=dry.device) == proposal.reference.unsqueeze(-1)
     masks, steering = masks.narrow(-3, 0, outputs), steering.narrow(-1, 0, outputs) * is_reference[..., None, :, None]
-    beamform = partial(_beamform, pipeline.beamformer, spectra.intact, masks, steering)
+    # A beam need cancel only those who speak during a turn, so it copes with more speakers than microphones.
+    stress = None if proposal.activity is None else proposal.activity + OUT_OF_TURN
+    beamformer = pipeline.beamformer if stress is None else partial(pipeline.beamformer, activity=stress)
+    beamform = partial(_beamform, beamformer, spectra.intact, masks, steering)
     linear, noise_power = beamform(dry, carries.beamformer)
     if pipeline.prediction is not None:
         source_power = power(_wiener(pipeline, linear, noise_power, masks))
         if isinstance(pipeline.prediction, TrackPrediction):
             softened = nonzero(source_power) ** QUIET_STRESS * (source_power > 0)
             linear, noise_power = beamform(dry, carries.own_beamformer, softened)
-            refined = pipeline.prediction.refine(spectrum, linear, power(_wiener(pipeline, linear, noise_power, masks)))
+            source_power = power(_wiener(pipeline, linear, noise_power, masks))
+            refined = pipeline.prediction.refine(spectrum, linear, source_power, stress)
             linear = linear + scale(refined - linear, worth.clamp(min=LEAST_REFINEMENT))
         else:
             # The caller's own block gives all channels for each talker.
             each = pipeline.prediction(spectrum, source_power)
             linear, noise_power = beamform(each, carries.own_beamformer, source_power)
     filtered = _wiener(pipeline, linear, noise_power, masks)
+    if proposal.activity is not None:
+        filtered = scale(filtered, _gate(proposal.activity))
     if pipeline.wiener_filter is None or proposal.voices is None:
         return linear, filtered
     # No beam cancels as many talkers as there are microphones, so there the masks must do the rest.
@@ -82,7 +91,7 @@ def extract(
 
 
 def _beamform(
-    beamformer: Module,
+    beamformer: Callable[..., tuple[Tensor, Tensor]],
     intact: Tensor | None,
     masks: Tensor,
     steering: Tensor,
@@ -97,6 +106,12 @@ def _beamform(
     faded = scale(spectrum, fade if spectrum.ndim == fade.ndim else fade.unsqueeze(-2))
     linear, noise_power = beamformer(faded, masks, steering, *source_power, carry=carry)
     return scale(linear, 1 / fade), noise_power
+
+
+def _gate(activity: Tensor) -> Tensor:
+    """Fades a track in and out with its turns."""
+    shut = 1 - (activity / SURELY_ACTIVE).clamp(max=1)
+    return (1 - moving_average(shut, GATE_FRAMES, -1)).unsqueeze(-2)
 
 
 def _worth(pipeline: TalkerPipeline, spectra: Spectra, proposal: Proposal) -> Tensor:

@@ -17,6 +17,7 @@ class Proposal(NamedTuple):
     masks: Tensor | None = None  # (..., source, freq, frame); if left out, they come from the directions
     masks_are_final: bool = False  # else the mixture model refines them
     voices: Tensor | None = None  # (...): how many the search heard, with or without a track
+    activity: Tensor | None = None  # (..., output, frame), 0 to 1: when each speaks. Its track is silent otherwise
 
     @property
     def reference(self) -> Tensor | None:

@@ -19,6 +19,7 @@ from torchsep.pipeline.notices import warn_of_empty_directions
 from torchsep.pipeline.presets import replace_blocks, separation_blocks
 from torchsep.pipeline.proposal import Proposal
 from torchsep.pipeline.talkers import aimed_talkers, find_talkers, masked_talkers
+from torchsep.pipeline.turns import check_activity, guided_talkers
 
 
 class Separation(NamedTuple):
@@ -73,6 +74,7 @@ class Separator(TalkerPipeline):
         elevation_deg: Any = None,
         weights: Tensor | None = None,
         masks: Tensor | None = None,
+        activity: Any = None,
     ) -> Separation:
         """Separate (..., channel, time).
 
@@ -82,8 +84,10 @@ class Separator(TalkerPipeline):
             elevation_deg: (..., source), with `azimuth_deg`; estimated if left out.
             weights: (..., channel or 1, freq, frame), factors on MCLP's l1 weights.
             masks: (..., source, freq, frame) in [0, 1], for the beamformer in place of the pipeline's own.
+            activity: (..., source, frame) in [0, 1]: who speaks when. Each row gets a track, which is silent outside
+                its turns. The frames are those of `self.stft`, or any number that evenly span the padded waveform.
         """
-        return separate(self, waveform, lengths, azimuth_deg, elevation_deg, weights, masks)[0]
+        return separate(self, waveform, lengths, azimuth_deg, elevation_deg, weights, masks, activity)[0]
 
 
 @full_precision
@@ -95,8 +99,11 @@ def separate(
     elevation_deg: Any = None,
     weights: Tensor | None = None,
     masks: Tensor | None = None,
+    activity: Any = None,
 ) -> tuple[Separation, Proposal]:
     """`Separator.forward`, stage by stage, with the proposal that it followed."""
+    if activity is not None and (azimuth_deg is not None or masks is not None):
+        raise InputError("activity says who gets a track, and so do azimuth_deg and masks; give one of them")
     if azimuth_deg is not None:
         check_array(pipeline.array, "extracting by azimuth")
     elif elevation_deg is not None:
@@ -104,7 +111,9 @@ def separate(
     waveform = as_microphones(waveform, pipeline.array)
     spectra, gain, retimed = prepare(pipeline, waveform, lengths, weights)
     aims = None if azimuth_deg is None else check_aims(pipeline, spectra.dry, azimuth_deg, elevation_deg)
-    if masks is not None:
+    if activity is not None:
+        proposal = guided_talkers(pipeline, spectra.dry, check_activity(pipeline, spectra.dry, activity))
+    elif masks is not None:
         proposal = masked_talkers(pipeline, spectra.dry, masks, aims)
     elif aims is not None:
         proposal, found = aimed_talkers(pipeline, spectra.searchable, aims)

@@ -65,7 +65,7 @@ def masked_talkers(pipeline: TalkerPipeline, dry: Tensor, masks: Tensor, aims: A
     directions = describe(pipeline, survey, white_points(survey.spectrum.detach()), sampled)[0]
     heard = (microphones(dry) > 0).unsqueeze(-1).expand(masks.shape[:-2])
     directions = directions * heard.unsqueeze(-1) if aims is None else aims.directions(directions)
-    merit = _merit(dry, survey, sampled)
+    merit = survey_merit(dry, survey, sampled)
     return Proposal(directions, heard, heard, heard.sum(-1), outputs, merit, masks, masks_are_final=True)
 
 
@@ -80,13 +80,13 @@ def propose(pipeline: TalkerPipeline, dry: Tensor, found: Search, members: Tenso
         (members * (sources.evidence + 1).unsqueeze(-2)).sum(-1),
         heard.sum(-1),
         members.shape[-2],
-        _merit(dry, survey, masks),
+        survey_merit(dry, survey, masks),
         spread_masks(masks, survey, band_frequencies(dry, pipeline.sample_rate), dry.shape[-1]),
         voices=torch.maximum(sources.is_voice.sum(-1), heard.sum(-1)),
     )
 
 
-def _merit(dry: Tensor, survey: Survey, masks: Tensor) -> Tensor:
+def survey_merit(dry: Tensor, survey: Survey, masks: Tensor) -> Tensor:
     merit = microphone_merit(survey.spectrum, masks)
     return merit.new_zeros(dry.shape[:-2]).index_copy(-1, survey.channels, merit)
 

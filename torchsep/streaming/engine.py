@@ -13,7 +13,7 @@ from torchsep.pipeline.front import Spectra
 from torchsep.pipeline.overload import Overload, intact_frames, repair_overload
 from torchsep.streaming.frames import SampleQueue, Synthesiser
 from torchsep.streaming.history import History
-from torchsep.streaming.tasks import Task, Window
+from torchsep.streaming.tasks import Rows, Task, Window
 
 
 class Step(NamedTuple):
@@ -92,20 +92,23 @@ class Engine:
             not new.any()
             and not self.history.spectrum[..., self.history.spectrum.shape[-1] - self.frames_ahead :].any()
         )
+        block = range(self.frames_out, self.frames_out + frames)
         if silent:
-            spectra = [new.new_zeros(self.task.skip(len(new)), new.shape[1], frames)] * 2
+            rows = Rows.silent(new.new_zeros(0, new.shape[1], frames + ahead), self.task.skip(len(new)))
         else:
-            self.history.append(new, intact, refit=self.steps % self.schedule.refit_every == 0)
+            refit = self.steps % self.schedule.refit_every == 0 and self.task.needs(block)
+            self.history.append(new, intact, block.stop + ahead, refit)
             # The last block may be short, and then makes up for it with more of the past.
             span = self.context + max(frames + ahead, self.block + self.lookahead)
-            window = Window(self.history.recent(span), self._searched(ahead), middle_s)
-            spectra = [x[..., x.shape[-1] - frames - ahead : x.shape[-1] - ahead] for x in self.task.process(window)]
+            window = Window(self.history.recent(span), self._searched(ahead), middle_s, self.history.numbers[-span:])
+            rows = self.task.process(window)
             self.steps += 1
-        self.frames_out, self.frames_ahead = self.frames_out + frames, ahead
+        self.frames_out, self.frames_ahead = block.stop, ahead
         linear, tracks = (
-            synthesiser.push(spectrum)[:, : self.queue.received - self.samples_out]
-            for synthesiser, spectrum in zip(self.synthesisers, spectra, strict=True)
+            synthesiser.push(x.narrow(-1, x.shape[-1] - frames - ahead, frames), rows.outputs, rows.total)
+            for synthesiser, x in zip(self.synthesisers, (rows.linear, rows.filtered), strict=True)
         )
+        linear, tracks = (x[:, : self.queue.received - self.samples_out] for x in (linear, tracks))
         self.samples_out += tracks.shape[-1]
         return Step(tracks, linear, self.task.directions(tracks), middle_s, self.task.energies(), self.task.reference)
 

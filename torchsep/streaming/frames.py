@@ -1,5 +1,7 @@
 """Cuts a signal that arrives in pieces into frames, and joins frames again."""
 
+from collections.abc import Sequence
+
 import torch
 from torch import Tensor
 from torch.nn.functional import pad
@@ -51,16 +53,15 @@ class Synthesiser:
         self.to_skip = stft.window_length - stft.hop_length
         self.tail: Tensor | None = None
 
-    def push(self, spectrum: Tensor) -> Tensor:
-        """(track, freq, frame) to the samples that are now complete, aligned with the input."""
+    def push(self, spectrum: Tensor, tracks: Sequence[int], total: int) -> Tensor:
+        """(row, freq, frame) for some of `total` tracks, to the samples that are now complete in all of them."""
         complete = spectrum.shape[-1] * self.hop_length
+        samples = spectrum.real.new_zeros(total, complete + self.window_length - self.hop_length)
         if len(spectrum):
-            samples = overlap_add(spectrum, self.window_length, self.hop_length)
-            if self.tail is not None:
-                samples[: len(self.tail), : self.tail.shape[-1]] += self.tail
-            self.tail = samples[:, complete:]
-        else:
-            samples = spectrum.real.new_zeros(0, complete)
+            samples[list(tracks)] = overlap_add(spectrum, self.window_length, self.hop_length)
+        if self.tail is not None:
+            samples[: len(self.tail), : self.tail.shape[-1]] += self.tail
+        self.tail = samples[:, complete:]
         skipped = min(self.to_skip, complete)
         self.to_skip -= skipped
         return samples[:, skipped:complete]

@@ -19,10 +19,13 @@ class History:
         self.pipeline, self.frames = pipeline, frames
         self.spectrum = self.dry = torch.empty(0, 0, 0)
         self.whole = self.intact = torch.ones(0, dtype=torch.bool)
+        self.numbers = torch.arange(0)
         self.filters: Tensor | None = None
         self.signs: Tensor | None = None
 
-    def append(self, new: Tensor, intact: Tensor, refit: bool) -> None:
+    def append(self, new: Tensor, intact: Tensor, end: int, refit: bool) -> None:
+        """`new` reaches up to the recording's frame `end`."""
+        self.numbers = torch.cat([self.numbers, torch.arange(end - new.shape[-1], end)])[-self.frames :]
         mclp = self.pipeline.mclp
         cut = self.spectrum.shape[-1] + new.shape[-1] > self.frames
         self.spectrum = self._extend(self.spectrum, new)

@@ -1,6 +1,6 @@
-"""How the engine cuts time. Its three uses differ in little else."""
+"""How the engine cuts time. Its uses differ in little else."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 
 @dataclass(frozen=True)
@@ -17,6 +17,7 @@ class Schedule:
 
 
 LONG_FILE = Schedule(block_s=20, lookahead_s=2, context_s=2, listen_s=2, history_s=2, memory_s=120, talkers_move=False)
+GIVEN_TURNS = replace(LONG_FILE, block_s=30)
 TRACKING = Schedule(block_s=0.5, lookahead_s=2, context_s=0.5, listen_s=1, history_s=8, memory_s=5, refit_every=2)
 LIVE = Schedule(
     block_s=0.192, lookahead_s=0, context_s=0, listen_s=2, history_s=8, memory_s=10, refit_every=3, listen_every=3

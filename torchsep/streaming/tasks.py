@@ -24,6 +24,24 @@ class Window(NamedTuple):
     spectra: Spectra  # the block, with its context and lookahead
     searched: Spectra | None  # where to look for talkers, if this step does
     time_s: float  # of the block's middle
+    frames: Tensor  # the number that each frame of `spectra` has in the recording
+
+
+class Rows(NamedTuple):
+    """Spectra (row, freq, frame) of a window's frames, for some of `total` outputs. The others are silent."""
+
+    linear: Tensor
+    filtered: Tensor
+    outputs: Sequence[int]
+    total: int
+
+    @classmethod
+    def of_all(cls, linear: Tensor, filtered: Tensor) -> "Rows":
+        return cls(linear, filtered, range(len(linear)), len(linear))
+
+    @classmethod
+    def silent(cls, like: Tensor, total: int) -> "Rows":
+        return cls(like[:0], like[:0], (), total)
 
 
 class Task:
@@ -35,9 +53,12 @@ class Task:
     def __init__(self, pipeline: Pipeline, schedule: Schedule) -> None:
         self.pipeline, self.schedule = pipeline, schedule
 
-    def process(self, window: Window) -> tuple[Tensor, Tensor]:
-        """The linear and the post-filtered spectra of the window's frames: (row, freq, frame)."""
-        return window.spectra.dry, window.spectra.dry
+    def needs(self, frames: range) -> bool:
+        """Whether anything will come of these frames."""
+        return True
+
+    def process(self, window: Window) -> Rows:
+        return Rows.of_all(window.spectra.dry, window.spectra.dry)
 
     def skip(self, channels: int) -> int:
         """Pass over a block of digital silence, and return the number of rows."""
@@ -54,6 +75,18 @@ class Task:
     def finish(self) -> None:
         """Give the warnings that only the whole recording justifies."""
 
+    def _with_held_reference(self, proposal: Proposal, dry: Tensor) -> Proposal:
+        """A change of microphone would be heard, so it happens only if that one fails."""
+        if not self.pipeline.confirms:
+            return proposal
+        channels = torch.arange(len(dry), device=dry.device)
+        if self.reference is None or not dry[self.reference].any():
+            judged = proposal._replace(merit=microphone_merit(dry)) if proposal.merit is None else proposal
+            best = judged.avoiding(torch.isin(channels, channels.new_tensor(self.retimed))).reference
+            assert best is not None
+            self.reference = int(best)
+        return proposal._replace(merit=(channels == self.reference).float())
+
 
 class Locating(Task):
     """Keeps a register of the talkers; see `Listener` for `outputs`."""
@@ -65,10 +98,10 @@ class Locating(Task):
         self.listener, self.heard = Listener(pipeline, schedule, outputs), NOBODY
         self.register = self.listener.register
 
-    def process(self, window: Window) -> tuple[Tensor, Tensor]:
+    def process(self, window: Window) -> Rows:
         if window.searched is not None:
             self.heard = self.listener.listen(window.searched.searchable, window.time_s)
-        return window.spectra.dry[:0], window.spectra.dry[:0]
+        return Rows.silent(window.spectra.dry, 0)
 
     def skip(self, channels: int) -> int:
         self.heard = NOBODY
@@ -84,18 +117,6 @@ class Locating(Task):
     def finish(self) -> None:
         self.listener.finish()
 
-    def _with_held_reference(self, proposal: Proposal, dry: Tensor) -> Proposal:
-        """A change of microphone would be heard, so it happens only if that one fails."""
-        if not self.pipeline.confirms:
-            return proposal
-        channels = torch.arange(len(dry), device=dry.device)
-        if self.reference is None or not dry[self.reference].any():
-            judged = proposal._replace(merit=microphone_merit(dry)) if proposal.merit is None else proposal
-            best = judged.avoiding(torch.isin(channels, channels.new_tensor(self.retimed))).reference
-            assert best is not None
-            self.reference = int(best)
-        return proposal._replace(merit=(channels == self.reference).float())
-
 
 class Separating(Locating):
     """A row for each talker in the register."""
@@ -104,20 +125,19 @@ class Separating(Locating):
         super().__init__(pipeline, schedule, outputs)
         self.memory = Memory(schedule)
 
-    def process(self, window: Window) -> tuple[Tensor, Tensor]:
+    def process(self, window: Window) -> Rows:
         # The search's masks serve where it can cover all of each window. Short blocks go by direction.
         by_masks = self.pipeline.confirms and not self.schedule.talkers_move
         super().process(window._replace(searched=window.spectra) if by_masks else window)
         dry = window.spectra.dry
         # Without lookahead, a talker's return is noticed late, so every known talker stays in the model.
         rows = self.heard.rows if self.schedule.lookahead_s else list(range(len(self.register.talkers)))
-        linear, filtered = dry.new_zeros(2, len(self.register.talkers), *dry.shape[1:])
-        if rows:
-            directions = self.directions(dry.real)[rows]
-            proposal = self._by_masks(dry, rows, directions) if by_masks else self._by_direction(dry, directions)
-            proposal, carries = self._with_held_reference(proposal, dry), self.memory.step(rows, directions)
-            linear[rows], filtered[rows] = extract(self.pipeline, window.spectra, proposal, carries)
-        return linear, filtered
+        if not rows:
+            return Rows.silent(dry, len(self.register.talkers))
+        directions = self.directions(dry.real)[rows]
+        proposal = self._by_masks(dry, rows, directions) if by_masks else self._by_direction(dry, directions)
+        proposal, carries = self._with_held_reference(proposal, dry), self.memory.step(rows, directions)
+        return Rows(*extract(self.pipeline, window.spectra, proposal, carries), rows, len(self.register.talkers))
 
     def _by_masks(self, dry: Tensor, rows: list[int], directions: Tensor) -> Proposal:
         heard = self.heard
@@ -148,7 +168,7 @@ class Aiming(Locating):
         self.ever_heard = torch.zeros_like(self.aims.azimuth_deg, dtype=torch.bool)
         self.register.hold(self.aims.directions(self.aims.azimuth_deg.new_zeros(len(self.ever_heard), 3)))
 
-    def process(self, window: Window) -> tuple[Tensor, Tensor]:
+    def process(self, window: Window) -> Rows:
         dry = window.spectra.dry
         proposal, found = aimed_talkers(self.pipeline, window.spectra.searchable, self.aims)
         if found is not None:
@@ -156,7 +176,7 @@ class Aiming(Locating):
         heard = proposal.heard[: proposal.outputs]
         self.ever_heard |= heard
         self.register.hold(torch.where(heard[:, None], proposal.directions[: len(heard)], self.directions(dry)))
-        return extract(self.pipeline, window.spectra, self._with_held_reference(proposal, dry))
+        return Rows.of_all(*extract(self.pipeline, window.spectra, self._with_held_reference(proposal, dry)))
 
     def finish(self) -> None:
         super().finish()

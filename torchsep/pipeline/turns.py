@@ -1,0 +1,68 @@
+"""The proposer for talkers whose turns are given: guided source separation (Boeddeker and others, 2018)."""
+
+from typing import Any
+
+import torch
+from torch import Tensor
+from torch.nn.functional import max_pool1d
+
+from torchsep.errors import InputError
+from torchsep.functional.levels import microphones
+from torchsep.functional.spatial_mixture import guided_mixture, survey_mixture
+from torchsep.functional.survey import FRAME_STEP, spread_masks, take_survey
+from torchsep.functional.white_points import white_points
+from torchsep.limits import MAX_ASKED_SOURCES
+from torchsep.nn.stft import band_frequencies
+from torchsep.pipeline.base import TalkerPipeline
+from torchsep.pipeline.proposal import Proposal
+from torchsep.pipeline.search import describe
+from torchsep.pipeline.talkers import survey_merit
+
+GUIDED_STEPS, FREE_STEPS = 3, 2  # the free ones find the remarks that nobody labelled
+MARGIN_S = 0.3  # by which a turn's ends may be off
+
+
+def guided_talkers(pipeline: TalkerPipeline, dry: Tensor, activity: Tensor) -> Proposal:
+    """A track for each row of `activity` (..., source, frame)."""
+    survey = take_survey(dry, pipeline.sample_rate)
+    points, activity = white_points(survey.spectrum), _widened(pipeline, activity)
+    prior = activity.index_select(-1, torch.arange(0, dry.shape[-1], FRAME_STEP, device=dry.device))
+    masks = survey_mixture(points, guided_mixture(points, prior, GUIDED_STEPS), FREE_STEPS)
+    heard = (activity.detach().amax(-1) > 0) & (microphones(dry) > 0).unsqueeze(-1)
+    return Proposal(
+        describe(pipeline, survey, points, masks)[0] * heard.unsqueeze(-1),
+        heard,
+        heard,
+        torch.full(dry.shape[:-3], activity.shape[-2], device=dry.device),
+        activity.shape[-2],
+        survey_merit(dry, survey, masks),
+        spread_masks(masks, survey, band_frequencies(dry, pipeline.sample_rate), dry.shape[-1]),
+        voices=heard.sum(-1),
+        activity=activity,
+    )
+
+
+def _widened(pipeline: TalkerPipeline, activity: Tensor) -> Tensor:
+    margin = round(MARGIN_S * pipeline.sample_rate / pipeline.stft.hop_length)
+    return max_pool1d(activity.reshape(-1, 1, activity.shape[-1]), 2 * margin + 1, 1, margin).view(activity.shape)
+
+
+def check_takes_turns(pipeline: TalkerPipeline) -> None:
+    if pipeline.beamformer is None:
+        raise InputError('turns drive the beamformer, which this pipeline lacks: use "fast" or "quality"')
+
+
+def check_activity(pipeline: TalkerPipeline, dry: Tensor, activity: Any) -> Tensor:
+    """With the frames of `dry`. Any other number of frames is spread evenly over the waveform."""
+    check_takes_turns(pipeline)
+    activity, items, frames = torch.as_tensor(activity, device=dry.device), dry.shape[:-3], dry.shape[-1]
+    if activity.ndim < 2 or activity.shape[:-2] not in ((), items) or not activity.numel() or activity.is_complex():
+        raise InputError(f"activity must be real and {(*items, 'source', 'frame')}, not {tuple(activity.shape)}")
+    if activity.shape[-2] > max(MAX_ASKED_SOURCES, activity.shape[-1]):
+        raise InputError(f"activity must be (..., source, frame), but {tuple(activity.shape)} looks transposed")
+    activity = activity.to(dry.dtype.to_real())
+    if pipeline.check_input and not ((activity >= 0) & (activity <= 1 + 1e-3)).all():
+        raise InputError(f"activity must lie between 0 and 1, but runs from {activity.min():g} to {activity.max():g}")
+    if (given := activity.shape[-1]) != frames:
+        activity = activity.index_select(-1, (2 * torch.arange(frames, device=dry.device) + 1) * given // (2 * frames))
+    return activity.expand(*items, -1, -1)
