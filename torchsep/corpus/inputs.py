@@ -1,24 +1,21 @@
 """The command's inputs as a stream of recordings, each with a folder name of its own."""
 
-import hashlib
-import re
 import sqlite3
 from collections.abc import Iterator
 from contextlib import closing
 from dataclasses import dataclass, replace
 from itertools import count, islice
 from pathlib import Path
-from urllib.parse import quote
 
 from torchsep.errors import InputError
 from torchsep.io.folders import from_files, from_folder
 from torchsep.io.index import INDEX_FILES
 from torchsep.io.manifests import from_manifest, is_manifest
+from torchsep.io.names import as_id, folder_name
 from torchsep.io.recording import Recording
-from torchsep.io.results import RESULT, as_id
+from torchsep.io.results import RESULT
 
 RUN, FAILURES = "run.json", "failures"
-LONGEST_NAME_BYTES = 200
 
 
 @dataclass(frozen=True)
@@ -52,7 +49,7 @@ class Inputs:
             for reserved in (RUN, *INDEX_FILES, f"{FAILURES}.jsonl", RESULT):
                 claim(reserved)
             for recording in self._listed():
-                name = "/".join(map(_safe, recording.name.split("/")))
+                name = "/".join(map(folder_name, recording.name.split("/")))
                 candidates = (name if copy == 1 else f"{name}-{copy}" for copy in count(1))
                 yield replace(recording, name=next(filter(claim, candidates)))
 
@@ -69,14 +66,3 @@ class Inputs:
             yield from from_folder(
                 folder, folder.resolve().name if len(paths) > 1 else "", bool(self.merge), self.output
             )
-
-
-def _safe(name: str) -> str:
-    """One visible folder name that stays where it is put."""
-    name = re.sub(r"^\.|[\x00-\x1f\x7f\\\x85\u2028\u2029]|^[A-Za-z]:", lambda m: quote(m[0]).replace(".", "%2E"), name)
-    name = re.sub(r"[\ud800-\udfff]", lambda m: quote(m[0], errors="surrogatepass"), name)
-    if len(encoded := name.encode()) > LONGEST_NAME_BYTES:
-        return (
-            f"{encoded[: LONGEST_NAME_BYTES - 17].decode(errors='ignore')}-{hashlib.sha256(encoded).hexdigest()[:16]}"
-        )
-    return name or "_"

@@ -11,7 +11,8 @@ from typing import Any
 
 from torchsep.errors import InputError
 from torchsep.io.atomic import staged_file
-from torchsep.io.results import RESULT, as_id, read_json
+from torchsep.io.names import as_id
+from torchsep.io.results import RESULT, read_json
 
 RESULTS, WAV_SCP, LHOTSE = INDEX_FILES = ("results.jsonl", "wav.scp", "recordings.jsonl.gz")
 

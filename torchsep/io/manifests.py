@@ -1,18 +1,12 @@
 """Recordings from a Kaldi wav.scp or a Lhotse manifest, read a line at a time."""
 
-import gzip
 import json
 import shlex
-import zlib
 from collections.abc import Iterator
 from pathlib import Path
-from typing import IO, cast
 
-from torchsep.errors import InputError
+from torchsep.io.lines import read_lines
 from torchsep.io.recording import Part, Recording
-from torchsep.text import as_text
-
-LONGEST_LINE = 2**20
 
 
 def is_manifest(path: Path) -> bool:
@@ -22,7 +16,7 @@ def is_manifest(path: Path) -> bool:
 def from_manifest(path: Path, allow_commands: bool) -> Iterator[Recording]:
     """A line that cannot be used becomes a recording with a `problem`, so that the rest go on."""
     parse = _parse_scp if ".scp" in path.name.lower() else _parse_lhotse
-    for number, line in _lines(path):
+    for number, line in read_lines(path):
         try:
             name, parts = parse(line, path.parent)
             problem = None
@@ -34,20 +28,6 @@ def from_manifest(path: Path, allow_commands: bool) -> Iterator[Recording]:
             problem = f"{path}, line {number}: this is a shell command; pass --allow-commands if you trust the list"
         # An id is one name, never a path.
         yield Recording(name.replace("/", "%2F"), parts, problem)
-
-
-def _lines(path: Path) -> Iterator[tuple[int, str]]:
-    try:
-        stream = cast(IO[bytes], gzip.open(path)) if path.suffix.lower() == ".gz" else path.open("rb")  # noqa: SIM115
-        with stream, as_text(stream) as text:
-            for number, line in enumerate(iter(lambda: text.readline(LONGEST_LINE), ""), 1):
-                if len(line) == LONGEST_LINE:
-                    raise InputError(f"{path}, line {number} is too long for a list of recordings")
-                # Lists that were joined with cat keep their byte-order marks.
-                if (line := line.strip("\ufeff\x1a").strip()) and not line.startswith("#"):
-                    yield number, line
-    except (OSError, EOFError, zlib.error) as error:
-        raise InputError(f"cannot read {path}: {getattr(error, 'strerror', None) or error}") from None
 
 
 def _parse_scp(line: str, folder: Path) -> tuple[str, tuple[Part, ...]]:

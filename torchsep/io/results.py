@@ -5,9 +5,9 @@ import re
 from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
-from urllib.parse import quote
 
 from torchsep.errors import InputError
+from torchsep.io.names import as_id
 
 FORMAT_VERSION = 1
 RESULT, RTTM, REPORT, DRY = "result.json", "activity.rttm", "report.html", "dry.wav"
@@ -38,11 +38,6 @@ def read_json(path: Path) -> dict[str, Any] | None:
     if version > FORMAT_VERSION:
         raise InputError(f"{path} has format version {version}, from a later torchsep; upgrade to read it")
     return content
-
-
-def as_id(name: str) -> str:
-    """A recording's name as one word, as Kaldi's tables and RTTM need it."""
-    return re.sub(r"[\s\ud800-\udfff]", lambda match: quote(match[0], errors="surrogateescape"), name)
 
 
 def write_rttm(path: Path, name: str, activity: Sequence[Sequence[Sequence[float]]]) -> None:

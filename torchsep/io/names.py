@@ -1,0 +1,23 @@
+"""Users' ids as names of files, and as words in tables."""
+
+import hashlib
+import re
+from urllib.parse import quote
+
+LONGEST_NAME_BYTES = 200
+
+
+def as_id(name: str) -> str:
+    """A recording's name as one word, as Kaldi's tables and RTTM need it."""
+    return re.sub(r"[\s\ud800-\udfff]", lambda match: quote(match[0], errors="surrogateescape"), name)
+
+
+def folder_name(name: str) -> str:
+    """One visible folder name that stays where it is put."""
+    name = re.sub(r"^\.|[\x00-\x1f\x7f\\\x85\u2028\u2029]|^[A-Za-z]:", lambda m: quote(m[0]).replace(".", "%2E"), name)
+    name = re.sub(r"[\ud800-\udfff]", lambda m: quote(m[0], errors="surrogatepass"), name)
+    if len(encoded := name.encode()) > LONGEST_NAME_BYTES:
+        return (
+            f"{encoded[: LONGEST_NAME_BYTES - 17].decode(errors='ignore')}-{hashlib.sha256(encoded).hexdigest()[:16]}"
+        )
+    return name or "_"
