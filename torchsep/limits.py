@@ -8,6 +8,7 @@ MAX_ARRAY_FILE_BYTES = 2**20
 MAX_WIDTH_M = 2.0
 MAX_COUNTED_SOURCES = 8
 MAX_ASKED_SOURCES = 16  # or as many as an array has microphones
+MAX_SPEAKERS = 100  # in one recording's given turns
 
 
 def check_sample_rate(sample_rate: float) -> None:

@@ -16,6 +16,7 @@ def dereverb(
     merge: Annotated[bool | None, typer.Option("--merge/--no-merge", help=_MERGE_HELP)] = None,
     channels: options.Channels = None,
     sample_rate: options.SampleRate = None,
+    audio_format: options.AudioFormatOption = options.AudioFormat.float,
     device: options.Device = "auto",
     overwrite: options.Overwrite = False,
     workers: options.Workers = None,
@@ -30,7 +31,13 @@ def dereverb(
     from torchsep.corpus.job import Settings
     from torchsep.corpus.run import Resources
 
-    settings = Settings("dereverb", preset.value, channels=options.parse_channels(channels), sample_rate=sample_rate)
+    settings = Settings(
+        "dereverb",
+        preset.value,
+        channels=options.parse_channels(channels),
+        sample_rate=sample_rate,
+        audio_format=audio_format.value,
+    )
     job = make_job(settings, None, output, overwrite, device, ray)
     recordings = Inputs(tuple(inputs), output, merge, allow_commands, options.parse_shard(shard))
     execute(recordings, job, Resources(workers, ray, batch_mb))

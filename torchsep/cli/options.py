@@ -17,10 +17,16 @@ class Preset(StrEnum):
     paper = "paper"
 
 
+class AudioFormat(StrEnum):
+    float = "float"
+    pcm16 = "pcm16"
+    flac = "flac"
+
+
 _CORPUS = "Corpora"
 
 InputPaths = Annotated[
-    list[Path], typer.Argument(metavar="INPUT...", help="Audio files, folders, Kaldi wav.scp or Lhotse recordings.")
+    list[Path], typer.Argument(metavar="INPUT...", help="Audio files, folders, or Kaldi's or Lhotse's lists.")
 ]
 Output = Annotated[Path, typer.Option("--output", "-o", help="The folder to write to.")]
 _ARRAY_HELP = "An array file, a name from `torchsep arrays`, circular:8:0.05 or linear:4:0.05."
@@ -36,6 +42,9 @@ Channels = Annotated[
 ]
 SampleRate = Annotated[
     int | None, typer.Option("--sample-rate", min=MIN_SAMPLE_RATE, max=MAX_SAMPLE_RATE, help="Resample to this first.")
+]
+AudioFormatOption = Annotated[
+    AudioFormat, typer.Option("--audio-format", help="32-bit float WAV, 16-bit WAV, or 16-bit FLAC.")
 ]
 Linear = Annotated[bool, typer.Option("--linear", help="Use the output before any mask or post-filter.")]
 Track = Annotated[bool, typer.Option("--track", help="Follow talkers who move.")]

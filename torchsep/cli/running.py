@@ -84,7 +84,9 @@ def _print_outcome(outcome: Outcome, job: Job, listed: bool) -> None:
     elif not result["sources"]:
         say("  no talkers")
     for index, source in enumerate(result.get("sources", ())):
-        say(f"  {source.get('file', f'talker {index}')}  {talker_text(result, index)}")
+        label = "  ".join(source[key] for key in ("file", "speaker") if key in source) or f"talker {index}"
+        clips = [clip for clip in result.get("clips", ()) if clip["speaker"] == source["speaker"]]
+        say(f"  {label}  {talker_text(result, index)}" + f"; clips: {len(clips)}" * ("clips" in result))
         for point in source.get("track", ()) if job.output is None else ():
             say(f"    {point['time_s']:8.2f} s  {direction_text(point)}")
 

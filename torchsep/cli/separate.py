@@ -1,11 +1,14 @@
 """torchsep separate"""
 
+from pathlib import Path
 from typing import Annotated
 
 import typer
 
 from torchsep.cli import options
 from torchsep.errors import InputError
+
+_TURNS_HELP = "Who speaks when: RTTM or a folder of it, Kaldi segments, Lhotse supervisions or cuts. May be repeated."
 
 
 def separate(
@@ -16,6 +19,9 @@ def separate(
     preset: options.PresetOption = options.Preset.quality,
     azimuth: Annotated[str | None, typer.Option(help="Extract only the talkers at these degrees: 45,135.")] = None,
     elevation: Annotated[str | None, typer.Option(help="Their elevations; estimated if left out.")] = None,
+    turns: Annotated[list[Path] | None, typer.Option(metavar="FILE", help=_TURNS_HELP)] = None,
+    clips: Annotated[bool, typer.Option("--clips", help="Write a file for each turn, not for each talker.")] = False,
+    audio_format: options.AudioFormatOption = options.AudioFormat.float,
     linear: options.Linear = False,
     track: options.Track = False,
     report: options.Report = False,
@@ -43,6 +49,11 @@ def separate(
         raise InputError("--elevation needs one angle for each of --azimuth")
     if azimuth_deg and track:
         raise InputError("--azimuth fixes the directions that --track would follow; give one of them")
+    recordings = Inputs(tuple(inputs), output, True, allow_commands, options.parse_shard(shard)).with_turns(turns or ())
+    if recordings.turns is not None and (sources is not None or azimuth_deg or track):
+        raise InputError(
+            f"the turns in {recordings.turns.source} say who gets a track; leave out --sources, --azimuth and --track"
+        )
     settings = Settings(
         "separate",
         preset.value,
@@ -54,8 +65,10 @@ def separate(
         track=track,
         sample_rate=sample_rate,
         report=report,
+        turns=recordings.turns is not None,
+        clips=clips,
+        audio_format=audio_format.value,
     )
     microphones = None if array is None else MicArray.load(array, allow_wide=allow_wide)
     job = make_job(settings, microphones, output, overwrite, device, ray)
-    recordings = Inputs(tuple(inputs), output, True, allow_commands, options.parse_shard(shard))
     execute(recordings, job, Resources(workers, ray, batch_mb))

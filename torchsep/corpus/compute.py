@@ -11,13 +11,16 @@ from torchsep.corpus.job import Settings
 from torchsep.errors import InputWarning
 from torchsep.geometry import MicArray
 from torchsep.geometry.angles import to_vectors
+from torchsep.io.turns import Turn, speakers_of
 from torchsep.pipeline import Dereverberator, Localization, Localizer, Separation, Separator, collate
 from torchsep.pipeline.base import Pipeline, check_array
 from torchsep.pipeline.notices import ItemWarning
 from torchsep.pipeline.separator import separate
+from torchsep.pipeline.turns import check_takes_turns
 from torchsep.streaming.alignment import run_in_step
 from torchsep.streaming.engine import Step
-from torchsep.streaming.schedule import LONG_FILE, TRACKING, Schedule
+from torchsep.streaming.guiding import Guiding
+from torchsep.streaming.schedule import GIVEN_TURNS, LONG_FILE, TRACKING, Schedule
 from torchsep.streaming.tasks import Aiming, Locating, Separating, Task
 
 
@@ -45,10 +48,13 @@ class Computation:
             for step, length in zip(steps, lengths.tolist(), strict=True)
         ]
 
-    def run_blockwise(self, read: Callable[[], Iterable[Tensor]]) -> Iterator[Step]:
+    def run_blockwise(self, read: Callable[[], Iterable[Tensor]], turns: Sequence[Turn]) -> Iterator[Step]:
         """`read` gives the recording's blocks from the start, and is called more than once."""
-        task = self._task(TRACKING if self.settings.track else LONG_FILE)
+        task = self._guided(turns) if turns else self._task(TRACKING if self.settings.track else LONG_FILE)
         return run_in_step(task, lambda: (block.to(self.device) for block in read()))
+
+    def _guided(self, turns: Sequence[Turn]) -> Task:
+        raise NotImplementedError
 
     def _build(self, sample_rate: int) -> Pipeline:
         raise NotImplementedError
@@ -96,7 +102,13 @@ class _Separate(Computation):
         separator = Separator(array, sample_rate, settings.num_sources, settings.preset)
         if settings.azimuth_deg:
             separator.check_num_sources(len(settings.azimuth_deg))
+        if settings.turns:
+            check_takes_turns(separator)
         return separator
+
+    def _guided(self, turns: Sequence[Turn]) -> Task:
+        rows = {speaker: row for row, speaker in enumerate(speakers_of(turns))}
+        return Guiding(self.pipeline, GIVEN_TURNS, [(rows[turn.speaker], turn.start_s, turn.end_s) for turn in turns])
 
     def _whole(self, batch: Tensor, lengths: Tensor) -> list[Step]:
         settings = self.settings

@@ -1,19 +1,21 @@
 """The command's inputs as a stream of recordings, each with a folder name of its own."""
 
 import sqlite3
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from contextlib import closing
 from dataclasses import dataclass, replace
-from itertools import count, islice
+from itertools import islice
 from pathlib import Path
 
+from torchsep.corpus.turn_table import TurnTable
 from torchsep.errors import InputError
 from torchsep.io.folders import from_files, from_folder
-from torchsep.io.index import INDEX_FILES
-from torchsep.io.manifests import from_manifest, is_manifest
-from torchsep.io.names import as_id, folder_name
+from torchsep.io.index import AUDIO_LISTS, SUPERVISIONS, WAV_SCP
+from torchsep.io.manifests import from_manifest, holds_cuts, is_manifest
+from torchsep.io.names import as_id, first_free, folder_name
 from torchsep.io.recording import Recording
 from torchsep.io.results import RESULT
+from torchsep.io.turn_files import SEGMENTS, UTT2SPK, turn_files
 
 RUN, FAILURES = "run.json", "failures"
 
@@ -27,6 +29,8 @@ class Inputs:
     merge: bool | None = None
     allow_commands: bool = False
     shard: tuple[int, int] = (0, 1)
+    reserved: tuple[str, ...] = ()  # further names in the output folder that no recording may take
+    turns: TurnTable | None = None
 
     def __iter__(self) -> Iterator[Recording]:
         index, shards = self.shard
@@ -38,31 +42,62 @@ class Inputs:
         lists = any(path.is_dir() or is_manifest(path) for path in self.paths)
         return lists or self.shard[1] > 1 or len(list(islice(self, 2))) > 1
 
+    def with_turns(self, given: Sequence[Path]) -> "Inputs":
+        """With the turns in `given`, or else with those that the inputs bring, if they bring any."""
+        files = [file for path in given for file in turn_files(path)] or self._own_turns()
+        if files and (table := TurnTable(files)):
+            table.match(self._listed())
+            return replace(self, turns=table)
+        if given:
+            raise InputError(f"there are no turns in {', '.join(map(str, given))}")
+        return self
+
+    def unused_turns(self) -> list[Path]:
+        """The turns that lie with the inputs, where the run goes without any."""
+        beside = (path.with_name(SEGMENTS) for path in self.paths if path.name == WAV_SCP)
+        return [] if self.turns is not None else [*self._own_turns(), *filter(Path.is_file, beside)]
+
+    def _own_turns(self) -> list[Path]:
+        files = (path / SEGMENTS if _is_kaldi_folder(path) else path for path in self.paths)
+        return [file for file in files if file.is_file() and (file not in self.paths or holds_cuts(file))]
+
     def _named(self) -> Iterator[Recording]:
         with closing(sqlite3.connect("", check_same_thread=False)) as names:
             names.execute("create table names (name text primary key) without rowid")
 
             def claim(name: str) -> bool:
-                # Some file systems ignore case.
-                return names.execute("insert or ignore into names values (?)", [as_id(name).casefold()]).rowcount > 0
+                return names.execute("insert or ignore into names values (?)", [as_id(name)]).rowcount > 0
 
-            for reserved in (RUN, *INDEX_FILES, f"{FAILURES}.jsonl", RESULT):
-                claim(reserved)
-            for recording in self._listed():
-                name = "/".join(map(folder_name, recording.name.split("/")))
-                candidates = (name if copy == 1 else f"{name}-{copy}" for copy in count(1))
-                yield replace(recording, name=next(filter(claim, candidates)))
+            def claim_folder(name: str) -> bool:
+                return claim(name.casefold())  # some file systems ignore case
+
+            for reserved in (RUN, *AUDIO_LISTS, SUPERVISIONS, f"{FAILURES}.jsonl", RESULT, *self.reserved):
+                claim_folder(reserved)
+            for listed in self._listed():
+                recording = listed if self.turns is None else self.turns.with_turns(listed)
+                name = first_free("/".join(map(folder_name, recording.name.split("/"))), claim_folder)
+                # An id that repeats gives way to the folder's name. No folder's begins with a slash.
+                is_own = recording.id is not None and claim(f"/{recording.id}")
+                yield replace(recording, name=name, id=recording.id if is_own else None)
 
     def _listed(self) -> Iterator[Recording]:
         paths = list(dict.fromkeys(self.paths))
+        for path in paths:
+            if self.output is not None and path.is_dir() and path.resolve() == self.output.resolve():
+                raise InputError(f"{path} is both input and output; give the results a folder of their own")
+        paths = [path / WAV_SCP if _is_kaldi_folder(path) else path for path in paths]
         folders = [path for path in paths if path.is_dir()]
         lists = [path for path in paths if path not in folders and is_manifest(path)]
         yield from from_files([path for path in paths if path not in folders and path not in lists], self.merge)
         for path in lists:
             yield from from_manifest(path, self.allow_commands)
         for folder in folders:
-            if self.output is not None and folder.resolve() == self.output.resolve():
-                raise InputError(f"{folder} is both input and output; give the results a folder of their own")
             yield from from_folder(
                 folder, folder.resolve().name if len(paths) > 1 else "", bool(self.merge), self.output
             )
+
+
+def _is_kaldi_folder(path: Path) -> bool:
+    """One of our own output folders is read as a folder of audio, whatever lists it holds."""
+    has_lists = (path / WAV_SCP).is_file() and any((path / name).is_file() for name in (SEGMENTS, UTT2SPK))
+    return has_lists and not (path / RUN).exists()

@@ -7,8 +7,11 @@ from pathlib import Path
 from typing import Any
 
 from torchsep.errors import InputError, describe
+from torchsep.io.encoding import MOST_FLAC_CHANNELS
+from torchsep.io.index import AUDIO_LISTS, KALDI_LISTS, SUPERVISIONS
 from torchsep.io.recording import Audio, Recording
 from torchsep.io.results import RESULT, read_json
+from torchsep.io.turns import digest
 from torchsep.pipeline.entry import microphone_channels
 
 LONG_S = 40.0  # longer recordings go through the block-wise engine
@@ -29,6 +32,18 @@ class Settings:
     track: bool = False
     sample_rate: int | None = None
     report: bool = False
+    turns: bool = False  # whether they are given
+    clips: bool = False
+    audio_format: str = "float"
+
+    @property
+    def lists_turns(self) -> bool:
+        return self.turns or self.clips
+
+    @property
+    def lists(self) -> tuple[str, ...]:
+        """The files of a run's index."""
+        return (*AUDIO_LISTS, *[SUPERVISIONS] * (self.command == "separate"), *KALDI_LISTS * self.lists_turns)
 
     def as_json(self) -> dict[str, Any]:
         return json.loads(json.dumps(asdict(self)))
@@ -70,6 +85,8 @@ class Job:
                 f"{folder} holds the result of {result.get('input')}; use another folder, or pass --overwrite"
             )
         self.settings.check_same(result, folder)
+        if result.get("turns_digest") != digest(recording.turns):
+            raise InputError(f"{folder} was made from other turns; remove it, or pass --overwrite")
         return result
 
     def select_channels(self, audio: Audio) -> None:
@@ -81,9 +98,13 @@ class Job:
         elif microphones is not None:
             picked = microphone_channels(len(microphones), self.array_channels, len(audio.channels))
             audio.select(audio.channels if picked is None else [audio.channels[channel] for channel in picked])
+        if (self.settings.command, self.settings.audio_format) == ("dereverb", "flac") and (
+            len(audio.channels) > MOST_FLAC_CHANNELS
+        ):
+            raise InputError(f"FLAC holds {MOST_FLAC_CHANNELS} channels, not {len(audio.channels)}; use pcm16")
 
     def is_blockwise(self, audio: Audio) -> bool:
-        return self.settings.track or audio.duration_s > LONG_S
+        return self.settings.track or self.settings.turns or audio.duration_s > LONG_S
 
 
 @dataclass(frozen=True)

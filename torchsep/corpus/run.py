@@ -1,21 +1,21 @@
 """A whole run: guard the output folder, do the work, log the failures, write the index."""
 
 import json
+import warnings
 from collections.abc import Generator, Iterator
 from contextlib import closing
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
 
 from torchsep.corpus.batching import plan
+from torchsep.corpus.claim import claim
 from torchsep.corpus.inputs import FAILURES, RUN, Inputs
 from torchsep.corpus.job import Job, Outcome
 from torchsep.corpus.local_workers import run_in_processes
 from torchsep.corpus.ray_workers import run_on_ray
 from torchsep.corpus.worker import Progress, Worker
-from torchsep.errors import InputError
-from torchsep.io.atomic import refuse_existing, staged_file
-from torchsep.io.index import INDEX_FILES, write_index
-from torchsep.io.results import read_json, write_json
+from torchsep.errors import InputError, InputWarning
+from torchsep.io.index import write_index
 
 CPU_BATCH_MB, GPU_BATCH_MB = 500, 4000
 SHARDS = ".shards"
@@ -32,11 +32,16 @@ class Resources:
 
 def run(inputs: Inputs, job: Job, resources: Resources, progress: Progress | None = None) -> Iterator[Outcome]:
     """Yield each recording's outcome. A full disk ends the run, since all the rest would fail too."""
+    inputs = replace(inputs, reserved=job.settings.lists)
+    for path in inputs.unused_turns():
+        cure = "; pass it as --turns" * (job.settings.command == "separate" and path not in inputs.paths)
+        warnings.warn(f"whole recordings are processed, without the turns of {path}{cure}", InputWarning, 2)
     if next(iter(Inputs(inputs.paths, inputs.output, inputs.merge)), None) is None:
         raise InputError(f"no recordings found in {', '.join(map(str, inputs.paths))}")
-    root = job.output if job.output is not None and (inputs.is_corpus or (job.output / RUN).exists()) else None
+    is_listed = inputs.is_corpus or job.settings.lists_turns
+    root = job.output if job.output is not None and (is_listed or (job.output / RUN).exists()) else None
     if root is not None:
-        _claim(root, job)
+        lists = claim(root, job)
         failure_log(root, inputs).unlink(missing_ok=True)
     with closing(_outcomes(inputs, job, resources, progress)) as outcomes:
         for outcome in outcomes:
@@ -48,7 +53,7 @@ def run(inputs: Inputs, job: Job, resources: Resources, progress: Progress | Non
                     log.write(json.dumps(entry) + "\n")
             yield outcome
     if root is not None and _is_last_shard(root, *inputs.shard):
-        write_index(root)
+        write_index(root, lists)
 
 
 def failure_log(root: Path, inputs: Inputs) -> Path:
@@ -67,19 +72,6 @@ def _outcomes(
         yield from run_in_processes(work, job, resources.workers)
     else:
         yield from Worker(job).stream(work, progress)
-
-
-def _claim(root: Path, job: Job) -> None:
-    """Record the settings in a new folder, and hold a rerun to them."""
-    stored = read_json(root / RUN)
-    if stored is None:
-        for name in INDEX_FILES:
-            refuse_existing(root / name, job.overwrite)
-    if stored is None or job.overwrite:
-        with staged_file(root / RUN) as temporary:
-            write_json(temporary, {"settings": job.settings.as_json()})
-    else:
-        job.settings.check_same(stored, root)
 
 
 def _is_last_shard(root: Path, index: int, shards: int) -> bool:

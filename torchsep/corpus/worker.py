@@ -15,12 +15,14 @@ from torchsep.corpus.batching import Batch
 from torchsep.corpus.compute import Computation, build_computation, collected_warnings
 from torchsep.corpus.job import Job, Outcome
 from torchsep.corpus.output import ResultWriter
+from torchsep.corpus.packaging import package
 from torchsep.errors import InputError, describe
 from torchsep.evaluation.report import REPORT_S, write_report
 from torchsep.io.atomic import staged_folder
 from torchsep.io.recording import Audio, Recording, open_recording
 from torchsep.io.resampling import resample_blocks
-from torchsep.io.results import REPORT, is_result_file
+from torchsep.io.results import REPORT, RESULT, own_files, write_json
+from torchsep.io.turns import Turn, fitted
 from torchsep.pipeline.entry import check_finite
 from torchsep.pipeline.overload import restored_blocks
 from torchsep.streaming.engine import Step
@@ -35,6 +37,8 @@ class _Item:
     audio: Audio
     wanted: bool
     waveform: np.ndarray | None = None  # None for a recording that is read block by block
+    turns: list[Turn] = field(default_factory=list)  # the given ones that lie within the audio
+    warnings: list[str] = field(default_factory=list)
     cleanup: ExitStack = field(default_factory=ExitStack)
 
 
@@ -98,6 +102,9 @@ class Worker:
                 with ExitStack() as stack:
                     item = _Item(recording, stack.enter_context(open_recording(recording)), wanted)
                     self.job.select_channels(item.audio)
+                    item.turns, item.warnings = fitted(recording.turns, item.audio.duration_s)
+                    if recording.turns and not item.turns:
+                        raise InputError(f"none of its turns can be used: {'; '.join(item.warnings)}")
                     if not self.job.is_blockwise(item.audio):
                         item.waveform = np.concatenate(list(_checked_blocks(item.audio)), -1)
                     item.cleanup = stack.pop_all()
@@ -149,7 +156,7 @@ class Worker:
 
         def steps() -> Iterator[Step]:
             with collected_warnings(1, item.audio.channels) as collected:
-                for step in self._computation(item.audio).run_blockwise(read):
+                for step in self._computation(item.audio).run_blockwise(read, item.turns):
                     yield step
                     if progress is not None:
                         progress(step.time_s, item.audio.duration_s)
@@ -167,7 +174,9 @@ class Worker:
         recording, audio, job = item.recording, item.audio, self.job
         staging: AbstractContextManager[Path | None] = nullcontext()
         if job.output is not None:
-            staging = staged_folder(job.output, recording.name, is_result_file if job.overwrite else None)
+            staging = staged_folder(
+                job.output, recording.name, own_files(job.output / recording.name) if job.overwrite else None
+            )
         try:
             with item.cleanup, staging as folder:
                 hop_length = self._computation(audio).pipeline.stft.hop_length
@@ -177,12 +186,15 @@ class Worker:
                 facts = {
                     "input": recording.sources,
                     "channels": list(audio.channels),
-                    "warnings": audio.warnings + texts,
+                    "warnings": audio.warnings + item.warnings + texts,
                 }
-                result = writer.finish(recording.name, facts)
+                result = writer.finish(recording, item.turns, facts)
                 if job.settings.report and folder is not None:
                     mixture = next(audio.blocks(REPORT_S * audio.sample_rate))[0]
                     write_report(folder / REPORT, recording.name, mixture, audio.sample_rate, result)
+                if folder is not None:
+                    package(folder, result, job.settings, writer.peak)
+                    write_json(folder / RESULT, result)
             return Outcome(recording, result)
         except Exception as error:
             return Outcome.failure(recording, error)

@@ -57,15 +57,14 @@ def write_report(path: Path, name: str, mixture: np.ndarray, mixture_rate: int, 
         where = "" if index < result["num_sources"] else ": never heard"
         if source["azimuth_deg"] is not None:
             where = f": azimuth {source['azimuth_deg']:.0f}°, elevation {round(source['elevation_deg'])}°"
-        clips.append(
-            (f"Source {index}{where}", next(AudioFile(path.parent / source["file"]).blocks(REPORT_S * rate))[0], rate)
-        )
+        who = source.get("speaker", f"Source {index}")
+        clips.append((who + where, next(AudioFile(path.parent / source["file"]).blocks(REPORT_S * rate))[0], rate))
     peak = max(float(np.abs(waveform).max()) for _, waveform, _ in clips) or 1.0
     for title, waveform, clip_rate in clips:
         figure = new_figure(9, 2.1)
         draw_spectrogram(figure.add_subplot(), waveform, clip_rate, peak)
         body += [
-            f"<h2>{title}</h2>",
+            f"<h2>{escape(title)}</h2>",
             _image(figure, f"Spectrogram. {title}"),
             _player(0.95 * waveform / peak, clip_rate),
         ]

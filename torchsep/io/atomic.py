@@ -61,7 +61,8 @@ def staged_folder(root: Path, name: str, is_ours: Callable[[str], bool] | None =
                 _sync(file)
             target.parent.mkdir(parents=True, exist_ok=True)
             if is_ours is not None and target.is_dir():
-                for kept in (entry for entry in target.iterdir() if not is_ours(entry.name)):
+                others = (entry for entry in target.iterdir() if not is_ours(entry.name))
+                for kept in (entry for entry in others if not (folder / entry.name).exists()):
                     (shutil.copytree if kept.is_dir() else shutil.copy2)(kept, folder / kept.name)
                 target.rename(aside)
             folder.rename(target)

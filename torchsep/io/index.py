@@ -4,40 +4,96 @@ import gzip
 import json
 import os
 import sqlite3
-from collections.abc import Iterator
+from collections.abc import Collection, Iterable, Iterator
 from contextlib import closing
+from itertools import groupby
 from pathlib import Path
 from typing import Any
 
 from torchsep.errors import InputError
 from torchsep.io.atomic import staged_file
-from torchsep.io.names import as_id
-from torchsep.io.results import RESULT, read_json
+from torchsep.io.names import as_id, first_free
+from torchsep.io.results import RESULT, found_turns, read_json
+from torchsep.io.turn_files import DETAILS, SEGMENTS, TEXT, UTT2SPK
 
-RESULTS, WAV_SCP, LHOTSE = INDEX_FILES = ("results.jsonl", "wav.scp", "recordings.jsonl.gz")
+RESULTS, WAV_SCP, RECORDINGS = AUDIO_LISTS = ("results.jsonl", "wav.scp", "recordings.jsonl.gz")
+SUPERVISIONS, SPK2UTT = "supervisions.jsonl.gz", "spk2utt"
+KALDI_LISTS = (SEGMENTS, UTT2SPK, SPK2UTT, TEXT)
+
+Entry = dict[str, Any]
 
 
-def write_index(root: Path) -> None:
-    """List every finished result below `root`, whichever run or shard wrote it."""
-    # Kaldi needs its tables in byte order, and a temporary database sorts them on disk.
-    with closing(sqlite3.connect("")) as tracks:
-        tracks.execute("create table tracks (id text primary key, scp blob, manifest text) without rowid")
-        with staged_file(root / RESULTS) as temporary, temporary.open("w", encoding="utf-8") as index:
+def write_index(root: Path, lists: Collection[str]) -> None:
+    """List every finished result below `root` in the files `lists`, whichever run or shard wrote it."""
+    with closing(sqlite3.connect("")) as database:
+        recordings, supervisions = _Table(database, "recordings"), _Table(database, "supervisions")
+
+        def listed() -> Iterator[str]:
             for name, result in _results(root):
-                index.write(json.dumps({"name": name, **result}) + "\n")
-                tracks.executemany("insert or ignore into tracks values (?, ?, ?)", _tracks(root, name, result))
-        with staged_file(root / WAV_SCP) as temporary, temporary.open("wb") as scp:
-            scp.writelines(line for (line,) in tracks.execute("select scp from tracks order by id"))
-        with (
-            staged_file(root / LHOTSE) as temporary,
-            temporary.open("wb") as file,
-            gzip.GzipFile("", "wb", fileobj=file, mtime=0) as manifest,
-        ):
-            for (line,) in tracks.execute("select manifest from tracks order by id"):
-                manifest.write(line.encode())
+                _add(root.resolve() / name, result.get("id", name), result, recordings, supervisions)
+                yield json.dumps({"name": name, **result})
+
+        _write(root / RESULTS, listed())
+        for name, lines in _lines(recordings, supervisions).items():
+            if name in lists:
+                _write(root / name, lines)
 
 
-def _results(root: Path) -> Iterator[tuple[str, dict[str, Any]]]:
+class _Table:
+    """Kaldi needs its tables in byte order, and a temporary database sorts them on disk."""
+
+    def __init__(self, database: sqlite3.Connection, name: str) -> None:
+        self.database, self.name = database, name
+        database.execute(f"create table {name} (id blob primary key, speaker blob, entry text) without rowid")
+
+    def add(self, entry: Entry, owner: str) -> str:
+        """Returns the entry's id. One that another recording has taken gets its `owner` appended."""
+
+        def insert(key: str) -> bool:
+            row = as_id(key).encode(), as_id(entry.get("speaker", "")).encode(), json.dumps(entry | {"id": key})
+            return self.database.execute(f"insert or ignore into {self.name} values (?, ?, ?)", row).rowcount > 0
+
+        return entry["id"] if insert(entry["id"]) else first_free(f"{entry['id']}-{as_id(owner)}", insert)
+
+    def in_order(self, columns: str) -> Iterator[Entry]:
+        for (entry,) in self.database.execute(f"select entry from {self.name} order by {columns}"):
+            yield json.loads(entry)
+
+    def __iter__(self) -> Iterator[Entry]:
+        return self.in_order("id")
+
+
+def _lines(recordings: _Table, supervisions: _Table) -> dict[str, Iterable[str]]:
+    def words(*ids: str) -> str:
+        return " ".join(map(as_id, ids))
+
+    by_speaker = groupby(supervisions.in_order("speaker, id"), lambda entry: entry["speaker"])
+    return {
+        WAV_SCP: (f"{words(r['id'])} {r['sources'][0]['source']}" for r in recordings),
+        RECORDINGS: map(json.dumps, recordings),
+        SUPERVISIONS: map(json.dumps, supervisions),
+        SEGMENTS: (
+            f"{words(s['id'], s['recording_id'])} {s['start']:.6f} {s['start'] + s['duration']:.6f}"
+            for s in supervisions
+        ),
+        UTT2SPK: (words(s["id"], s["speaker"]) for s in supervisions),
+        SPK2UTT: (words(speaker, *(s["id"] for s in own)) for speaker, own in by_speaker),
+        # Lhotse reads no Kaldi folder without it, so it is written even where there are no words.
+        TEXT: (" ".join([as_id(s["id"]), *str(s.get("text", "")).split()]) for s in supervisions),
+    }
+
+
+def _write(path: Path, lines: Iterable[str]) -> None:
+    encoded = (f"{line}\n".encode(errors="surrogateescape") for line in lines)
+    with staged_file(path) as temporary, temporary.open("wb") as file:
+        if path.suffix != ".gz":
+            file.writelines(encoded)
+            return
+        with gzip.GzipFile("", "wb", fileobj=file, mtime=0) as packed:
+            packed.writelines(encoded)
+
+
+def _results(root: Path) -> Iterator[tuple[str, Entry]]:
     for folder, subfolders, files in os.walk(root):
         subfolders[:] = sorted(name for name in subfolders if not name.startswith("."))
         try:
@@ -48,18 +104,29 @@ def _results(root: Path) -> Iterator[tuple[str, dict[str, Any]]]:
             yield Path(folder).relative_to(root).as_posix(), result
 
 
-def _tracks(root: Path, name: str, result: dict[str, Any]) -> Iterator[tuple[str, bytes, str]]:
-    for track in (entry for entry in (result, *result.get("sources", ())) if "file" in entry):
-        whole = track is result
-        key = as_id(name if whole else f"{name}-{Path(track['file']).stem}")
-        path = str(root.resolve() / name / track["file"])
-        channels = list(range(len(result["channels"]) if whole else 1))
-        entry = {
-            "id": key,
-            "sources": [{"type": "file", "channels": channels, "source": path}],
-            "sampling_rate": result["sample_rate"],
-            "num_samples": result["num_samples"],
-            "duration": result["num_samples"] / result["sample_rate"],
-            "channel_ids": channels,
-        }
-        yield key, os.fsencode(f"{key} {path}\n"), json.dumps(entry) + "\n"
+def _add(folder: Path, owner: str, result: Entry, recordings: _Table, supervisions: _Table) -> None:
+    rate = result["sample_rate"]
+
+    def add_audio(key: str, file: str, samples: int = result["num_samples"], channels: int = 1) -> str:
+        numbers = list(range(channels))
+        sources = [{"type": "file", "channels": numbers, "source": str(folder / file)}]
+        sizes = {"sampling_rate": rate, "num_samples": samples, "duration": samples / rate}
+        return recordings.add({"id": key, "sources": sources, **sizes, "channel_ids": numbers}, owner)
+
+    def add_turn(turn: Entry, recording: str, start_s: float, duration_s: float) -> None:
+        place = {"recording_id": recording, "start": start_s, "duration": duration_s, "channel": 0}
+        said = {key: turn[key] for key in ("speaker", *DETAILS) if key in turn}
+        supervisions.add({"id": turn["id"], **place, **said}, owner)
+
+    if "file" in result:
+        add_audio(as_id(owner), result["file"], channels=len(result["channels"]))
+    for clip in result.get("clips", ()):
+        samples = round(clip["end_s"] * rate) - round(clip["start_s"] * rate)
+        add_turn(clip, add_audio(clip["id"], clip["file"], samples), 0.0, samples / rate)
+    for index, source in enumerate(result.get("sources", ())):
+        if "file" not in source:
+            continue
+        track = add_audio(as_id(f"{owner}-{Path(source['file']).stem}"), source["file"])
+        given = [turn for turn in result.get("turns", ()) if turn["speaker"] == source["speaker"]]
+        for turn in given or [turn.as_json() for turn in found_turns(owner, index, source["active_s"])]:
+            add_turn(turn, track, turn["start_s"], round(turn["end_s"] - turn["start_s"], 6))

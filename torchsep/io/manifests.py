@@ -1,51 +1,73 @@
-"""Recordings from a Kaldi wav.scp or a Lhotse manifest, read a line at a time."""
+"""Recordings from a Kaldi wav.scp, or from Lhotse's recordings or cuts."""
 
-import json
 import shlex
 from collections.abc import Iterator
+from dataclasses import replace
 from pathlib import Path
+from typing import Any
 
-from torchsep.io.lines import read_lines
+from torchsep.io.lines import LHOTSE_SUFFIXES, MALFORMED, as_record, read_records, suffix_of
 from torchsep.io.recording import Part, Recording
 
 
 def is_manifest(path: Path) -> bool:
-    return path.name.lower().removesuffix(".gz").endswith((".scp", ".jsonl"))
+    return suffix_of(path) in (".scp", *LHOTSE_SUFFIXES)
+
+
+def holds_cuts(path: Path) -> bool:
+    try:
+        first = as_record(next(read_records(path))[1]) if suffix_of(path) in LHOTSE_SUFFIXES else {}
+    except (*MALFORMED, StopIteration):
+        return False  # reported when the list is read
+    return "supervisions" in first or "tracks" in first
 
 
 def from_manifest(path: Path, allow_commands: bool) -> Iterator[Recording]:
     """A line that cannot be used becomes a recording with a `problem`, so that the rest go on."""
-    parse = _parse_scp if ".scp" in path.name.lower() else _parse_lhotse
-    for number, line in read_lines(path):
+    parse, cut_from = _parse_scp if suffix_of(path) == ".scp" else _parse_lhotse, set()
+    for place, entry in read_records(path):
         try:
-            name, parts = parse(line, path.parent)
-            problem = None
-        except (ValueError, KeyError, TypeError, AttributeError, OverflowError, RecursionError) as error:
-            name, parts = f"line-{number}", ()
+            recording = parse(entry, path.parent)
+        except MALFORMED as error:
             cause = f"{error} is missing; is this a manifest of recordings?" if isinstance(error, KeyError) else error
-            problem = f"{path}, line {number}: {cause}"
-        if not allow_commands and any(part.is_command for part in parts):
-            problem = f"{path}, line {number}: this is a shell command; pass --allow-commands if you trust the list"
-        # An id is one name, never a path.
-        yield Recording(name.replace("/", "%2F"), parts, problem)
+            recording = Recording(place.replace(" ", "-"), (), f"{path}, {place}: {cause}")
+        if not allow_commands and any(part.is_command for part in recording.parts):
+            problem = f"{path}, {place}: this is a shell command; pass --allow-commands if you trust the list"
+            recording = replace(recording, problem=problem)
+        if recording.channels is not None:  # many cuts may come from one recording
+            if (recording.id, recording.channels) in cut_from:
+                continue
+            cut_from.add((recording.id, recording.channels))
+        yield recording
 
 
-def _parse_scp(line: str, folder: Path) -> tuple[str, tuple[Part, ...]]:
+def _listed(name: str, parts: tuple[Part, ...], channels: tuple[int, ...] | None = None) -> Recording:
+    # An id is one name, never a path.
+    return Recording(name.replace("/", "%2F"), parts, id=name, channels=channels)
+
+
+def _parse_scp(line: str, folder: Path) -> Recording:
     name, *others = line.split(maxsplit=1)
     if not others:
         raise ValueError(f"expected an id and a path, not {line[:60]!r}")
     rest = others[0]
     if rest.endswith("|"):
-        return name, (Part(rest[:-1].strip(), is_command=True),)
+        return _listed(name, (Part(rest[:-1].strip(), is_command=True),))
     words = shlex.split(rest) if rest[0] in "\"'" else rest.split()
     # Several words are a file for each microphone, unless together they are one file's name.
     if len(words) > 1 and _exists(_locate(rest, folder)):
         words = [rest]
-    return name, tuple(Part(str(_locate(word, folder))) for word in words)
+    return _listed(name, tuple(Part(str(_locate(word, folder))) for word in words))
 
 
-def _parse_lhotse(line: str, folder: Path) -> tuple[str, tuple[Part, ...]]:
-    entry = json.loads(line)
+def _parse_lhotse(line: Any, folder: Path) -> Recording:
+    entry, picked = as_record(line), None
+    if "tracks" in entry:
+        raise ValueError("mixed cuts are not supported; save their audio first")
+    if "supervisions" in entry:
+        # One channel cannot be separated, so a cut of one stands for all of its recording's.
+        several = isinstance(entry["channel"], list) and len(entry["channel"]) > 1
+        entry, picked = entry["recording"], tuple(map(int, entry["channel"])) if several else ()
     if entry.get("transforms"):
         raise ValueError("recordings with transforms are not supported; save their audio first")
     parts = []
@@ -57,7 +79,7 @@ def _parse_lhotse(line: str, folder: Path) -> tuple[str, tuple[Part, ...]]:
         parts.append(Part(text, kind == "command", channels))
     if not parts:
         raise ValueError("the recording has no sources")
-    return str(entry["id"]), tuple(parts)
+    return _listed(str(entry["id"]), tuple(parts), picked)
 
 
 def _locate(text: str, folder: Path) -> Path:

@@ -2,6 +2,8 @@
 
 import hashlib
 import re
+from collections.abc import Callable
+from itertools import count
 from urllib.parse import quote
 
 LONGEST_NAME_BYTES = 200
@@ -10,6 +12,18 @@ LONGEST_NAME_BYTES = 200
 def as_id(name: str) -> str:
     """A recording's name as one word, as Kaldi's tables and RTTM need it."""
     return re.sub(r"[\s\ud800-\udfff]", lambda match: quote(match[0], errors="surrogateescape"), name)
+
+
+def first_free(name: str, is_free: Callable[[str], bool]) -> str:
+    """The first of `name`, `name-2`, `name-3` and so on that is free."""
+    return next(filter(is_free, (name if copy == 1 else f"{name}-{copy}" for copy in count(1))))
+
+
+def file_name(name: str) -> str:
+    """The stem of a file's name that is one word, and is valid on Windows too."""
+    name = re.sub(r'[/<>:"|?*]', lambda match: quote(match[0], safe=""), as_id(name))
+    is_device = re.fullmatch(r"(?i)(con|prn|aux|nul|com\d|lpt\d)(\..*)?", name)
+    return folder_name(f"_{name}" if is_device else name)
 
 
 def folder_name(name: str) -> str:

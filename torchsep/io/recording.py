@@ -11,6 +11,7 @@ import numpy as np
 
 from torchsep.errors import InputError
 from torchsep.io.audio_file import AudioFile
+from torchsep.io.turns import Turn
 from torchsep.limits import MAX_CHANNELS, check_sample_rate
 
 LENGTHS_AGREE_S = 0.1
@@ -28,6 +29,9 @@ class Recording:
     name: str  # its folder, relative to the output folder
     parts: tuple[Part, ...]
     problem: str | None = None  # why its entry in a list cannot be used
+    id: str | None = None  # as a list gives it
+    channels: tuple[int, ...] | None = None  # those that a cut picks
+    turns: tuple[Turn, ...] = ()
 
     @property
     def sources(self) -> list[str]:
@@ -106,7 +110,9 @@ def open_recording(recording: Recording) -> Iterator[Audio]:
                 files.append(AudioFile(path, f"the output of `{part.source}`"))
             else:
                 files.append(AudioFile(Path(part.source)))
-        yield Audio(files, [part.channels for part in recording.parts])
+        audio = Audio(files, [part.channels for part in recording.parts])
+        audio.select(recording.channels or audio.channels)
+        yield audio
 
 
 def read_audio(path: Path) -> tuple[np.ndarray, int]:

@@ -2,15 +2,18 @@
 
 import json
 import re
-from collections.abc import Sequence
+from collections.abc import Callable, Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
 from torchsep.errors import InputError
 from torchsep.io.names import as_id
+from torchsep.io.turns import Turn, with_ids
 
 FORMAT_VERSION = 1
 RESULT, RTTM, REPORT, DRY = "result.json", "activity.rttm", "report.html", "dry.wav"
+
+Intervals = Sequence[Sequence[float]]
 
 
 def source_file(index: int) -> str:
@@ -19,6 +22,16 @@ def source_file(index: int) -> str:
 
 def is_result_file(name: str) -> bool:
     return name in (RESULT, RTTM, REPORT, DRY) or re.fullmatch(r"source_\d+\.wav", name) is not None
+
+
+def own_files(folder: Path) -> Callable[[str], bool]:
+    """Tells the files of the result in `folder` from any that a user put there."""
+    try:
+        result = read_json(folder / RESULT) or {}
+    except InputError:
+        result = {}
+    listed = {entry.get("file") for entry in (result, *result.get("sources", ()), *result.get("clips", ()))}
+    return lambda name: name in listed or is_result_file(name)
 
 
 def write_json(path: Path, content: dict[str, Any]) -> None:
@@ -40,10 +53,20 @@ def read_json(path: Path) -> dict[str, Any] | None:
     return content
 
 
-def write_rttm(path: Path, name: str, activity: Sequence[Sequence[Sequence[float]]]) -> None:
-    turns = sorted((start, end, source) for source, intervals in enumerate(activity) for start, end in intervals)
+def found_speaker(recording_id: str, index: int) -> str:
+    """The name, in a whole corpus, of a talker whom nobody has named."""
+    return f"{as_id(recording_id)}-source_{index}"
+
+
+def found_turns(recording_id: str, index: int, intervals: Intervals) -> list[Turn]:
+    turns = (Turn(found_speaker(recording_id, index), start, end) for start, end in intervals)
+    return with_ids(turns, as_id(recording_id))
+
+
+def write_rttm(path: Path, name: str, activity: Mapping[str, Intervals]) -> None:
+    turns = sorted((start, end, speaker) for speaker, intervals in activity.items() for start, end in intervals)
     lines = (
-        f"SPEAKER {as_id(name)} 1 {start:.3f} {end - start:.3f} <NA> <NA> source_{source} <NA> <NA>\n"
-        for start, end, source in turns
+        f"SPEAKER {as_id(name)} 1 {start:.3f} {end - start:.3f} <NA> <NA> {as_id(speaker)} <NA> <NA>\n"
+        for start, end, speaker in turns
     )
     path.write_text("".join(lines), encoding="utf-8")

@@ -25,8 +25,11 @@ class WavWriter:
         self.samples += block.shape[1]
         with self.path.open("r+b") as file:
             file.write(self._header())
-            file.seek(0, 2)
-            file.write(block.T.astype("<f4").tobytes())
+            end = file.seek(0, 2)
+            if block.any():
+                file.write(block.T.astype("<f4").tobytes())
+            else:
+                file.truncate(end + 4 * block.size)  # most file systems then store nothing
 
     def _header(self) -> bytes:
         align = 4 * self.channels

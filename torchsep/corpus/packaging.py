@@ -1,0 +1,38 @@
+"""Turns a result's float tracks into the files that were asked for: tracks or clips, in some audio format."""
+
+from pathlib import Path
+from typing import Any
+
+from torchsep.corpus.job import Settings
+from torchsep.io.encoding import SUFFIXES, encode, fitting_gain
+from torchsep.io.names import file_name, first_free
+
+
+def package(folder: Path, result: dict[str, Any], settings: Settings, peak: float) -> None:
+    """Changes the files in `folder`, and `result` with them. `peak` is that of the loudest track."""
+    if settings.audio_format == "float" and not settings.clips:
+        return
+    gain, suffix = fitting_gain(peak, settings.audio_format), SUFFIXES[settings.audio_format]
+    if gain != 1:
+        result["gain"] = gain
+        result["warnings"].append(
+            f"a peak of {peak:.3g} does not suit 16 bits, so the audio is multiplied by {gain:g}; "
+            "--audio-format float keeps the level"
+        )
+    tracks = [entry for entry in (result, *result.get("sources", ())) if "file" in entry]
+    # Out of the way of any clip, whose name never begins with a dot.
+    floats = [(folder / track["file"]).rename(folder / f".{track['file']}") for track in tracks]
+    taken: set[str] = set()
+    for track, source in zip(tracks, floats, strict=True):
+        stem, rate = Path(track["file"]).stem, result["sample_rate"]
+        if settings.clips:
+            del track["file"]
+            for clip in (clip for clip in result["clips"] if clip["speaker"] == track["speaker"]):
+                stem = first_free(file_name(clip["id"]), lambda name: name.casefold() not in taken)
+                taken.add(stem.casefold())
+                clip["file"], samples = stem + suffix, range(round(clip["start_s"] * rate), round(clip["end_s"] * rate))
+                encode(source, samples, folder / clip["file"], settings.audio_format, gain)
+        else:
+            track["file"] = stem + suffix
+            encode(source, range(result["num_samples"]), folder / track["file"], settings.audio_format, gain)
+        source.unlink()
