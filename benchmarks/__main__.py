@@ -7,7 +7,18 @@ import torch
 
 from benchmarks.measuring import hardware
 
-NAMES = ("speed", "scaling", "quality", "everyday", "rooms", "live", "long_files", "corpus", "recognition")
+NAMES = (
+    "speed",
+    "scaling",
+    "quality",
+    "everyday",
+    "rooms",
+    "conversations",
+    "live",
+    "long_files",
+    "corpus",
+    "recognition",
+)
 
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(prog="python -m benchmarks", description=__doc__)

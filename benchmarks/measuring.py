@@ -47,9 +47,11 @@ def compare(candidates: dict[str, Callable[[], Any]], device: str, repeats: int)
     return {name: Measured(statistics.median(times[name]), *first[name]) for name in candidates}
 
 
-def run_command(*arguments: object) -> Measured:
-    """The time and peak memory of the whole `torchsep` process."""
+def run_command(*arguments: object, package: Path | None = None) -> Measured:
+    """The time and peak memory of the whole `torchsep` process, which may come from the folder `package`."""
     report = "import atexit; atexit.register(lambda: print(open('/proc/self/status').read()))"
+    if package is not None:
+        report += f"; import sys; sys.path.insert(0, {str(package)!r})"
     start = time.perf_counter()
     command = [sys.executable, "-c", f"{report}; from torchsep.cli import main; main()", *map(str, arguments)]
     done = subprocess.run(command, capture_output=True, text=True)

@@ -26,6 +26,9 @@ def files(tmp_path_factory):
     (root / "corpus").mkdir()
     shutil.copy(root / "demo/mixture.wav", root / "corpus")
     (root / "wav.scp").write_text("talk corpus/mixture.wav\n")
+    for number, channel in enumerate(scene(4.0).mixture, 1):
+        write_audio(root / f"ami/ES2002a/audio/ES2002a.Array1-0{number}.wav", channel)
+    (root / "ami.rttm").write_text("SPEAKER ES2002a 1 0.10 3.20 <NA> <NA> FEE005 <NA> <NA>\n")
     return root
 
 
