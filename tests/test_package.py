@@ -13,7 +13,7 @@ LAYERS = ["functional", "geometry", "nn", "pipeline", "streaming", "io", "evalua
 @pytest.mark.parametrize("layer", LAYERS)
 def test_imports_point_one_way(layer):
     later = "|".join(LAYERS[LAYERS.index(layer) + 1 :]) or "nothing"
-    for path in (ROOT / "torchsep" / layer).glob("*.py"):
+    for path in (ROOT / "torchsep" / layer).rglob("*.py"):
         assert not re.search(rf"(from|import) torchsep(\.| import (.*, )?)({later})\b", path.read_text()), path
 
 

@@ -7,7 +7,7 @@ from tests.helpers import RING, error_db, plane_waves
 from torchsep import functional
 from torchsep.functional.covariance import covariance
 from torchsep.functional.geometric_separation import separation_gradient
-from torchsep.functional.linalg import factorise, solve
+from torchsep.functional.support.linalg import factorise, solve
 
 TALKERS = [(40, 0), (170, 0)]
 BANDS = slice(60, 66)

@@ -6,7 +6,7 @@ import torch
 from tests import reference
 from tests.helpers import RATE, RING, azimuth_error, error_db, mixture, plane_waves
 from torchsep import MicArray, functional, nn
-from torchsep.functional.linalg import largest_first_eigenvectors
+from torchsep.functional.support.linalg import largest_first_eigenvectors
 from torchsep.geometry.angles import to_angles, to_vectors
 
 CUBE = MicArray(0.04 * torch.cartesian_prod(*[torch.tensor([-1.0, 1.0])] * 3))

@@ -9,7 +9,7 @@ from torch.utils._python_dispatch import TorchDispatchMode
 
 from tests.helpers import RING
 from torchsep import Dereverberator, Localizer, Separator
-from torchsep.functional import band_blocks
+from torchsep.functional.support import band_blocks
 
 pytestmark = pytest.mark.skipif(not torch.backends.cuda.is_built(), reason="needs a CUDA build of torch")
 SYNCHRONISING = {"_linalg_check_errors", "_linalg_eigh", "_linalg_svd", "_local_scalar_dense", "nonzero", "equal"}

@@ -8,8 +8,8 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
-from torchsep.functional.linalg import nonzero
-from torchsep.functional.precision import full_precision
+from torchsep.functional.support.linalg import nonzero
+from torchsep.functional.support.precision import full_precision
 from torchsep.functional.white_points import WhitePoints
 
 MOMENT_FRAMES = 2

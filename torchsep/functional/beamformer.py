@@ -7,9 +7,9 @@ from torch import Tensor
 
 from torchsep.functional.covariance import Carry, no_carry, weighted_covariances
 from torchsep.functional.geometric_separation import demix
-from torchsep.functional.levels import inverse_power_weights, point_power, sounding_frames
-from torchsep.functional.linalg import factorise, nonzero, solve, summed_power, trace, unit_trace
-from torchsep.functional.precision import full_precision
+from torchsep.functional.support.levels import inverse_power_weights, point_power, sounding_frames
+from torchsep.functional.support.linalg import factorise, nonzero, solve, summed_power, trace, unit_trace
+from torchsep.functional.support.precision import full_precision
 
 LOADING = 1e-6  # of the trace; small arrays need deep nulls at low frequencies
 

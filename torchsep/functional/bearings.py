@@ -10,9 +10,10 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
-from torchsep.functional.band_blocks import swap_bands
 from torchsep.functional.delays import delay_correlations, place_fits
-from torchsep.functional.linalg import (
+from torchsep.functional.steering import diffuse_coherence, steering_vectors
+from torchsep.functional.support.band_blocks import swap_bands
+from torchsep.functional.support.linalg import (
     factorise,
     nonzero,
     power,
@@ -23,8 +24,7 @@ from torchsep.functional.linalg import (
     unpack,
     whiten,
 )
-from torchsep.functional.precision import full_precision
-from torchsep.functional.steering import diffuse_coherence, steering_vectors
+from torchsep.functional.support.precision import full_precision
 from torchsep.functional.white_points import WhitePoints
 
 PAST_FRAMES = 3

@@ -6,8 +6,8 @@ from typing import TypeVar
 import torch
 from torch import Tensor
 
-from torchsep.functional.band_blocks import map_bands, swap_bands
-from torchsep.functional.linalg import scale
+from torchsep.functional.support.band_blocks import map_bands, swap_bands
+from torchsep.functional.support.linalg import scale
 
 Sums = TypeVar("Sums")
 Carry = Callable[[Sums], Sums]

@@ -8,8 +8,8 @@ import math
 import torch
 from torch import Tensor
 
-from torchsep.functional.linalg import nonzero, power, scale
 from torchsep.functional.steering import SPEED_OF_SOUND
+from torchsep.functional.support.linalg import nonzero, power, scale
 
 LONGEST_DELAY_S, DELAY_STEP_S = 0.008, 2e-5
 MOST_PAIRS = 64

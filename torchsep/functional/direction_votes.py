@@ -6,11 +6,11 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
-from torchsep.functional.band_blocks import block_bytes, map_bands, swap_bands
-from torchsep.functional.levels import band_energy, point_power, sounding_frames
-from torchsep.functional.linalg import nonzero, pack, packed_outer, power, scale
-from torchsep.functional.precision import full_precision
 from torchsep.functional.steering import diffuse_coherence, steering_vectors
+from torchsep.functional.support.band_blocks import block_bytes, map_bands, swap_bands
+from torchsep.functional.support.levels import band_energy, point_power, sounding_frames
+from torchsep.functional.support.linalg import nonzero, pack, packed_outer, power, scale
+from torchsep.functional.support.precision import full_precision
 
 CELL_BANDS, CELL_FRAMES = 8, 3
 SHARPNESS = 8.0

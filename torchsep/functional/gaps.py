@@ -3,9 +3,9 @@
 from torch import Tensor
 from torch.nn.functional import max_pool1d
 
-from torchsep.functional.band_blocks import swap_bands
-from torchsep.functional.linalg import factorise, solve, unit_columns, unit_trace
-from torchsep.functional.precision import full_precision
+from torchsep.functional.support.band_blocks import swap_bands
+from torchsep.functional.support.linalg import factorise, solve, unit_columns, unit_trace
+from torchsep.functional.support.precision import full_precision
 
 EDGE_FRAMES = 3  # those whose windows reach into a gap
 MOST_KINDS = 16

@@ -2,9 +2,9 @@
 
 from torch import Tensor
 
-from torchsep.functional.band_blocks import swap_bands
-from torchsep.functional.linalg import identity, nonzero, power, summed_power, unit_trace
-from torchsep.functional.precision import full_precision
+from torchsep.functional.support.band_blocks import swap_bands
+from torchsep.functional.support.linalg import identity, nonzero, power, summed_power, unit_trace
+from torchsep.functional.support.precision import full_precision
 
 
 def separation_gradient(demixing: Tensor, covariance: Tensor, steering: Tensor) -> tuple[Tensor, Tensor]:

@@ -5,11 +5,11 @@ import math
 import torch
 from torch import Tensor
 
-from torchsep.functional.band_blocks import swap_bands
-from torchsep.functional.linalg import nonzero, power, scale
-from torchsep.functional.precision import full_precision
 from torchsep.functional.probe_tracks import ProbeTracks
-from torchsep.functional.smoothing import moving_average
+from torchsep.functional.support.band_blocks import swap_bands
+from torchsep.functional.support.linalg import nonzero, power, scale
+from torchsep.functional.support.precision import full_precision
+from torchsep.functional.support.smoothing import moving_average
 
 HANDOVER_FRAMES = 9
 SIDE_BY_SIDE, CLOSE, ONE_PLACE = 0.5, 0.7, 0.85  # in `same_place`

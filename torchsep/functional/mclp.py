@@ -6,11 +6,11 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
-from torchsep.functional.band_blocks import Section, map_bands, map_sections, swap_bands
-from torchsep.functional.levels import band_level, point_power, sounding_frames
-from torchsep.functional.linalg import factorise, power, scale, solve, summed_power, trace
-from torchsep.functional.precision import full_precision
 from torchsep.functional.prediction import affordable_taps, past_frames, tap_mask, usable_taps
+from torchsep.functional.support.band_blocks import Section, map_bands, map_sections, swap_bands
+from torchsep.functional.support.levels import band_level, point_power, sounding_frames
+from torchsep.functional.support.linalg import factorise, power, scale, solve, summed_power, trace
+from torchsep.functional.support.precision import full_precision
 
 
 @full_precision

@@ -3,10 +3,10 @@
 import torch
 from torch import Tensor
 
-from torchsep.functional.band_blocks import block_bytes, swap_bands
 from torchsep.functional.covariance import covariance
-from torchsep.functional.levels import channel_gains
-from torchsep.functional.linalg import (
+from torchsep.functional.support.band_blocks import block_bytes, swap_bands
+from torchsep.functional.support.levels import channel_gains
+from torchsep.functional.support.linalg import (
     diagonal,
     largest_first_eigenvectors,
     nonzero,
@@ -15,7 +15,7 @@ from torchsep.functional.linalg import (
     unit_trace,
     unpack,
 )
-from torchsep.functional.precision import full_precision
+from torchsep.functional.support.precision import full_precision
 
 FRAMES_AT_ONCE = 16
 

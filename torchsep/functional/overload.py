@@ -6,11 +6,11 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
-from torchsep.functional.band_blocks import swap_bands
-from torchsep.functional.linalg import factorise, identity, nonzero, scale, solve, summed_power, unit_trace
-from torchsep.functional.precision import full_precision
-from torchsep.functional.smoothing import moving_average
 from torchsep.functional.stft import istft, stft
+from torchsep.functional.support.band_blocks import swap_bands
+from torchsep.functional.support.linalg import factorise, identity, nonzero, scale, solve, summed_power, unit_trace
+from torchsep.functional.support.precision import full_precision
+from torchsep.functional.support.smoothing import moving_average
 
 AT_RAIL, NEAR_RAIL = 0.999, 0.8
 PILE_UP = 0.12  # samples on flat tops for each one near the rail; a tone has 0.08

@@ -3,9 +3,9 @@
 import torch
 from torch import Tensor
 
-from torchsep.functional.band_blocks import map_bands, swap_bands
-from torchsep.functional.linalg import nonzero, power, scale
-from torchsep.functional.precision import full_precision
+from torchsep.functional.support.band_blocks import map_bands, swap_bands
+from torchsep.functional.support.linalg import nonzero, power, scale
+from torchsep.functional.support.precision import full_precision
 
 
 @full_precision

@@ -3,8 +3,8 @@
 import torch
 from torch import Tensor
 
-from torchsep.functional.levels import band_level, point_power, sounding_frames
 from torchsep.functional.prediction import usable_taps
+from torchsep.functional.support.levels import band_level, point_power, sounding_frames
 
 BAND_HZ = (200.0, 2000.0)
 FLOOR = 1e-4

@@ -5,8 +5,8 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from torchsep.functional.band_blocks import swap_bands
-from torchsep.functional.linalg import (
+from torchsep.functional.support.band_blocks import swap_bands
+from torchsep.functional.support.linalg import (
     factorise,
     nonzero,
     power,
@@ -16,7 +16,7 @@ from torchsep.functional.linalg import (
     unit_trace,
     unpack,
 )
-from torchsep.functional.precision import full_precision
+from torchsep.functional.support.precision import full_precision
 from torchsep.functional.white_points import WhitePoints
 
 LOADING = 1e-3

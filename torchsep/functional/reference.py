@@ -3,8 +3,8 @@
 import torch
 from torch import Tensor
 
-from torchsep.functional.levels import quiet_level, sounding_frames
-from torchsep.functional.linalg import nonzero, power
+from torchsep.functional.support.levels import quiet_level, sounding_frames
+from torchsep.functional.support.linalg import nonzero, power
 
 
 @torch.no_grad()

@@ -6,7 +6,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from torchsep.functional.linalg import nonzero, power, scale, unit_columns, whiten
+from torchsep.functional.support.linalg import nonzero, power, scale, unit_columns, whiten
 from torchsep.functional.white_points import WhitePoints
 
 FADE = 0.8

@@ -7,9 +7,9 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
-from torchsep.functional.band_blocks import map_bands, swap_bands
-from torchsep.functional.levels import point_power, sounding_frames
-from torchsep.functional.linalg import (
+from torchsep.functional.support.band_blocks import map_bands, swap_bands
+from torchsep.functional.support.levels import point_power, sounding_frames
+from torchsep.functional.support.linalg import (
     diagonal,
     factorise,
     identity,
@@ -22,8 +22,8 @@ from torchsep.functional.linalg import (
     unpack,
     whiten,
 )
-from torchsep.functional.precision import full_precision
-from torchsep.functional.smoothing import moving_average
+from torchsep.functional.support.precision import full_precision
+from torchsep.functional.support.smoothing import moving_average
 from torchsep.functional.white_points import WhitePoints
 
 NEIGHBOURING_BANDS, SURVEY_NEIGHBOURS = 65, 33

@@ -5,7 +5,7 @@ import math
 import torch
 from torch import Tensor
 
-from torchsep.functional.precision import full_precision
+from torchsep.functional.support.precision import full_precision
 
 SPEED_OF_SOUND = 343.0  # metres a second
 

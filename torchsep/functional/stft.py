@@ -4,7 +4,7 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
-from torchsep.functional.band_blocks import block_bytes, join
+from torchsep.functional.support.band_blocks import block_bytes, join
 
 
 def _window(length: int, hop: int, like: Tensor) -> Tensor:

@@ -12,8 +12,8 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
-from torchsep.functional.linalg import nonzero, power, scale
-from torchsep.functional.precision import full_precision
+from torchsep.functional.support.linalg import nonzero, power, scale
+from torchsep.functional.support.precision import full_precision
 
 BAND_HZ = (100.0, 3000.0)
 LONGEST_DELAY_S, FASTEST_DRIFT = 0.55, 250e-6

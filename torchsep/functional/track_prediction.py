@@ -9,11 +9,11 @@ from functools import partial
 import torch
 from torch import Tensor
 
-from torchsep.functional.band_blocks import Section, map_sections, swap_bands
-from torchsep.functional.levels import band_level, point_power, sounding_frames
-from torchsep.functional.linalg import factorise, nonzero, power, scale, solve, trace
-from torchsep.functional.precision import full_precision
 from torchsep.functional.prediction import affordable_taps, past_frames, tap_mask, usable_taps
+from torchsep.functional.support.band_blocks import Section, map_sections, swap_bands
+from torchsep.functional.support.levels import band_level, point_power, sounding_frames
+from torchsep.functional.support.linalg import factorise, nonzero, power, scale, solve, trace
+from torchsep.functional.support.precision import full_precision
 from torchsep.functional.weighted_prediction import LOADING, presence
 
 POWER_FLOOR = 1e-2

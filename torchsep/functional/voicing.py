@@ -5,9 +5,9 @@ import math
 import torch
 from torch import Tensor
 
-from torchsep.functional.levels import quiet_level
-from torchsep.functional.linalg import nonzero
-from torchsep.functional.smoothing import moving_average
+from torchsep.functional.support.levels import quiet_level
+from torchsep.functional.support.linalg import nonzero
+from torchsep.functional.support.smoothing import moving_average
 
 PITCHES_HZ = (75.0, 400.0)
 PITCH_STEPS = 120

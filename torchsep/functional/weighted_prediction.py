@@ -3,12 +3,12 @@
 import torch
 from torch import Tensor
 
-from torchsep.functional.band_blocks import map_bands, swap_bands
-from torchsep.functional.levels import band_level, inverse_power_weights, point_power, sounding_frames
-from torchsep.functional.linalg import factorise, scale, solve, trace
-from torchsep.functional.precision import full_precision
 from torchsep.functional.prediction import affordable_taps, past_frames, tap_mask, usable_taps
-from torchsep.functional.smoothing import moving_average
+from torchsep.functional.support.band_blocks import map_bands, swap_bands
+from torchsep.functional.support.levels import band_level, inverse_power_weights, point_power, sounding_frames
+from torchsep.functional.support.linalg import factorise, scale, solve, trace
+from torchsep.functional.support.precision import full_precision
+from torchsep.functional.support.smoothing import moving_average
 
 POWER_FLOOR = 1e-2
 LOADING = 1e-5

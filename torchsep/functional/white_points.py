@@ -4,9 +4,9 @@ from typing import NamedTuple
 
 from torch import Tensor
 
-from torchsep.functional.band_blocks import swap_bands
-from torchsep.functional.levels import quiet_level, sounding_frames
-from torchsep.functional.linalg import (
+from torchsep.functional.support.band_blocks import swap_bands
+from torchsep.functional.support.levels import quiet_level, sounding_frames
+from torchsep.functional.support.linalg import (
     diagonal,
     factorise,
     identity,
@@ -16,7 +16,7 @@ from torchsep.functional.linalg import (
     unit_trace,
     whiten,
 )
-from torchsep.functional.precision import full_precision
+from torchsep.functional.support.precision import full_precision
 
 
 class WhitePoints(NamedTuple):

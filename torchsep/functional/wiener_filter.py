@@ -2,8 +2,8 @@
 
 from torch import Tensor
 
-from torchsep.functional.linalg import nonzero, power, scale
-from torchsep.functional.smoothing import moving_average, smooth
+from torchsep.functional.support.linalg import nonzero, power, scale
+from torchsep.functional.support.smoothing import moving_average, smooth
 
 SURROUNDING_BANDS = 33
 

@@ -10,10 +10,10 @@ from torchsep import functional
 from torchsep.errors import InputError
 from torchsep.functional.bearings import PlaneWaveFit, first_arrivals, geometry_agreement, lowered
 from torchsep.functional.direction_votes import CELL_BANDS, Cells, direction_votes, geometry_fit, talker_covariances
-from torchsep.functional.levels import band_energy, channel_gains, point_power, sounding_frames
-from torchsep.functional.linalg import packed_outer
 from torchsep.functional.peaks import grid_neighbours, grid_points, pick_peaks, pick_talkers, refine
-from torchsep.functional.precision import full_precision
+from torchsep.functional.support.levels import band_energy, channel_gains, point_power, sounding_frames
+from torchsep.functional.support.linalg import packed_outer
+from torchsep.functional.support.precision import full_precision
 from torchsep.functional.survey import Survey
 from torchsep.functional.white_points import WhitePoints
 from torchsep.geometry import MicArray

@@ -9,9 +9,9 @@ from torch import Tensor
 
 from torchsep.functional.delays import delay_correlations, same_place
 from torchsep.functional.kinship import chains, kin
-from torchsep.functional.linalg import power
 from torchsep.functional.probe_tracks import ProbeTracks, probe_tracks, track_coherence
 from torchsep.functional.spatial_mixture import survey_mixture
+from torchsep.functional.support.linalg import power
 from torchsep.functional.survey import Survey
 from torchsep.functional.voicing import contrast_db, harmonicity
 from torchsep.functional.white_points import WhitePoints

@@ -5,7 +5,7 @@ from typing import Any
 from torch import Tensor
 from torch.nn import Module
 
-from torchsep.functional.precision import full_precision
+from torchsep.functional.support.precision import full_precision
 from torchsep.pipeline.base import Pipeline
 from torchsep.pipeline.entry import as_waveform, is_time_first
 from torchsep.pipeline.front import prepare

@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 
 from torchsep.errors import InputError
-from torchsep.functional.linalg import nonzero
+from torchsep.functional.support.linalg import nonzero
 from torchsep.geometry import MicArray
 from torchsep.limits import MAX_CHANNELS
 

@@ -9,12 +9,12 @@ from torch import Tensor
 
 from torchsep.functional.beamformer import BeamformerSums
 from torchsep.functional.covariance import Carry, no_carry
-from torchsep.functional.levels import band_energy, channel_gains, microphones
-from torchsep.functional.linalg import nonzero, power, scale
 from torchsep.functional.prediction import affordable_taps
 from torchsep.functional.prediction_worth import prediction_worth
-from torchsep.functional.smoothing import moving_average
 from torchsep.functional.spatial_mixture import initial_masks
+from torchsep.functional.support.levels import band_energy, channel_gains, microphones
+from torchsep.functional.support.linalg import nonzero, power, scale
+from torchsep.functional.support.smoothing import moving_average
 from torchsep.nn.dereverberation import MCLP, TrackPrediction
 from torchsep.nn.stft import band_frequencies
 from torchsep.pipeline.base import TalkerPipeline

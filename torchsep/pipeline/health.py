@@ -3,10 +3,10 @@
 import torch
 from torch import Tensor
 
-from torchsep.functional.band_blocks import swap_bands
 from torchsep.functional.covariance import covariance
-from torchsep.functional.linalg import diagonal, nonzero, power
 from torchsep.functional.steering import diffuse_coherence
+from torchsep.functional.support.band_blocks import swap_bands
+from torchsep.functional.support.linalg import diagonal, nonzero, power
 from torchsep.nn.stft import band_frequencies
 from torchsep.pipeline.base import Pipeline
 from torchsep.pipeline.notices import warn_of_channels, warn_of_items

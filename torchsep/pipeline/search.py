@@ -7,8 +7,8 @@ from torch import Tensor
 from torch.nn.functional import pad
 
 from torchsep.functional.alike_moments import alike_moments
-from torchsep.functional.levels import band_energy, channel_gains
 from torchsep.functional.spatial_mixture import initial_masks
+from torchsep.functional.support.levels import band_energy, channel_gains
 from torchsep.functional.survey import Survey, take_survey
 from torchsep.functional.white_points import WhitePoints, white_points
 from torchsep.limits import MAX_COUNTED_SOURCES

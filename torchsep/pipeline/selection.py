@@ -3,7 +3,7 @@
 import torch
 from torch import Tensor
 
-from torchsep.functional.smoothing import moving_average
+from torchsep.functional.support.smoothing import moving_average
 from torchsep.geometry.angles import azimuth_distance_deg, to_angles
 from torchsep.pipeline.confirmation import Sources
 from torchsep.pipeline.directions import Aims

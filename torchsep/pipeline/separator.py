@@ -6,7 +6,7 @@ from torch import Tensor
 from torch.nn import Module
 
 from torchsep.errors import InputError
-from torchsep.functional.precision import full_precision
+from torchsep.functional.support.precision import full_precision
 from torchsep.geometry import MicArray
 from torchsep.geometry.angles import to_angles
 from torchsep.pipeline.base import TalkerPipeline, check_array

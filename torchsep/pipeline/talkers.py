@@ -4,8 +4,8 @@ import torch
 from torch import Tensor
 
 from torchsep.errors import InputError
-from torchsep.functional.levels import microphones
 from torchsep.functional.reference import microphone_merit
+from torchsep.functional.support.levels import microphones
 from torchsep.functional.survey import Survey, spread_masks, take_survey
 from torchsep.functional.white_points import white_points
 from torchsep.limits import MAX_COUNTED_SOURCES

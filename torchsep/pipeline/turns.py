@@ -7,8 +7,8 @@ from torch import Tensor
 from torch.nn.functional import max_pool1d
 
 from torchsep.errors import InputError
-from torchsep.functional.levels import microphones
 from torchsep.functional.spatial_mixture import guided_mixture, survey_mixture
+from torchsep.functional.support.levels import microphones
 from torchsep.functional.survey import FRAME_STEP, spread_masks, take_survey
 from torchsep.functional.white_points import white_points
 from torchsep.limits import MAX_ASKED_SOURCES

@@ -5,7 +5,7 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
-from torchsep.functional.smoothing import moving_average
+from torchsep.functional.support.smoothing import moving_average
 
 SMOOTHING_S, LONGEST_PAUSE_S, SHORTEST_TURN_S = 0.1, 1.5, 0.2
 LEAK_S = 1.0

@@ -7,8 +7,8 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
-from torchsep.functional.precision import full_precision
 from torchsep.functional.retiming import HALF_WIDTH
+from torchsep.functional.support.precision import full_precision
 from torchsep.functional.timing import Excerpt, take_excerpt
 from torchsep.pipeline.alignment import (
     EXCERPT_S,

@@ -6,8 +6,8 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from torchsep.functional.precision import full_precision
 from torchsep.functional.stft import analyse
+from torchsep.functional.support.precision import full_precision
 from torchsep.pipeline.entry import check_finite
 from torchsep.pipeline.front import Spectra
 from torchsep.pipeline.overload import Overload, intact_frames, repair_overload

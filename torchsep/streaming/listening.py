@@ -5,8 +5,8 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from torchsep.functional.levels import microphones
 from torchsep.functional.signatures import Signature, likeness
+from torchsep.functional.support.levels import microphones
 from torchsep.limits import MAX_COUNTED_SOURCES
 from torchsep.pipeline.base import TalkerPipeline
 from torchsep.pipeline.directions import voted_talkers

@@ -9,7 +9,7 @@ import torch
 from torch import Tensor
 from torch.utils.checkpoint import checkpoint
 
-from torchsep.functional.precision import full_precision
+from torchsep.functional.support.precision import full_precision
 
 CPU_BLOCK_BYTES = 12 * 2**20  # stays in the last-level cache
 UNKNOWN_DEVICE_BYTES = 4 * 2**30

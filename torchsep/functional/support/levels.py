@@ -3,8 +3,8 @@
 import torch
 from torch import Tensor
 
-from torchsep.functional.band_blocks import map_bands, swap_bands
-from torchsep.functional.linalg import nonzero, summed_power
+from torchsep.functional.support.band_blocks import map_bands, swap_bands
+from torchsep.functional.support.linalg import nonzero, summed_power
 
 SILENCE = 1e-14  # of the loudest frame's power: below the rounding of float32
 QUIET_SHARE = 0.15

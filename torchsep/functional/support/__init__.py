@@ -1,0 +1,1 @@
+"""What the algorithms stand on: linear algebra, levels, blocks of bands and precision."""
