@@ -1,16 +1,28 @@
-"""Multichannel linear prediction: a reweighted l1 residual by Douglas-Rachford (the paper's Algorithm 1)."""
+"""Multichannel linear prediction: sets up the paper's Algorithm 1, in `douglas_rachford.py`, for each band."""
 
 from functools import partial
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
+from torchsep.functional.douglas_rachford import Penalty, Schedule, cold_start, douglas_rachford, warm_start
 from torchsep.functional.prediction import affordable_taps, past_frames, tap_mask, usable_taps
+from torchsep.functional.prediction_system import toeplitz_system, weighted_system
 from torchsep.functional.support.band_blocks import Section, map_bands, map_sections, swap_bands
 from torchsep.functional.support.levels import band_level, point_power, sounding_frames
-from torchsep.functional.support.linalg import factorise, power, scale, solve, summed_power, trace
+from torchsep.functional.support.linalg import scale, summed_power
 from torchsep.functional.support.precision import full_precision
+
+LOADING = 1e-4
+
+
+class _Settings(NamedTuple):
+    delay: int
+    epsilon: float
+    grouped: bool
+    power_floor: float | None
 
 
 @full_precision
@@ -28,6 +40,7 @@ def mclp(
     tolerance: float = 0.0,
     frames_per_coefficient: float = 5.0,
     halve_taps_from: int | None = None,
+    power_floor: float | None = None,
     weights: Tensor | None = None,
     filters: Tensor | None = None,
 ) -> tuple[Tensor, Tensor]:
@@ -48,6 +61,10 @@ def mclp(
         frames_per_coefficient: an item's filter shortens until it has this many sounding frames
             for each coefficient.
         halve_taps_from: the band from which filters are half as long; high bands decay sooner.
+        power_floor: if given, each frame is first divided by the root of its own power plus a floor:
+            this factor times the square of the band's geometric mean power. The first step is then
+            WPE's, and not least squares, which predicts the voice itself. That costs a full product
+            for X^H X, and saves most of the steps.
         weights: (..., channel or 1, freq, frame), factors on the l1 weights.
         filters: a start, as returned by an earlier call.
 
@@ -66,18 +83,11 @@ def mclp(
     if filters is not None:
         inputs.append(_as_rows(filters.to(spectrum.dtype), longest))
 
+    schedule = Schedule(iterations, reweight_every, tolerance)
+    settings = _Settings(delay, epsilon, grouped, power_floor)
+
     def section(count: int, length: int) -> Section:
-        solver = partial(
-            _douglas_rachford,
-            taps=length,
-            longest=longest,
-            delay=delay,
-            iterations=iterations,
-            reweight_every=reweight_every,
-            epsilon=epsilon,
-            grouped=grouped,
-            tolerance=tolerance,
-        )
+        solver = partial(_fit_bands, schedule, settings, length)
         return Section(count, solver, channels * ((length + delay + 6) * frames + 3 * channels * length**2))
 
     low = bands if halve_taps_from is None else min(halve_taps_from, bands)
@@ -103,86 +113,37 @@ def _as_rows(filters: Tensor, taps: int) -> Tensor:
     return pad(filters, (0, 0, 0, taps - filters.shape[-2])).flip(-2).flatten(-2)
 
 
-def _douglas_rachford(
+def _fit_bands(
+    schedule: Schedule,
+    settings: _Settings,
+    taps: int,
     bands: Tensor,
     level: Tensor,
     sounding: Tensor,
     limits: Tensor,
     used: Tensor,
-    start: Tensor | None = None,
-    *,
-    taps: int,
-    longest: int,
-    delay: int,
-    iterations: int,
-    reweight_every: int,
-    epsilon: float,
-    grouped: bool,
-    tolerance: float,
+    filters: Tensor | None = None,
 ) -> tuple[Tensor, Tensor]:
-    """Algorithm 1 on (band, channel, frame), in terms of the part of z that the threshold removes.
-
-    With `clipped` = z - soft(z), a step adds (I + X^H X)^-1 X^H (2 clipped - previous clipped) to the
-    filters, and z becomes residual + clipped. Working in increments keeps float32 accurate.
-    """
-    channels = bands.shape[1]
-    residual = scale(bands, 1 / level)
-    lags = past_frames(residual, taps + delay, 0)
-    past = lags.narrow(1, 0, taps * channels)
-    correlations = lags @ residual.mH.resolve_conj()
-    unused = (longest - taps) * channels
-    used = used.narrow(1, unused, taps * channels)
-    gram = scale(_gram(correlations, residual, sounding, taps, delay), used * used.mT)
-    factor = factorise(gram, (2e-6 * trace(gram)).clamp(min=1))  # the paper's I, unless rounding would drown it
-
-    def magnitude(values: Tensor) -> Tensor:
-        return ((summed_power(values) / channels if grouped else power(values)) + 1e-12).sqrt()
-
-    reweighted = limits
-    if start is None:
-        filters = residual.new_zeros(len(bands), channels, taps * channels)
-        clipped, pull = torch.zeros_like(residual), correlations.narrow(1, 0, taps * channels)
+    """Set Algorithm 1 up for (band, channel, frame), with the newest `taps` of those that `used` has room for."""
+    size = taps * bands.shape[1]
+    unused = used.shape[1] - size
+    bands, used = scale(bands, 1 / level), used.narrow(1, unused, size)
+    if settings.power_floor is None:
+        stress, (system, correlations) = None, toeplitz_system(bands, sounding, used, taps, settings.delay)
     else:
-        filters = start.narrow(-1, unused, taps * channels) * used.mT
-        residual = torch.baddbmm(residual, filters, past, alpha=-1)
-        size = magnitude(residual)
-        reweighted = limits * epsilon / (epsilon + size)
-        clipped = scale(residual, (reweighted / size).clamp(max=1))
-        pull = past @ clipped.mH.resolve_conj()
-
-    checked = residual
-    for done in range(1, iterations + 1):
-        step = solve(factor, pull * used).mH.resolve_conj()
-        filters = filters + step
-        in_place = not (step.requires_grad or tolerance)
-        residual = (residual.baddbmm_ if in_place else residual.baddbmm)(step, past, alpha=-1)
-        if done == iterations:
-            break
-        z = residual + clipped
-        size = magnitude(z)
-        if done % reweight_every == 0:
-            reweighted = limits * epsilon / (epsilon + (size - reweighted).clamp(min=0))
-            if tolerance > 0:
-                # A settled band takes no more steps, whichever bands share its block.
-                change, energy = ((summed_power(x) * sounding).sum(-1, True) for x in (residual - checked, residual))
-                used, checked = used * (change > tolerance**2 * energy), residual
-                if not used.any():
-                    break
-        previous, clipped = clipped, scale(z, (reweighted / size).clamp(max=1))
-        pull = -(past @ torch.sub(previous, clipped, alpha=2).conj_physical_().mT)
+        stress, correlations = _stress(bands, sounding, settings.power_floor), None
+        system = weighted_system(past_frames(bands, taps, settings.delay), stress, used, LOADING)
+    penalty = Penalty(limits, settings.epsilon, settings.grouped, stress)
+    if filters is None:
+        start = cold_start(system, penalty, bands, correlations)
+    else:
+        start = warm_start(system, penalty, bands, filters.narrow(-1, unused, size) * used.mT)
+    residual, filters = douglas_rachford(system, penalty, schedule, start)
     return scale(residual, level * sounding), pad(filters, (unused, 0))
 
 
-def _gram(correlations: Tensor, bands: Tensor, sounding: Tensor, taps: int, delay: int) -> Tensor:
-    """X^H X from its first block row: block Toeplitz, less the rows that lie past an item's last frame."""
-    count, channels, frames = bands.shape
-    blocks = correlations.unflatten(1, (-1, channels)).narrow(1, delay, taps)  # lags taps - 1 down to 0
-    strip = torch.cat([blocks.mH, blocks.narrow(1, 0, taps - 1).flip(1)], 1).transpose(1, 2).flatten(2)
-    toeplitz = torch.cat([strip.narrow(2, (taps - 1 - row) * channels, taps * channels) for row in range(taps)], 1)
-
-    reach = taps + delay - 1
-    end = (sounding * torch.arange(1, frames + 1, device=bands.device)).amax(-1, keepdim=True).long()
-    last = end + torch.arange(-reach, 0, device=bands.device)
-    tail = bands.gather(-1, last.clamp(min=0).expand(count, channels, reach)) * (last >= 0)
-    beyond = past_frames(pad(tail, (0, reach)), taps, delay).narrow(-1, reach, reach)
-    return torch.baddbmm(toeplitz, beyond, beyond.mH.resolve_conj(), alpha=-1)
+def _stress(bands: Tensor, sounding: Tensor, floor: float) -> Tensor:
+    """The inverse of each frame's power. The more a room fills the pauses, the less that power says of the voice."""
+    powers = summed_power(bands) / bands.shape[1]
+    logs = ((powers + 1e-6).log() * sounding).sum(-1, keepdim=True) / sounding.sum(-1, keepdim=True).clamp(min=1)
+    return sounding / (powers + floor * (2 * logs).exp() + 1e-4)

@@ -9,6 +9,8 @@ from torchsep.functional.support.levels import band_level, point_power, sounding
 BAND_HZ = (200.0, 2000.0)
 FLOOR = 1e-4
 WORTHLESS, WORTHWHILE = 2.5, 4.5  # times the gain that chance gives
+LOUD_FLOOR, LOUD_CHANCE = 1e-2, 0.3
+DRY, REVERBERANT = 0.04, 0.1  # in log power for each frame
 
 
 def prediction_worth(
@@ -18,11 +20,25 @@ def prediction_worth(
 
     Even on noise, a fit lowers the mean log power by about its coefficients over its frames.
     """
+    gain, coefficients, _ = _gain(spectrum, dry, sample_rate, taps, frames_per_coefficient, FLOOR)
+    return ((gain / coefficients - WORTHLESS) / (WORTHWHILE - WORTHLESS)).clamp(0, 1)
+
+
+def reverberance(spectrum: Tensor, dry: Tensor, sample_rate: int, taps: int, frames_per_coefficient: float) -> Tensor:
+    """The same, but zero only for speech that is dry. It judges by the loud points, which a mild room touches too."""
+    gain, coefficients, frames = _gain(spectrum, dry, sample_rate, taps, frames_per_coefficient, LOUD_FLOOR)
+    return (((gain - LOUD_CHANCE * coefficients) / frames - DRY) / (REVERBERANT - DRY)).clamp(0, 1)
+
+
+def _gain(
+    spectrum: Tensor, dry: Tensor, sample_rate: int, taps: int, frames_per_coefficient: float, share: float
+) -> tuple[Tensor, Tensor, Tensor]:
+    """The fall in log power above a `share` of each band's mean, summed over frames; the coefficients; the frames."""
     channels, bands = spectrum.shape[-3:-1]
     first, last = (min(bands - 1, round(2 * hz / sample_rate * (bands - 1))) for hz in BAND_HZ)
     before, after = (point_power(x.narrow(-2, first, last + 1 - first)) for x in (spectrum, dry))
     sounding = sounding_frames(before)
-    floor = FLOOR * band_level(before, sounding)
+    floor = share * band_level(before, sounding)
     gain = (torch.log((before + floor) / (after + floor)) * sounding).mean(-2, keepdim=True).sum(-1, keepdim=True)
     coefficients = channels * usable_taps(sounding, channels, taps, frames_per_coefficient)[1].clamp(min=1)
-    return ((gain / coefficients - WORTHLESS) / (WORTHWHILE - WORTHLESS)).clamp(0, 1)
+    return gain, coefficients, sounding.sum(-1, keepdim=True).clamp(min=1)

@@ -10,9 +10,10 @@ import torch
 from torch import Tensor
 
 from torchsep.functional.prediction import affordable_taps, past_frames, tap_mask, usable_taps
+from torchsep.functional.prediction_system import PredictionSystem, weighted_system
 from torchsep.functional.support.band_blocks import Section, map_sections, swap_bands
 from torchsep.functional.support.levels import band_level, point_power, sounding_frames
-from torchsep.functional.support.linalg import factorise, nonzero, power, scale, solve, trace
+from torchsep.functional.support.linalg import nonzero, power, scale
 from torchsep.functional.support.precision import full_precision
 from torchsep.functional.weighted_prediction import LOADING, presence
 
@@ -51,7 +52,7 @@ def track_prediction(
         length = usable_taps(sounding, channels, taps, frames_per_coefficient)[0]
         size = length * channels
         predict = partial(_predict, taps=length, delay=delay, rounds=rounds, steps=steps)
-        return Section(bands, predict, size * (3 * frames + 2 * size))
+        return Section(bands, predict, size * (2 * frames + 2 * size))
 
     size = nonzero(band_level(source_power, sounding)).sqrt()
     inputs = (
@@ -79,17 +80,14 @@ def _predict(
     rounds: int,
     steps: int,
 ) -> list[Tensor]:
-    past = past_frames(scale(bands, 1 / level), taps, delay)
-    conjugate, used = past.conj().resolve_conj().mT, tap_mask(own_taps, taps, bands.shape[1])
     weights = _weights(power(tracks) * shares, present)
-    shared = (weights / nonzero(weights.sum(-1, keepdim=True))).sum(1, keepdim=True) * (present > 0).sum(-1, True).amax(
-        1, True
-    )
-    gram = scale(scale(past, shared) @ conjugate, used * used.mT)
-    factor = factorise(gram, LOADING * (trace(gram) / used.sum(1, keepdim=True).clamp(min=1)).clamp(min=1))
+    frames = (present > 0).sum(-1, True).amax(1, True)
+    shared = (weights / nonzero(weights.sum(-1, keepdim=True))).sum(1, keepdim=True) * frames
+    past, used = past_frames(scale(bands, 1 / level), taps, delay), tap_mask(own_taps, taps, bands.shape[1])
+    system = weighted_system(past, shared, used, LOADING)
     for done in range(rounds):
         weights = _weights(power(tracks) * shares, present) if done else weights
-        tracks = _descend(tracks, weights, past, conjugate, factor, used, steps)
+        tracks = _descend(system, tracks, weights, steps)
     return [tracks]
 
 
@@ -98,18 +96,27 @@ def _weights(source_power: Tensor, present: Tensor) -> Tensor:
     return present / (source_power + POWER_FLOOR)
 
 
-def _descend(
-    tracks: Tensor, weights: Tensor, past: Tensor, conjugate: Tensor, factor: Tensor, used: Tensor, steps: int
-) -> Tensor:
+def _descend(system: PredictionSystem, tracks: Tensor, weights: Tensor, steps: int) -> Tensor:
     """Conjugate gradients on each row's weighted energy. The filters themselves are never needed."""
-    direction, before = torch.zeros_like(used.mT), torch.ones_like(weights.narrow(-1, 0, 1))
+    weights = torch.stack([weights, weights], -1).flatten(-2)
+    parts, direction, before = _parts(tracks), torch.zeros_like(system.used.mT), weights.new_ones(())
     for _ in range(steps):
-        pull = scale(scale(tracks, weights) @ conjugate, used.mT)
-        step = solve(factor, pull.mH).mH
-        size = (pull * step.conj()).real.sum(-1, keepdim=True)
+        pull = system.correlate(_whole(parts * weights))
+        step = system.solve(pull)
+        size = (pull.mT * step).real.sum(-1, keepdim=True)
         direction, before = step + size / (before + CONVERGED) * direction, size
-        change = direction @ past
+        change = _parts(system.predict(direction))
         # An exact line search, so that rounding in a singular system cannot make things worse.
-        slope = (pull * direction.conj()).real.sum(-1, keepdim=True)
-        tracks = tracks - scale(change, slope / ((power(change) * weights).sum(-1, keepdim=True) + CONVERGED))
-    return tracks
+        slope = (pull.mT * direction).real.sum(-1, keepdim=True)
+        curvature = (change * change * weights).sum(-1, keepdim=True)
+        parts = torch.addcmul(parts, change, slope / (curvature + CONVERGED), value=-1)
+    return _whole(parts)
+
+
+def _parts(values: Tensor) -> Tensor:
+    """Real and imaginary parts side by side, on which real arithmetic is quickest."""
+    return torch.view_as_real(values).flatten(-2)
+
+
+def _whole(parts: Tensor) -> Tensor:
+    return torch.view_as_complex(parts.unflatten(-1, (-1, 2)))

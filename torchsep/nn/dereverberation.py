@@ -1,9 +1,14 @@
 """The blocks that remove reverberation."""
 
+from typing import Any
+
 from torch import Tensor
 
 from torchsep import functional
 from torchsep.errors import InputError
+from torchsep.functional.prediction import affordable_taps
+from torchsep.functional.prediction_worth import reverberance
+from torchsep.functional.support.linalg import blend
 from torchsep.functional.track_prediction import track_prediction
 from torchsep.nn.block import Block, check_points, check_positive, check_spectrum
 
@@ -30,6 +35,7 @@ class MCLP(Block):
         tolerance: float = 0.0,
         frames_per_coefficient: float = 5.0,
         halve_taps_from: int | None = None,
+        power_floor: float | None = None,
     ) -> None:
         positive = {
             "taps": taps,
@@ -40,6 +46,7 @@ class MCLP(Block):
             "reweight_every": reweight_every,
             "epsilon": epsilon,
             "frames_per_coefficient": frames_per_coefficient,
+            "power_floor": power_floor,
         }
         check_positive(**positive)
         super().__init__(**positive, grouped=grouped, tolerance=tolerance, halve_taps_from=halve_taps_from)
@@ -61,6 +68,22 @@ class MCLP(Block):
         if filters is not None and (filters.shape[-4:-2], filters.shape[-1]) != ((bands, channels), channels):
             raise InputError(f"filters must be (..., {bands}, {channels}, tap, {channels}), not {tuple(filters.shape)}")
         return functional.mclp(spectrum, weights=weights, filters=filters, **self._settings())
+
+
+class SparingMCLP(MCLP):
+    """Leaves dry speech alone, where any prediction takes only from the voice."""
+
+    def __init__(self, sample_rate: int, **settings: Any) -> None:
+        super().__init__(**settings)
+        self._sample_rate = sample_rate
+
+    def fit(
+        self, spectrum: Tensor, weights: Tensor | None = None, filters: Tensor | None = None
+    ) -> tuple[Tensor, Tensor]:
+        dry, filters = super().fit(spectrum, weights, filters)
+        taps = affordable_taps(self.taps, self.coefficients, spectrum.shape[-3])
+        share = reverberance(spectrum, dry, self._sample_rate, taps, self.frames_per_coefficient)
+        return blend(spectrum, dry, share), filters
 
 
 class WeightedPrediction(Block):

@@ -13,7 +13,7 @@ from torchsep.functional.prediction import affordable_taps
 from torchsep.functional.prediction_worth import prediction_worth
 from torchsep.functional.spatial_mixture import initial_masks
 from torchsep.functional.support.levels import band_energy, channel_gains, microphones
-from torchsep.functional.support.linalg import nonzero, power, scale
+from torchsep.functional.support.linalg import blend, nonzero, power, scale
 from torchsep.functional.support.smoothing import moving_average
 from torchsep.nn.dereverberation import MCLP, TrackPrediction
 from torchsep.nn.stft import band_frequencies
@@ -59,7 +59,7 @@ def extract(
         masks = pipeline.mixture(dry, masks)
 
     worth = _worth(pipeline, spectra, proposal)
-    dry = spectrum + scale(dry - spectrum, worth)
+    dry = blend(spectrum, dry, worth)
     # One microphone is the reference. A sum of all would cancel the bands where the geometry is a little off.
     is_reference = torch.arange(dry.shape[-3], device=dry.device) == proposal.reference.unsqueeze(-1)
     masks, steering = masks.narrow(-3, 0, outputs), steering.narrow(-1, 0, outputs) * is_reference[..., None, :, None]
@@ -75,7 +75,7 @@ def extract(
             linear, noise_power = beamform(dry, carries.own_beamformer, softened)
             source_power = power(_wiener(pipeline, linear, noise_power, masks))
             refined = pipeline.prediction.refine(spectrum, linear, source_power, stress)
-            linear = linear + scale(refined - linear, worth.clamp(min=LEAST_REFINEMENT))
+            linear = blend(linear, refined, worth.clamp(min=LEAST_REFINEMENT))
         else:
             # The caller's own block gives all channels for each talker.
             each = pipeline.prediction(spectrum, source_power)

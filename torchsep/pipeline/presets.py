@@ -7,7 +7,7 @@ from torch.nn import Module
 from torchsep import nn
 from torchsep.errors import InputError
 from torchsep.geometry import MicArray
-from torchsep.nn.dereverberation import TrackPrediction
+from torchsep.nn.dereverberation import SparingMCLP, TrackPrediction
 
 PRESETS = ("quality", "fast", "paper")
 HIGH_BANDS_HZ = 2000  # from here up, filters half as long lose next to nothing
@@ -73,8 +73,11 @@ def _mclp(preset: str, sample_rate: int, alone: bool) -> nn.MCLP:
             tolerance=0.1,
             frames_per_coefficient=2.5,
         )
-    if preset == "quality" and alone:
+    high = high_band(sample_rate)
+    if alone and preset == "quality":
         # No later stage makes up for an early stop.
-        return nn.MCLP(taps=30, coefficients=120, iterations=16, reweight_every=2, epsilon=0.5)
-    coefficients, iterations = (112, 4) if preset == "quality" else (72, 3) if alone else (80, 4)
-    return nn.MCLP(taps=30, coefficients=coefficients, iterations=iterations, halve_taps_from=high_band(sample_rate))
+        settings = {"coefficients": 120, "iterations": 6, "epsilon": 0.5, "halve_taps_from": 2 * high}
+        return SparingMCLP(sample_rate, taps=30, power_floor=10, **settings)
+    if alone:
+        return SparingMCLP(sample_rate, taps=30, power_floor=5, coefficients=64, iterations=3, halve_taps_from=high)
+    return nn.MCLP(taps=30, coefficients=112 if preset == "quality" else 80, iterations=4, halve_taps_from=high)

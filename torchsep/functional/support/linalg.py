@@ -20,7 +20,13 @@ def summed_power(values: Tensor) -> Tensor:
 
 def scale(values: Tensor, gain: Tensor) -> Tensor:
     """Complex times real, without the complex copy of `gain` that `*` would make."""
-    return torch.view_as_complex(torch.view_as_real(values.resolve_conj()) * torch.stack([gain, gain], -1))
+    parts = torch.view_as_real(values.resolve_conj())
+    return torch.view_as_complex(parts * (gain.unsqueeze(-1) if gain.shape[-1] == 1 else torch.stack([gain, gain], -1)))
+
+
+def blend(start: Tensor, end: Tensor, share: Tensor) -> Tensor:
+    """From one complex tensor toward another, by a real `share`."""
+    return torch.view_as_complex(torch.lerp(torch.view_as_real(start), torch.view_as_real(end), share.unsqueeze(-1)))
 
 
 def nonzero(level: Tensor) -> Tensor:

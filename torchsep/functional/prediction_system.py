@@ -1,0 +1,65 @@
+"""The least-squares system of linear prediction: factored once for each band, and then solved many times."""
+
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+from torch.nn.functional import pad
+
+from torchsep.functional.prediction import past_frames
+from torchsep.functional.support.linalg import factorise, scale, solve, trace
+
+
+class PredictionSystem(NamedTuple):
+    """Signals are (band, row, frame), and filters (band, row, coefficient)."""
+
+    past: Tensor  # (band, coefficient, frame): the data matrix X, transposed
+    factor: Tensor  # of the loaded X^H X, in which the frames may have weights
+    used: Tensor  # (band, coefficient, 1): zero beyond an item's own filter
+
+    def correlate(self, signals: Tensor) -> Tensor:
+        """X^H signals, as (band, coefficient, row)."""
+        return (signals.conj().resolve_conj() @ self.past.mT).mT
+
+    def solve(self, correlations: Tensor) -> Tensor:
+        """The filters (X^H X)^-1 correlations."""
+        return solve(self.factor, correlations * self.used).mH.resolve_conj()
+
+    def predict(self, filters: Tensor) -> Tensor:
+        """X filters."""
+        return filters @ self.past
+
+
+def weighted_system(past: Tensor, weights: Tensor, used: Tensor, loading: float) -> PredictionSystem:
+    """With `weights` (band, 1, frame) on the frames. `loading` is a share of the mean diagonal."""
+    weighted = torch.view_as_complex(torch.view_as_real(past) * torch.stack([weights, -weights], -1))  # and conjugate
+    gram = scale(past @ weighted.mT, used * used.mT)
+    mean = trace(gram) / used.sum(1, keepdim=True).clamp(min=1)
+    return PredictionSystem(past, factorise(gram, loading * mean.clamp(min=1)), used)
+
+
+def toeplitz_system(
+    bands: Tensor, sounding: Tensor, used: Tensor, taps: int, delay: int
+) -> tuple[PredictionSystem, Tensor]:
+    """The paper's I + X^H X for `bands` at unit RMS, and X^H bands, which comes with it."""
+    size = taps * bands.shape[1]
+    lags = past_frames(bands, taps + delay, 0)
+    correlations = lags @ bands.mH.resolve_conj()
+    gram = scale(_gram(correlations, bands, sounding, taps, delay), used * used.mT)
+    factor = factorise(gram, (2e-6 * trace(gram)).clamp(min=1))  # I, unless rounding would drown it
+    return PredictionSystem(lags.narrow(1, 0, size), factor, used), correlations.narrow(1, 0, size)
+
+
+def _gram(correlations: Tensor, bands: Tensor, sounding: Tensor, taps: int, delay: int) -> Tensor:
+    """X^H X from its first block row: block Toeplitz, less the rows that lie past an item's last frame."""
+    count, channels, frames = bands.shape
+    blocks = correlations.unflatten(1, (-1, channels)).narrow(1, delay, taps)  # lags taps - 1 down to 0
+    strip = torch.cat([blocks.mH, blocks.narrow(1, 0, taps - 1).flip(1)], 1).transpose(1, 2).flatten(2)
+    toeplitz = torch.cat([strip.narrow(2, (taps - 1 - row) * channels, taps * channels) for row in range(taps)], 1)
+
+    reach = taps + delay - 1
+    end = (sounding * torch.arange(1, frames + 1, device=bands.device)).amax(-1, keepdim=True).long()
+    last = end + torch.arange(-reach, 0, device=bands.device)
+    tail = bands.gather(-1, last.clamp(min=0).expand(count, channels, reach)) * (last >= 0)
+    beyond = past_frames(pad(tail, (0, reach)), taps, delay).narrow(-1, reach, reach)
+    return torch.baddbmm(toeplitz, beyond, beyond.mH.resolve_conj(), alpha=-1)
