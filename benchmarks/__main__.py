@@ -6,10 +6,13 @@ from importlib import import_module
 import torch
 
 from benchmarks.measuring import hardware
+from benchmarks.revisions import FIRST_RELEASE
 
 NAMES = (
     "speed",
     "scaling",
+    "against",
+    "mild_rooms",
     "quality",
     "everyday",
     "rooms",
@@ -25,6 +28,7 @@ if __name__ == "__main__":
     parser.add_argument("names", nargs="*", default=NAMES[:2], help=f"of {', '.join(NAMES)}; by default the first two")
     parser.add_argument("--device", default="cpu")
     parser.add_argument("--repeats", type=int, default=5)
+    parser.add_argument("--revision", default=FIRST_RELEASE, help="the git revision that `against` times")
     arguments = parser.parse_args()
     if unknown := set(arguments.names) - set(NAMES):
         parser.error(f"unknown benchmark {unknown.pop()}")
@@ -32,5 +36,6 @@ if __name__ == "__main__":
         parser.error("torch sees no CUDA device")
     print(hardware(arguments.device))
     for name in arguments.names:
+        more = [arguments.revision] if name == "against" else []
         with torch.no_grad():
-            import_module(f"benchmarks.{name}").run(arguments.device, arguments.repeats)
+            import_module(f"benchmarks.{name}").run(arguments.device, arguments.repeats, *more)

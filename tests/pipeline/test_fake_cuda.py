@@ -2,6 +2,7 @@
 
 from collections import Counter
 
+import numpy as np
 import pytest
 import torch
 from torch._subclasses.fake_tensor import FakeTensorMode
@@ -51,8 +52,15 @@ def test_the_other_ways_in_stay_on_the_device():
     assert run(Dereverberator(16000, "fast", check_input=False))
     assert run(Separator(None, 16000, 2, check_input=False))
     assert run(Localizer(RING, 16000, 2, check_input=False))
+    assert run(Separator(RING, 16000, 2, "fast", check_input=False), positions=(2, 6, 3))
     assert run(Separator(RING, 16000, None, "fast", check_input=False), azimuth_deg=(2, 1))
     assert run(Separator(None, 16000, check_input=False), activity=(2, 3, 50))
+
+
+def test_numpy_input_goes_to_the_modules_device():
+    with FakeTensorMode(allow_non_fake_inputs=True):
+        dry = Dereverberator(16000, "fast", check_input=False).to("cuda")(np.zeros((2, 8000), np.float32))
+    assert dry.device.type == "cuda"
 
 
 def test_block_size_follows_free_memory(monkeypatch):

@@ -5,8 +5,8 @@ import pytest
 import torch
 from torch.utils.data import DataLoader
 
-from tests.helpers import RATE, RING, error_db, mixture, scene, sdr
-from torchsep import Dereverberator, MicArray, Separator, collate, nn
+from tests.helpers import RATE, RING, azimuth_error, error_db, mixture, scene, sdr
+from torchsep import Dereverberator, InputError, MicArray, Separator, collate, nn
 
 TRIANGLE = MicArray.circular(3, 0.1)
 
@@ -52,6 +52,36 @@ def test_gradients_are_finite_on_silence_and_rank_deficient_input(preset, device
     sources = Separator(RING, RATE, 2, preset, check_input=False, **blocks).to(device)(batch).sources
     (sources - 0.1).square().sum().backward()
     assert batch.grad.isfinite().all() and batch.grad[0].any()
+
+
+def test_each_item_may_have_its_own_array_and_count(preset):
+    turned = MicArray(RING.positions[[2, 0, 5, 1, 3, 4]] * torch.tensor([0.9, 0.7, 1]))
+    arrays, counts = (RING, turned, RING), [2, 2, 1]
+    batch = torch.stack([mixture(array=array) for array in arrays])
+    blocks = {"mclp": nn.MCLP(grouped=False)} if preset == "paper" else {}
+    positions = torch.stack([array.positions + 3 for array in arrays])
+    separator = Separator(RING, RATE, 2, preset, **blocks)
+    together = separator(batch, positions=positions, num_sources=counts)
+    assert together.num_sources.tolist() == counts and not together.sources[2, 1].any()
+    assert azimuth_error(together.azimuth_deg[1]) < 6 and separator.positions.ndim == 2
+    assert error_db(together.sources[0], separator(batch[0]).sources) < -40
+    alone = Separator(turned, RATE, 2, preset, **blocks)(batch[1]).sources
+    assert sdr(together.sources[1], scene(array=turned)) > sdr(alone, scene(array=turned)) - 0.5
+
+
+@pytest.mark.parametrize(
+    ("arguments", "message"),
+    [
+        ({"positions": torch.zeros(6, 2)}, "microphone, 3"),
+        ({"positions": 1000 * RING.positions}, "in metres"),
+        ({"num_sources": 3}, "0 to 2"),
+        ({"num_sources": [1, 2]}, "of the shape"),
+        ({"num_sources": 1, "azimuth_deg": 60}, "give one of them"),
+    ],
+)
+def test_bad_settings_for_an_item_are_refused(arguments, message):
+    with pytest.raises(InputError, match=message):
+        Separator(RING, RATE, 2, "fast")(mixture(), **arguments)
 
 
 def test_a_networks_masks_drive_the_beamformer():

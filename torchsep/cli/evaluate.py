@@ -27,6 +27,7 @@ def evaluate(
     from rich.console import Console
     from rich.progress import track
 
+    from torchsep.corpus.hardware import choose_device
     from torchsep.evaluation import scoring
     from torchsep.evaluation.scenes import Scene, find_scenes
     from torchsep.io.atomic import refuse_existing, staged_file
@@ -36,7 +37,7 @@ def evaluate(
     files = [(path, render) for path, render in ((json, scoring.as_json), (csv, scoring.as_csv)) if path is not None]
     for path, _ in files:
         refuse_existing(path, overwrite)
-    device, console, rows = options.choose_device(device), Console(stderr=True), []
+    device, console, rows = choose_device(device), Console(stderr=True), []
     folders = [folder.resolve() for folder in find_scenes(scenes)]
     repeated = len({folder.name for folder in folders}) < len(folders)
     for folder in track(folders, "scoring", console=console, transient=True, disable=not console.is_terminal):

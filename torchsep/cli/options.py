@@ -102,15 +102,3 @@ def parse_shard(text: str | None) -> tuple[int, int]:
     if not match or not 0 <= int(match[1]) <= int(match[2]) > 0:
         raise InputError(f"cannot use --shard {text}: write I/N, with I from 0 to N-1 or from 1 to N")
     return int(match[1]) % int(match[2]), int(match[2])
-
-
-def choose_device(name: str) -> str:
-    import torch
-
-    if name == "auto":
-        return "cuda" if torch.cuda.is_available() else "cpu"
-    if not (match := re.fullmatch(r"cpu|cuda(?::([0-9]+))?", name)):
-        raise InputError(f"unknown device {name!r}: use auto, cpu, cuda or cuda:N")
-    if name != "cpu" and int(match[1] or 0) >= torch.cuda.device_count():
-        raise InputError(f"cannot use {name}: torch sees {torch.cuda.device_count()} CUDA devices; try --device cpu")
-    return name

@@ -11,9 +11,9 @@ import typer
 from rich.console import Console
 from rich.progress import BarColumn, Progress, SpinnerColumn, TaskProgressColumn, TextColumn, TimeRemainingColumn
 
-from torchsep.cli.options import choose_device
 from torchsep.cli.printing import direction_text, say, talker_text, warn
 from torchsep.corpus.compute import build_computation
+from torchsep.corpus.hardware import choose_device
 from torchsep.corpus.inputs import Inputs
 from torchsep.corpus.job import Job, Outcome, Settings
 from torchsep.corpus.run import Resources, failure_log, run

@@ -35,6 +35,7 @@ def stream(
     """Separate raw PCM from standard input to standard output, 240 ms behind it."""
     import torch
 
+    from torchsep.corpus.hardware import choose_device
     from torchsep.geometry import MicArray
     from torchsep.io.pcm import PcmCodec
     from torchsep.streaming import StreamedChunk, StreamingSeparator
@@ -45,7 +46,7 @@ def stream(
         raise InputError(f"the microphones are channels {list(listed)}: say how many there are with --input-channels")
     if channels and listed and max(listed) >= (input_channels or len(listed)):
         raise InputError(f"--channels names channel {max(listed)}, but the input has {input_channels} channels")
-    device = options.choose_device(device)
+    device = choose_device(device)
     separator = StreamingSeparator(MicArray(microphones.positions, listed, allow_wide=True), sample_rate, sources).to(
         device
     )

@@ -11,6 +11,7 @@ from torchsep.io.recording import Recording, open_recording
 
 WINDOW = 256  # recordings sorted at a time
 BYTES_PER_SAMPLE = 250  # working memory for each sample of each channel, with the costliest preset
+BLOCK_SHARE = 0.1  # of the budget, for one block of bands on a GPU
 MOST_PADDING = 1.25
 
 

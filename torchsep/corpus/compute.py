@@ -3,6 +3,7 @@
 import warnings
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from contextlib import contextmanager
+from dataclasses import replace
 
 import torch
 from torch import Tensor
@@ -48,12 +49,19 @@ class Computation:
             for step, length in zip(steps, lengths.tolist(), strict=True)
         ]
 
-    def run_blockwise(self, read: Callable[[], Iterable[Tensor]], turns: Sequence[Turn]) -> Iterator[Step]:
-        """`read` gives the recording's blocks from the start, and is called more than once."""
-        task = self._guided(turns) if turns else self._task(TRACKING if self.settings.track else LONG_FILE)
+    def run_blockwise(
+        self, read: Callable[[], Iterable[Tensor]], turns: Sequence[Turn], shortening: int
+    ) -> Iterator[Step]:
+        """`read` gives the recording's blocks from the start, and is called more than once.
+
+        The engine's blocks are `shortening` times shorter than usual, for a device that is short of memory.
+        """
+        schedule = GIVEN_TURNS if turns else LONG_FILE
+        schedule = TRACKING if self.settings.track else replace(schedule, block_s=schedule.block_s / shortening)
+        task = self._guided(schedule, turns) if turns else self._task(schedule)
         return run_in_step(task, lambda: (block.to(self.device) for block in read()))
 
-    def _guided(self, turns: Sequence[Turn]) -> Task:
+    def _guided(self, schedule: Schedule, turns: Sequence[Turn]) -> Task:
         raise NotImplementedError
 
     def _build(self, sample_rate: int) -> Pipeline:
@@ -106,9 +114,9 @@ class _Separate(Computation):
             check_takes_turns(separator)
         return separator
 
-    def _guided(self, turns: Sequence[Turn]) -> Task:
+    def _guided(self, schedule: Schedule, turns: Sequence[Turn]) -> Task:
         rows = {speaker: row for row, speaker in enumerate(speakers_of(turns))}
-        return Guiding(self.pipeline, GIVEN_TURNS, [(rows[turn.speaker], turn.start_s, turn.end_s) for turn in turns])
+        return Guiding(self.pipeline, schedule, [(rows[turn.speaker], turn.start_s, turn.end_s) for turn in turns])
 
     def _whole(self, batch: Tensor, lengths: Tensor) -> list[Step]:
         settings = self.settings

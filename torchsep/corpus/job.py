@@ -6,6 +6,7 @@ from dataclasses import asdict, dataclass, field
 from pathlib import Path
 from typing import Any
 
+from torchsep.corpus.hardware import CPU_BATCH_MB, is_out_of_memory
 from torchsep.errors import InputError, describe
 from torchsep.io.encoding import MOST_FLAC_CHANNELS
 from torchsep.io.index import AUDIO_LISTS, KALDI_LISTS, SUPERVISIONS
@@ -69,6 +70,7 @@ class Job:
     overwrite: bool = False
     device: str = "cpu"
     array_channels: tuple[int, ...] | None = None  # the array's own; `settings.channels` goes before them
+    batch_mb: int = CPU_BATCH_MB  # the memory that one worker's batch may take
 
     def finished(self, recording: Recording) -> dict[str, Any] | None:
         """The recording's result, if an earlier run left it. Anything else in its place is an error."""
@@ -114,12 +116,13 @@ class Outcome:
     error: str | None = None
     skipped: bool = False  # finished by an earlier run
     disk_full: bool = False
+    out_of_memory: bool = False
 
     @classmethod
     def failure(cls, recording: Recording, error: Exception) -> "Outcome":
         if isinstance(error, OSError):
             return cls(recording, error=describe(error), disk_full=error.errno in (errno.ENOSPC, errno.EDQUOT))
-        return cls(recording, error=describe(error))
+        return cls(recording, error=describe(error), out_of_memory=is_out_of_memory(error))
 
     @property
     def duration_s(self) -> float:

@@ -9,6 +9,7 @@ from pathlib import Path
 
 from torchsep.corpus.batching import plan
 from torchsep.corpus.claim import claim
+from torchsep.corpus.hardware import CPU_BATCH_MB, GPU_BATCH_MB, share_memory
 from torchsep.corpus.inputs import FAILURES, RUN, Inputs
 from torchsep.corpus.job import Job, Outcome
 from torchsep.corpus.local_workers import run_in_processes
@@ -17,7 +18,6 @@ from torchsep.corpus.worker import Progress, Worker
 from torchsep.errors import InputError, InputWarning
 from torchsep.io.index import write_index
 
-CPU_BATCH_MB, GPU_BATCH_MB = 500, 4000
 SHARDS = ".shards"
 
 
@@ -64,12 +64,14 @@ def failure_log(root: Path, inputs: Inputs) -> Path:
 def _outcomes(
     inputs: Inputs, job: Job, resources: Resources, progress: Progress | None
 ) -> Generator[Outcome, None, None]:
-    batch_mb = resources.batch_mb or (GPU_BATCH_MB if job.device.startswith("cuda") else CPU_BATCH_MB)
-    work = plan(inputs, job, batch_mb * 10**6)
     if resources.ray_address is not None:
-        yield from run_on_ray(work, job, resources.ray_address, resources.workers)
-    elif resources.workers is not None and resources.workers > 1:
-        yield from run_in_processes(work, job, resources.workers)
+        job = replace(job, batch_mb=resources.batch_mb or (GPU_BATCH_MB if "cuda" in job.device else CPU_BATCH_MB))
+        yield from run_on_ray(plan(inputs, job, job.batch_mb * 10**6), job, resources.ray_address, resources.workers)
+        return
+    workers, batch_mb = share_memory(job.device, resources.workers or 1, resources.batch_mb)
+    work = plan(inputs, job := replace(job, batch_mb=batch_mb), batch_mb * 10**6)
+    if workers > 1:
+        yield from run_in_processes(work, job, workers)
     else:
         yield from Worker(job).stream(work, progress)
 

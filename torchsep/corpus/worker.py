@@ -11,13 +11,14 @@ import numpy as np
 import torch
 from threadpoolctl import threadpool_limits
 
-from torchsep.corpus.batching import Batch
+from torchsep.corpus.batching import BLOCK_SHARE, Batch
 from torchsep.corpus.compute import Computation, build_computation, collected_warnings
 from torchsep.corpus.job import Job, Outcome
 from torchsep.corpus.output import ResultWriter
 from torchsep.corpus.packaging import package
 from torchsep.errors import InputError, describe
 from torchsep.evaluation.report import REPORT_S, write_report
+from torchsep.functional.support.band_blocks import blocks_within
 from torchsep.io.atomic import staged_folder
 from torchsep.io.recording import Audio, Recording, open_recording
 from torchsep.io.resampling import resample_blocks
@@ -26,6 +27,8 @@ from torchsep.io.turns import Turn, fitted
 from torchsep.pipeline.entry import check_finite
 from torchsep.pipeline.overload import restored_blocks
 from torchsep.streaming.engine import Step
+
+SHORTENINGS = (1, 2, 4)
 
 Progress = Callable[[float, float], None]
 """Told the seconds done and the seconds in all, as a long recording proceeds."""
@@ -55,7 +58,7 @@ class Worker:
     """Builds each pipeline once. One bad recording never stops the others."""
 
     def __init__(self, job: Job, threads: int | None = None) -> None:
-        self.job = job
+        self.job, self.block_bytes = job, round(BLOCK_SHARE * job.batch_mb * 10**6)
         self.computations: dict[int, Computation] = {}
         if threads is not None:
             torch.set_num_threads(threads)
@@ -134,7 +137,7 @@ class Worker:
             return []
         try:
             audio = items[0].audio
-            with collected_warnings(len(items), audio.channels) as texts:
+            with collected_warnings(len(items), audio.channels) as texts, blocks_within(self.block_bytes):
                 waveforms = [
                     torch.cat(list(self._resampled([item.waveform], audio, index)), -1)
                     for index, item in enumerate(items)
@@ -149,26 +152,34 @@ class Worker:
         return self._compute(items[: len(items) // 2]) + self._compute(items[len(items) // 2 :])
 
     def _blockwise(self, item: _Item, progress: Progress | None) -> Outcome:
-        texts: list[str] = []
+        """When memory runs out, it starts again with shorter blocks."""
+        with item.cleanup:
+            for shortening in SHORTENINGS:
+                texts = [f"memory ran out, so the blocks were made {shortening} times shorter"] * (shortening > 1)
+                with blocks_within(self.block_bytes // shortening):
+                    outcome = self._save(item, self._steps(item, shortening, texts, progress), texts)
+                if not outcome.out_of_memory:
+                    break
+        return outcome
+
+    def _steps(self, item: _Item, shortening: int, texts: list[str], progress: Progress | None) -> Iterator[Step]:
+        """At the end, the warnings are added to `texts`."""
 
         def read() -> Iterator[torch.Tensor]:
             return self._resampled(_checked_blocks(item.audio), item.audio)
 
-        def steps() -> Iterator[Step]:
-            with collected_warnings(1, item.audio.channels) as collected:
-                for step in self._computation(item.audio).run_blockwise(read, item.turns):
-                    yield step
-                    if progress is not None:
-                        progress(step.time_s, item.audio.duration_s)
-            texts.extend(collected[0])
-
-        return self._save(item, steps(), texts)
+        with collected_warnings(1, item.audio.channels) as collected:
+            for step in self._computation(item.audio).run_blockwise(read, item.turns, shortening):
+                yield step
+                if progress is not None:
+                    progress(step.time_s, item.audio.duration_s)
+        texts.extend(collected[0])
 
     def _write(self, item: _Item, computed: tuple[Step, list[str]] | Exception) -> Outcome:
-        if isinstance(computed, Exception):
-            item.cleanup.close()
-            return Outcome.failure(item.recording, computed)
-        return self._save(item, [computed[0]], computed[1])
+        with item.cleanup:
+            if isinstance(computed, Exception):
+                return Outcome.failure(item.recording, computed)
+            return self._save(item, [computed[0]], computed[1])
 
     def _save(self, item: _Item, steps: Iterable[Step], texts: list[str]) -> Outcome:
         recording, audio, job = item.recording, item.audio, self.job
@@ -178,7 +189,7 @@ class Worker:
                 job.output, recording.name, own_files(job.output / recording.name) if job.overwrite else None
             )
         try:
-            with item.cleanup, staging as folder:
+            with staging as folder:
                 hop_length = self._computation(audio).pipeline.stft.hop_length
                 writer = ResultWriter(folder, job.settings, self._rate(audio), hop_length)
                 for step in steps:

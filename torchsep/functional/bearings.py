@@ -105,7 +105,9 @@ def geometry_agreement(
     responses, weights = arrivals.responses.movedim(-1, -3), arrivals.weights.squeeze(-2).mT
     correlations = delay_correlations(responses, weights, frequencies_hz)
     best = [
-        place_fits(correlations, positions, torch.cat([toward * distance for distance in DISTANCES_M], -2)).amax(-1)
+        place_fits(
+            correlations, positions.unsqueeze(-3), torch.cat([toward * distance for distance in DISTANCES_M], -2)
+        ).amax(-1)
         for toward in (directions.unsqueeze(-2), grid)
     ]
     return torch.maximum(*best) / nonzero(correlations.amax(-1).sum(-1))

@@ -47,7 +47,8 @@ def direction_votes(
     steering = steering_vectors(positions, directions, centres_hz)
 
     slots, pairs = covariances.shape[-2:]
-    bytes_per_group = 2 * (microphones.numel() * slots + pairs) * len(directions) * covariances.element_size()
+    arrays = positions.numel() // (3 * positions.shape[-2])
+    bytes_per_group = 2 * (microphones.numel() * slots + arrays * pairs) * len(directions) * covariances.element_size()
     step = max(1, block_bytes(spectrum.device) // bytes_per_group)
     votes, best, chance = covariances.new_zeros(*microphones.shape, slots, len(directions)), [], []
     for cells, vectors, field in zip(*(x.split(step, -3) for x in (covariances, steering, diffuse)), strict=True):

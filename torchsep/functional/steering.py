@@ -15,7 +15,7 @@ def steering_vectors(positions: Tensor, directions: Tensor, frequencies_hz: Tens
     """The phase at each microphone of a plane wave from each direction: (..., freq, channel, direction).
 
     Args:
-        positions: (channel, 3), metres from the array's centroid.
+        positions: (channel, 3) or (..., channel, 3), metres from the array's centroid.
         directions: (..., direction, 3), unit vectors that point at the talkers.
         frequencies_hz: (freq,).
     """
@@ -25,6 +25,6 @@ def steering_vectors(positions: Tensor, directions: Tensor, frequencies_hz: Tens
 
 
 def diffuse_coherence(positions: Tensor, frequencies_hz: Tensor) -> Tensor:
-    """Coherence between microphones in a field that comes equally from everywhere: (freq, channel, channel)."""
-    distances = (positions.unsqueeze(0) - positions.unsqueeze(1)).norm(dim=-1)
+    """Coherence between microphones in a field that comes equally from everywhere: (..., freq, channel, channel)."""
+    distances = (positions.unsqueeze(-3) - positions.unsqueeze(-2)).norm(dim=-1).unsqueeze(-3)
     return torch.sinc(2 * frequencies_hz.view(-1, 1, 1) * distances / SPEED_OF_SOUND)

@@ -49,7 +49,7 @@ class _DirectionSearch(Block):
 
     def _bands(self, spectrum: Tensor) -> tuple[Tensor, Tensor]:
         """The searched part of `spectrum`, and its frequencies."""
-        check_spectrum(spectrum, len(self.positions))
+        check_spectrum(spectrum, self.positions.shape[-2])
         bands = spectrum.shape[-2]
         if bands < CELL_BANDS:
             raise InputError(f"finding directions takes at least {CELL_BANDS} bands, not {bands}")
@@ -79,7 +79,7 @@ class DirectionVoting(_DirectionSearch):
 
     def forward(self, spectrum: Tensor, num_sources: int, azimuth_deg: Tensor | None = None) -> Candidates:
         """The `num_sources` likeliest directions. The first lie near `azimuth_deg` (..., known), if given."""
-        check_num_sources(num_sources, len(self.positions))
+        check_num_sources(num_sources, self.positions.shape[-2])
         return self.candidates(spectrum, num_sources, azimuth_deg)
 
     @full_precision
@@ -105,7 +105,7 @@ class DirectionVoting(_DirectionSearch):
 
 
 def _beam_power(covariances: Tensor, cells: Cells, positions: Tensor, candidates: Tensor) -> Tensor:
-    plane_waves = packed_outer(functional.steering_vectors(positions, candidates, cells.frequencies_hz))
+    plane_waves = packed_outer(functional.steering_vectors(positions.unsqueeze(-3), candidates, cells.frequencies_hz))
     return (covariances.unsqueeze(-1) * plane_waves).sum((-3, -2))
 
 
@@ -121,7 +121,7 @@ class Bearings(_DirectionSearch):
         """The direction of each of `masks` (..., source, band, frame), and its `geometry_agreement`."""
         frequencies_hz = survey.frequencies_hz
         positions, grid, axes = (x.to(frequencies_hz) for x in (self.positions, self.grid, self._axes))
-        positions = positions.index_select(0, survey.channels)
+        positions = positions.index_select(-2, survey.channels)
         arrivals = first_arrivals(points, masks, channel_gains(band_energy(survey.spectrum)))
         arrivals = arrivals._replace(weights=arrivals.weights * (frequencies_hz < self.band_hz[1]).view(-1, 1, 1))
         fit = PlaneWaveFit(arrivals, positions, frequencies_hz)
@@ -162,7 +162,7 @@ class MUSIC(_DirectionSearch):
 
         `present` (...) is each item's own number of talkers, where some have fewer.
         """
-        check_num_sources(num_sources, len(self.positions))
+        check_num_sources(num_sources, self.positions.shape[-2])
         bands, frequencies_hz = self._bands(spectrum)
         positions, grid, axes = (x.to(frequencies_hz) for x in (self.positions, self.grid, self._axes))
         dimension = num_sources if present is None else present
@@ -181,7 +181,7 @@ class MUSIC(_DirectionSearch):
 
     def doa_function(self, spectrum: Tensor, num_sources: int, directions: Tensor | None = None) -> Tensor:
         """The paper's D over time and `directions` (direction, 3), by default `self.grid`: (..., time, direction)."""
-        check_num_sources(num_sources, len(self.positions))
+        check_num_sources(num_sources, self.positions.shape[-2])
         bands, frequencies_hz = self._bands(spectrum)
         directions = (self.grid if directions is None else directions).to(frequencies_hz)
         steering = functional.steering_vectors(self.positions.to(frequencies_hz), directions, frequencies_hz)

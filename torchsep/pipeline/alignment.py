@@ -48,10 +48,11 @@ def find_offsets(pipeline: Pipeline, excerpts: Sequence[Excerpt], item: Sequence
     if not excerpts:
         return []
     left = torch.stack([excerpt.phases.any(-1).any(-1) for excerpt in excerpts]).any(0).nonzero().flatten().tolist()
+    acoustic_s = _acoustic_s(pipeline, item)
     # The anchor is the first channel that shares anything with another.
     for _ in range(min(3, len(left) - 1)):
         anchor, *left = left
-        timing = _timing(pipeline, excerpts, anchor, left)
+        timing = measure_timing(excerpts, anchor, left, acoustic_s)
         if (timing.clarity > CLEAR).any():
             break
     else:
@@ -60,7 +61,7 @@ def find_offsets(pipeline: Pipeline, excerpts: Sequence[Excerpt], item: Sequence
     left, offsets = _out_of_step(left, timing), []
     while left:
         leader, *others = left
-        left = _out_of_step(others, _timing(pipeline, excerpts, leader, others)) if others else []
+        left = _out_of_step(others, measure_timing(excerpts, leader, others, acoustic_s)) if others else []
         group = [leader, *(channel for channel in others if channel not in left)]
         own = Timing(*(values[[rows[channel] for channel in group]] for values in timing))
         offsets.append(_offset(pipeline, group, own))
@@ -84,11 +85,12 @@ def align(waveform: Tensor, offsets: Sequence[Offset], sample_rate: int, span: r
     return aligned
 
 
-def _timing(pipeline: Pipeline, excerpts: Sequence[Excerpt], leader: int, channels: list[int]) -> Timing:
-    acoustic_s = COMPACT_S
-    if pipeline.array is not None:
-        acoustic_s = float(torch.pdist(pipeline.array.positions).max()) / SPEED_OF_SOUND + MARGIN_S
-    return measure_timing(excerpts, leader, channels, acoustic_s)
+def _acoustic_s(pipeline: Pipeline, item: Sequence[int]) -> float:
+    """The longest delay that sound itself may take between the microphones."""
+    if pipeline.array is None:
+        return COMPACT_S
+    positions = pipeline.positions if pipeline.positions.ndim == 2 else pipeline.positions[tuple(item)]
+    return float(torch.pdist(positions.float()).max()) / SPEED_OF_SOUND + MARGIN_S
 
 
 def _out_of_step(channels: list[int], timing: Timing) -> list[int]:

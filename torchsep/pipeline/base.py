@@ -3,6 +3,7 @@
 from numbers import Integral
 
 import torch
+from torch import Tensor
 
 from torchsep import nn
 from torchsep.errors import InputError
@@ -16,6 +17,8 @@ from torchsep.pipeline.presets import Blocks
 class Pipeline(torch.nn.Module):
     stft: nn.STFT
     mclp: nn.MCLP | None
+    bearings: Bearings | None
+    _marker: Tensor
     finds_talkers = False
     confirms = False
 
@@ -24,6 +27,17 @@ class Pipeline(torch.nn.Module):
         self.array, self.sample_rate, self.check_input = array, sample_rate, check_input
         for name, block in blocks.items():
             setattr(self, name, block)
+        self.register_buffer("_marker", torch.empty(0), persistent=False)  # with no array, nothing else follows `to`
+
+    @property
+    def device(self) -> torch.device:
+        return self._marker.device
+
+    @property
+    def positions(self) -> Tensor:
+        """With an array: (microphone, 3), or (..., microphone, 3) where each item has its own."""
+        assert self.array is not None
+        return self.array.positions if self.bearings is None else self.bearings.positions
 
 
 class TalkerPipeline(Pipeline):

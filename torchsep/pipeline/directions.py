@@ -33,7 +33,9 @@ class Aims(NamedTuple):
         return to_vectors(self.azimuth_deg, to_angles(found)[1] if self.elevation_deg is None else self.elevation_deg)
 
 
-def voted_talkers(pipeline: TalkerPipeline, dry: Tensor, num_sources: int | None) -> Proposal:
+def voted_talkers(
+    pipeline: TalkerPipeline, dry: Tensor, num_sources: int | None, counts: Tensor | None = None
+) -> Proposal:
     """Each direction with enough votes is taken for a talker."""
     slots = num_sources or min(dry.shape[-3] - 1, MAX_COUNTED_SOURCES)
     directions, evidence, geometry_fit = pipeline.voting(dry, slots)
@@ -48,6 +50,8 @@ def voted_talkers(pipeline: TalkerPipeline, dry: Tensor, num_sources: int | None
     else:
         sounding = (microphones(dry) > 0).unsqueeze(-1)
         heard = sounding & ((evidence > 1) | (evidence >= SPARE * evidence.amax(-1, keepdim=True)))
+    if counts is not None:
+        heard = heard & (torch.arange(slots, device=dry.device) < counts.unsqueeze(-1))
     if pipeline.music is not None:
         directions = pipeline.music(dry, slots, heard.sum(-1))
         evidence = evidence.sort(descending=True)[0]

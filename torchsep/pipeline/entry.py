@@ -18,10 +18,10 @@ class Normalised(NamedTuple):
     gain: Tensor  # (..., 1, time): restores the level, and keeps the padding zero
 
 
-def as_waveform(waveform: Any, *, chunk: bool = False) -> Tensor:
-    """A float tensor (..., channel, time). A `chunk` of a stream may be empty."""
+def as_waveform(waveform: Any, device: torch.device, *, chunk: bool = False) -> Tensor:
+    """A float tensor (..., channel, time). A `chunk` of a stream may be empty. NumPy input goes to `device`."""
     if isinstance(waveform, np.ndarray) and waveform.dtype.kind in "iuf":
-        waveform = torch.from_numpy(waveform.astype(waveform.dtype.newbyteorder("="), order="C"))
+        waveform = torch.from_numpy(waveform.astype(waveform.dtype.newbyteorder("="), order="C")).to(device)
     if not isinstance(waveform, Tensor) or waveform.is_complex() or waveform.ndim == 0:
         raise InputError("expected a real tensor or NumPy array of the shape (..., channel, time)")
     if waveform.dtype != torch.float64:
@@ -39,9 +39,9 @@ def as_waveform(waveform: Any, *, chunk: bool = False) -> Tensor:
     return waveform
 
 
-def as_microphones(waveform: Any, array: MicArray | None, *, chunk: bool = False) -> Tensor:
+def as_microphones(waveform: Any, array: MicArray | None, device: torch.device, *, chunk: bool = False) -> Tensor:
     """`as_waveform`, with just the channels that talkers are sought in."""
-    waveform = as_waveform(waveform, chunk=chunk)
+    waveform = as_waveform(waveform, device, chunk=chunk)
     channels = waveform.shape[-2]
     microphones, listed = (channels, None) if array is None else (len(array), array.channels)
     picked = microphone_channels(microphones, listed, channels)

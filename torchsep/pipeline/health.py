@@ -40,14 +40,14 @@ def channel_signs(pipeline: Pipeline, spectrum: Tensor) -> Tensor:
     if pipeline.array is None:
         return signs
     frequencies_hz = band_frequencies(spectrum, pipeline.sample_rate)[first : last + 1]
-    reversed_ = _is_reversed(coherence, diffuse_coherence(pipeline.array.positions.to(level), frequencies_hz), signs)
+    reversed_ = _is_reversed(coherence, diffuse_coherence(pipeline.positions.to(level), frequencies_hz), signs)
     warn_of_channels(reversed_, "channel {} is wired in reverse, and is turned back", names)
     return torch.where(reversed_, -signs, signs)
 
 
 def _is_dead(level: Tensor) -> Tensor:
     second = level.topk(2 if level.shape[-1] > 2 else 1)[0][..., -1:]
-    faint = (level < DEAD * second) | (level < FAINT * level.median(-1, keepdim=True)[0])
+    faint = (level < DEAD * second) | (level < FAINT * _median(level))
     return faint | ((level == 0) & (level.amax(-1, keepdim=True) > 0))
 
 
@@ -60,8 +60,8 @@ def _is_unrelated(coherence: Tensor, shares: Tensor, level: Tensor) -> Tensor:
     """A channel that shares far less with the others than they do. It may just be far off, unless it is loud too."""
     others = 1 - torch.eye(level.shape[-1], device=level.device)
     closest, chance = ((pairs.mean(-3) * others).amax(-1) for pairs in (power(coherence), shares @ shares.mT))
-    suspect = (closest < CHANCE * chance) | (level > LOUD * level.median(-1, keepdim=True)[0])
-    return suspect & (closest < closest.median(-1, keepdim=True)[0] / 4)
+    suspect = (closest < CHANCE * chance) | (level > LOUD * _median(level))
+    return suspect & (closest < _median(closest) / 4)
 
 
 def _is_reversed(coherence: Tensor, diffuse: Tensor, usable: Tensor) -> Tensor:
@@ -73,3 +73,8 @@ def _is_reversed(coherence: Tensor, diffuse: Tensor, usable: Tensor) -> Tensor:
     sides = torch.where(torch.take_along_dim(agreement, anchor[..., None, None], -2) < 0, -1, 1) * usable.unsqueeze(-2)
     sides = torch.where(sides.sum(-1, keepdim=True) < 0, -sides, sides)
     return (agreement * sides).sum(-1) / nonzero(total) < REVERSED
+
+
+def _median(values: Tensor) -> Tensor:
+    """torch's own gives indices too, and so raises on CUDA in deterministic mode."""
+    return values.sort(-1)[0].narrow(-1, (values.shape[-1] - 1) // 2, 1)

@@ -49,6 +49,6 @@ class Localizer(TalkerPipeline):
     @torch.no_grad()
     def forward(self, waveform: Any, lengths: Any = None) -> Localization:
         """From (..., channel, time), with `lengths` (...) in samples where the items are padded."""
-        spectra = prepare(self, as_microphones(waveform, self.array), lengths).spectra
+        spectra = prepare(self, as_microphones(waveform, self.array, self.device), lengths).spectra
         talkers = find_talkers(self, spectra.searchable, self.num_sources)
         return Localization(*to_angles(talkers.directions), talkers.num_sources)

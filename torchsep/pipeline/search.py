@@ -7,6 +7,7 @@ from torch import Tensor
 from torch.nn.functional import pad
 
 from torchsep.functional.alike_moments import alike_moments
+from torchsep.functional.probe_tracks import ProbeTracks
 from torchsep.functional.spatial_mixture import initial_masks
 from torchsep.functional.support.levels import band_energy, channel_gains
 from torchsep.functional.survey import Survey, take_survey
@@ -14,12 +15,13 @@ from torchsep.functional.white_points import WhitePoints, white_points
 from torchsep.limits import MAX_COUNTED_SOURCES
 from torchsep.nn.directions import DirectionVoting
 from torchsep.pipeline.base import TalkerPipeline
-from torchsep.pipeline.confirmation import BLIND_ROUNDS, STEERED_ROUNDS, Sources, confirm, measure
+from torchsep.pipeline.confirmation import BLIND_ROUNDS, STEERED_ROUNDS, Sources, confirm
 from torchsep.pipeline.directions import BAD_GEOMETRY_FIT, plane_waves, separate_by_direction
 
 SPARE_SLOTS = 2  # beside the talkers who are expected
 VOTED = 1.0  # the evidence that a source gains from having a direction with votes
 PAUSING_DB = 9.5
+NOTHING = -30.0  # the evidence of an empty slot
 STEERED_LEAD = 0.35  # in talkers; directions split a compact array's low bands better, so they win a tie
 
 
@@ -45,7 +47,7 @@ def search(pipeline: TalkerPipeline, dry: Tensor, expected: int | None, azimuth_
     sources = confirm(survey, points, shares.expand(*shares.shape[:-2], *survey.spectrum.shape[-2:]), BLIND_ROUNDS)
     if pipeline.array is not None:
         masks = _steered_masks(pipeline, dry, survey, slots, azimuth_deg)
-        sources = _better(survey, points, sources, confirm(survey, points, masks, STEERED_ROUNDS))
+        sources = _better(sources, confirm(survey, points, masks, STEERED_ROUNDS))
     # In a clip too short to find anything in, all is one source.
     is_empty = ~sources.present.any(-1)[..., None, None, None]
     sources = sources._replace(masks=sources.masks + points.sounding * (is_first & is_empty))
@@ -78,18 +80,27 @@ def _steered_masks(
         heard = heard | (order < azimuth_deg.shape[-1])
     elif pipeline.music is not None:
         directions, heard = pipeline.music(dry, slots, heard.sum(-1)), order < heard.sum(-1, keepdim=True)
-    positions = pipeline.voting.positions.to(survey.frequencies_hz).index_select(0, survey.channels)
+    positions = pipeline.voting.positions.to(survey.frequencies_hz).index_select(-2, survey.channels)
     gains = channel_gains(band_energy(survey.spectrum))
     steering = plane_waves(positions, gains, directions, heard, survey.frequencies_hz)
     return initial_masks(*separate_by_direction(pipeline, survey.spectrum, steering))
 
 
-def _better(survey: Survey, points: WhitePoints, blind: Sources, steered: Sources) -> Sources:
+def _better(blind: Sources, steered: Sources) -> Sources:
     """For each item, the proposer's sources among which more are likely to be voices."""
-    lead = (steered.evidence + _voted(steered)).sigmoid().sum(-1) + STEERED_LEAD - blind.evidence.sigmoid().sum(-1)
-    masks = pad(steered.masks, (0, 0, 0, 0, 0, blind.masks.shape[-3] - steered.masks.shape[-3]))
-    chosen = measure(survey, points, torch.where((lead > 0)[..., None, None, None], masks, blind.masks))
-    return chosen._replace(evidence=chosen.evidence + _voted(chosen) * (lead > 0).unsqueeze(-1))
+    steered = steered._replace(evidence=steered.evidence + _voted(steered))
+    lead = steered.evidence.sigmoid().sum(-1) + STEERED_LEAD - blind.evidence.sigmoid().sum(-1)
+    spare = blind.evidence.shape[-1] - steered.evidence.shape[-1]
+
+    def choose(first: Tensor, second: Tensor, empty: float = 0.0) -> Tensor:
+        inner = first.ndim - lead.ndim
+        padded = pad(first, (0, 0) * (inner - 1) + (0, spare), value=empty) if spare else first
+        return torch.where((lead > 0).view(lead.shape + (1,) * inner), padded, second)
+
+    masks, probes = choose(steered.masks, blind.masks), ProbeTracks(*map(choose, steered.probes, blind.probes))
+    correlations, contrast_db, vowels, focus = map(choose, steered[2:-1], blind[2:-1])
+    evidence = choose(steered.evidence, blind.evidence, NOTHING)
+    return Sources(masks, probes, correlations, contrast_db, vowels, focus, evidence)
 
 
 def _voted(sources: Sources) -> Tensor:

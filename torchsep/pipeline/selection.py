@@ -22,7 +22,7 @@ def standing_db(sources: Sources) -> Tensor:
     return torch.where(sources.present, standing, -torch.inf)
 
 
-def strongest_voices(found: Search, num_sources: int | None) -> tuple[Tensor, Tensor]:
+def strongest_voices(found: Search, num_sources: int | None, counts: Tensor | None) -> tuple[Tensor, Tensor]:
     """The slots (..., output) in the order of their tracks, and which of them hold a talker."""
     sources, standing = found.sources, standing_db(found.sources)
     if num_sources is None:
@@ -34,6 +34,8 @@ def strongest_voices(found: Search, num_sources: int | None) -> tuple[Tensor, Te
         outputs = num_sources
     slots = torch.where(heard, standing, -torch.inf).topk(outputs)[1]
     heard, azimuth = heard.gather(-1, slots), to_angles(found.directions)[0]
+    if counts is not None:
+        heard = heard & (torch.arange(outputs, device=heard.device) < counts.unsqueeze(-1))
     place = torch.where(azimuth.isnan(), first_sound(sources.masks), azimuth).gather(-1, slots)
     order = torch.where(heard, place, torch.inf).argsort(dim=-1, stable=True)
     return slots.gather(-1, order), heard.gather(-1, order)

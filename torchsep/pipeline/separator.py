@@ -16,6 +16,7 @@ from torchsep.pipeline.extraction import extract
 from torchsep.pipeline.front import prepare
 from torchsep.pipeline.geometry_check import geometry_fit
 from torchsep.pipeline.notices import warn_of_empty_directions
+from torchsep.pipeline.per_item import check_counts, with_positions
 from torchsep.pipeline.presets import replace_blocks, separation_blocks
 from torchsep.pipeline.proposal import Proposal
 from torchsep.pipeline.talkers import aimed_talkers, find_talkers, masked_talkers
@@ -75,6 +76,8 @@ class Separator(TalkerPipeline):
         weights: Tensor | None = None,
         masks: Tensor | None = None,
         activity: Any = None,
+        positions: Any = None,
+        num_sources: Any = None,
     ) -> Separation:
         """Separate (..., channel, time).
 
@@ -86,8 +89,13 @@ class Separator(TalkerPipeline):
             masks: (..., source, freq, frame) in [0, 1], for the beamformer in place of the pipeline's own.
             activity: (..., source, frame) in [0, 1]: who speaks when. Each row gets a track, which is silent outside
                 its turns. The frames are those of `self.stft`, or any number that evenly span the padded waveform.
+            positions: (..., microphone, 3) in metres, each item's own. The pipeline's array still sets the directions
+                that are searched, so it should be of the same kind (a line, flat or solid) and about the largest.
+            num_sources: (...), each item's own number of talkers, up to the pipeline's if it has one.
         """
-        return separate(self, waveform, lengths, azimuth_deg, elevation_deg, weights, masks, activity)[0]
+        return separate(
+            self, waveform, lengths, azimuth_deg, elevation_deg, weights, masks, activity, positions, num_sources
+        )[0]
 
 
 @full_precision
@@ -100,15 +108,18 @@ def separate(
     weights: Tensor | None = None,
     masks: Tensor | None = None,
     activity: Any = None,
+    positions: Any = None,
+    num_sources: Any = None,
 ) -> tuple[Separation, Proposal]:
     """`Separator.forward`, stage by stage, with the proposal that it followed."""
-    if activity is not None and (azimuth_deg is not None or masks is not None):
-        raise InputError("activity says who gets a track, and so do azimuth_deg and masks; give one of them")
+    if (activity is not None) + (num_sources is not None) + (azimuth_deg is not None or masks is not None) > 1:
+        raise InputError("activity, num_sources, and azimuth_deg or masks each say who gets a track; give one of them")
     if azimuth_deg is not None:
         check_array(pipeline.array, "extracting by azimuth")
     elif elevation_deg is not None:
         raise InputError("elevation_deg needs azimuth_deg too")
-    waveform = as_microphones(waveform, pipeline.array)
+    waveform = as_microphones(waveform, pipeline.array, pipeline.device)
+    pipeline, counts = with_positions(pipeline, waveform, positions), check_counts(pipeline, waveform, num_sources)
     spectra, gain, retimed = prepare(pipeline, waveform, lengths, weights)
     aims = None if azimuth_deg is None else check_aims(pipeline, spectra.dry, azimuth_deg, elevation_deg)
     if activity is not None:
@@ -121,7 +132,7 @@ def separate(
             geometry_fit(found).warn()
             warn_of_empty_directions(~proposal.heard, aims.azimuth_deg)
     else:
-        proposal = find_talkers(pipeline, spectra.searchable, pipeline.num_sources)
+        proposal = find_talkers(pipeline, spectra.searchable, *counts)
     proposal = proposal.avoiding(retimed)
     tracks = extract(pipeline, spectra, proposal)
     linear, sources = (pipeline.stft.inverse(spectrum, waveform.shape[-1]) * gain for spectrum in tracks)

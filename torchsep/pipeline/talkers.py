@@ -22,11 +22,14 @@ from torchsep.pipeline.selection import aimed_sources, strongest_voices
 SHORTEST_SEARCH_S = 1.0
 
 
-def find_talkers(pipeline: TalkerPipeline, dry: Tensor, num_sources: int | None) -> Proposal:
+def find_talkers(
+    pipeline: TalkerPipeline, dry: Tensor, num_sources: int | None, counts: Tensor | None = None
+) -> Proposal:
+    """`counts` (...) lowers `num_sources` for each item."""
     if not pipeline.confirms:
-        return voted_talkers(pipeline, dry, num_sources)
+        return voted_talkers(pipeline, dry, num_sources, counts)
     found = search(pipeline, dry, num_sources)
-    proposal = propose(pipeline, dry, found, _members(found, *strongest_voices(found, num_sources)))
+    proposal = propose(pipeline, dry, found, _members(found, *strongest_voices(found, num_sources, counts)))
     if pipeline.check_input:
         geometry_fit(found).warn()
         warn_of_crowd(proposal.num_sources > microphones(dry))

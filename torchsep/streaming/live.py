@@ -68,7 +68,7 @@ class StreamingSeparator(torch.nn.Module):
 
     def forward(self, chunk: Any) -> StreamedChunk:
         """Take the next (channel, time) samples, of any length."""
-        samples = as_microphones(chunk, self._separator.array, chunk=True)
+        samples = as_microphones(chunk, self._separator.array, self._separator.device, chunk=True)
         if samples.ndim != 2:
             raise InputError(f"a stream's chunks are (channel, time), not {tuple(samples.shape)}")
         if self._ready is None:

@@ -51,7 +51,7 @@ class TrackingSeparator(torch.nn.Module):
 
     def forward(self, waveform: Any) -> TrackedSeparation:
         """Separate (channel, time)."""
-        samples = as_microphones(waveform, self._separator.array)
+        samples = as_microphones(waveform, self._separator.array, self._separator.device)
         if samples.ndim != 2:
             raise InputError(f"tracking takes one recording (channel, time), not {tuple(samples.shape)}")
         separator = self._separator

@@ -2,6 +2,8 @@
 
 import math
 from collections.abc import Callable, Iterable, Iterator, Sequence
+from contextlib import contextmanager
+from contextvars import ContextVar
 from itertools import chain
 from typing import NamedTuple
 
@@ -12,7 +14,7 @@ from torch.utils.checkpoint import checkpoint
 from torchsep.functional.support.precision import full_precision
 
 CPU_BLOCK_BYTES = 12 * 2**20  # stays in the last-level cache
-UNKNOWN_DEVICE_BYTES = 4 * 2**30
+_most_bytes = ContextVar("most_bytes", default=4 * 2**30)  # of a block on any other device
 
 
 def block_bytes(device: torch.device) -> int:
@@ -21,8 +23,18 @@ def block_bytes(device: torch.device) -> int:
         return CPU_BLOCK_BYTES
     if device.type == "cuda" and torch.cuda.is_available():
         cached = torch.cuda.memory_reserved(device) - torch.cuda.memory_allocated(device)
-        return (torch.cuda.mem_get_info(device)[0] + cached) // 4
-    return UNKNOWN_DEVICE_BYTES
+        return min(_most_bytes.get(), (torch.cuda.mem_get_info(device)[0] + cached) // 4)
+    return _most_bytes.get()
+
+
+@contextmanager
+def blocks_within(most_bytes: int) -> Iterator[None]:
+    """For a caller who has a budget, or shares the device."""
+    token = _most_bytes.set(most_bytes)
+    try:
+        yield
+    finally:
+        _most_bytes.reset(token)
 
 
 class Section(NamedTuple):

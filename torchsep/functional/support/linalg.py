@@ -4,6 +4,7 @@ import torch
 from torch import Tensor
 
 GIVE_UP = 1e6  # callers scale their matrices to unit trace or unit mean power
+MOST_EIGH_MATRICES = 8192  # cuSOLVER's batched solver is reported to fail near 32,000
 
 
 def power(values: Tensor) -> Tensor:
@@ -80,7 +81,8 @@ def largest_first_eigenvectors(matrix: Tensor) -> Tensor:
     """Eigenvectors of Hermitian matrices, as columns."""
     # Batched complex64 eigh on CUDA is reported to be silently wrong from 17 x 17 up.
     safe = matrix.to(torch.complex128) if matrix.shape[-1] > 16 else matrix
-    return torch.linalg.eigh(safe)[1].flip(-1).to(matrix.dtype)
+    parts = [torch.linalg.eigh(part)[1] for part in safe.reshape(-1, *matrix.shape[-2:]).split(MOST_EIGH_MATRICES)]
+    return torch.cat(parts).flip(-1).to(matrix.dtype).view(matrix.shape)
 
 
 def principal_vector(matrix: Tensor) -> Tensor:

@@ -1,0 +1,53 @@
+"""Dereverberation where there is little to remove, and with few microphones, beside nara_wpe."""
+
+from collections.abc import Callable
+from itertools import product
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from benchmarks import peers
+from benchmarks.material import ARRAY, DATA, RATE
+from benchmarks.measuring import show
+from torchsep import Dereverberator, MicArray
+from torchsep.evaluation.metrics import pairwise_sdr
+from torchsep.evaluation.mixing import mix_scene
+from torchsep.evaluation.shoebox import Shoebox
+from torchsep.evaluation.simulation import draw_speech
+from torchsep.io.recording import read_audio
+
+HELD_OUT_SEED, ROOMS, DRY_CLIPS = 2, 3, 20
+
+
+def run(device: str, repeats: int) -> None:
+    if DATA is None:
+        raise SystemExit("these scenes need TORCHSEP_DATA")
+    random, array, files = (
+        np.random.default_rng(HELD_OUT_SEED),
+        MicArray.load(ARRAY),
+        sorted(DATA.glob("speech/*/*.flac")),
+    )
+    systems = [Dereverberator(RATE).to(device), Dereverberator(RATE, "fast").to(device), peers.nara_numpy]
+    cases: dict[str, list[tuple[np.ndarray, np.ndarray]]] = {}
+    for t60_s, _ in product((0.2, 0.3, 0.6), range(ROOMS)):
+        centre = random.uniform([2, 2, 1], [3, 2.5, 1.4])
+        room = Shoebox(random.uniform([5.5, 4.5, 2.6], [6.5, 5.5, 3]), t60_s, centre + array.positions.numpy(), RATE)
+        response = room.response(centre + random.uniform([0.8, -1, 0], [2, 1, 0.4]))
+        scene = mix_scene(draw_speech(files, 1, 10 * RATE, RATE, random), [response], [(0, 0)], array, RATE, 25, random)
+        for microphones in (1, 2, 4, 8):
+            own = scene.mixture[:: 8 // microphones], scene.references
+            cases.setdefault(f"T60 {t60_s} s, {microphones} of 8 microphones", []).append(own)
+    cases["dry mono speech"] = [
+        (dry, dry) for dry in (read_audio(f)[0] for f in random.choice(files, DRY_CLIPS, False))
+    ]
+    rows = []
+    for name, pairs in cases.items():
+        scores = np.array([[_sdr(system, *pair, device) for system in systems] for pair in pairs])
+        rows.append([name, *scores.mean(0), *scores.min(0)[:2], (scores[:, 0] - scores[:, 2]).min()])
+    header = ["", "quality", "fast", "wpe_v8", "worst quality", "worst fast", "quality's least lead"]
+    show("Dereverberation, SDR in dB", header, rows)
+
+
+def _sdr(system: Callable[[Tensor], Tensor], mixture: np.ndarray, reference: np.ndarray, device: str) -> float:
+    return float(pairwise_sdr(torch.from_numpy(reference), system(torch.from_numpy(mixture).to(device))[:1].cpu()))
