@@ -14,10 +14,10 @@ from torch import Tensor
 from torchsep import MicArray, Separator, functional
 from torchsep.evaluation.metrics import score
 from torchsep.evaluation.mixing import arrival
-from torchsep.evaluation.plots import draw_spectrogram, new_figure
 from torchsep.evaluation.scenes import Scene, find_scenes
 from torchsep.evaluation.simulation import fit_direction
 from torchsep.geometry.angles import to_vectors
+from torchsep.io.plots import draw_spectrogram, new_figure
 from torchsep.io.recording import read_audio
 
 WINDOW, HOP, LAGS = 1024, 256, 12

@@ -12,7 +12,7 @@ import torch
 
 from tests.helpers import FAST, RATE, RING_OPTION, error_db, mixture, read_result, scene, sdr, write_audio
 from torchsep.corpus.batching import plan
-from torchsep.corpus.compute import Computation
+from torchsep.corpus.commands import Computation
 from torchsep.corpus.inputs import Inputs
 from torchsep.corpus.job import Job, Settings
 from torchsep.io import manifests

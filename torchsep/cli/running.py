@@ -12,7 +12,7 @@ from rich.console import Console
 from rich.progress import BarColumn, Progress, SpinnerColumn, TaskProgressColumn, TextColumn, TimeRemainingColumn
 
 from torchsep.cli.printing import direction_text, say, talker_text, warn
-from torchsep.corpus.compute import build_computation
+from torchsep.corpus.commands import build_computation
 from torchsep.corpus.hardware import choose_device
 from torchsep.corpus.inputs import Inputs
 from torchsep.corpus.job import Job, Outcome, Settings

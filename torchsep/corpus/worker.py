@@ -12,15 +12,15 @@ import torch
 from threadpoolctl import threadpool_limits
 
 from torchsep.corpus.batching import BLOCK_SHARE, Batch
-from torchsep.corpus.compute import Computation, build_computation, collected_warnings
+from torchsep.corpus.commands import Computation, build_computation, collected_warnings
 from torchsep.corpus.job import Job, Outcome
 from torchsep.corpus.output import ResultWriter
 from torchsep.corpus.packaging import package
 from torchsep.errors import InputError, describe
-from torchsep.evaluation.report import REPORT_S, write_report
 from torchsep.functional.support.band_blocks import blocks_within
 from torchsep.io.atomic import staged_folder
 from torchsep.io.recording import Audio, Recording, open_recording
+from torchsep.io.report import REPORT_S, write_report
 from torchsep.io.resampling import resample_blocks
 from torchsep.io.results import REPORT, RESULT, own_files, write_json
 from torchsep.io.turns import Turn, fitted

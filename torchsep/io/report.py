@@ -9,8 +9,8 @@ from typing import Any
 import numpy as np
 import soundfile
 
-from torchsep.evaluation.plots import as_image, draw_array, draw_spectrogram, new_figure
 from torchsep.io.audio_file import AudioFile
+from torchsep.io.plots import as_image, draw_array, draw_spectrogram, new_figure
 
 REPORT_S = 30
 
