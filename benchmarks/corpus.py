@@ -14,9 +14,9 @@ from benchmarks.material import ARRAY, RATE, scenes
 from benchmarks.measuring import run_command, show
 from torchsep import MicArray, Separator, collate
 from torchsep.corpus.batching import Batch, plan
+from torchsep.corpus.hardware import CPU_BATCH_MB, GPU_BATCH_MB
 from torchsep.corpus.inputs import Inputs
 from torchsep.corpus.job import Job, Settings
-from torchsep.corpus.run import CPU_BATCH_MB, GPU_BATCH_MB
 
 FILES = 200
 PRESET = "fast"  # the less there is to compute, the more the overheads show

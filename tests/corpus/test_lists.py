@@ -12,7 +12,7 @@ import torch
 
 from tests.helpers import FAST, RATE, RING_OPTION, error_db, mixture, read_result, scene, sdr, write_audio
 from torchsep.corpus.batching import plan
-from torchsep.corpus.commands import Computation
+from torchsep.corpus.commands import Command
 from torchsep.corpus.inputs import Inputs
 from torchsep.corpus.job import Job, Settings
 from torchsep.io import manifests
@@ -152,7 +152,7 @@ def test_batches_hold_like_recordings_within_the_budget(tmp_path):
 def test_a_batch_that_runs_out_of_memory_is_halved(cli, tmp_path, monkeypatch):
     for index in range(4):
         write_audio(tmp_path / f"in/{index}.wav", mixture()[:, : 4000 + index] * (torch.arange(6) != index)[:, None])
-    sizes, run_batch = [], Computation.run_batch
+    sizes, run_batch = [], Command.run_batch
 
     def scarce(computation, waveforms):
         sizes.append(len(waveforms))
@@ -160,7 +160,7 @@ def test_a_batch_that_runs_out_of_memory_is_halved(cli, tmp_path, monkeypatch):
             raise torch.OutOfMemoryError
         return run_batch(computation, waveforms)
 
-    monkeypatch.setattr(Computation, "run_batch", scarce)
+    monkeypatch.setattr(Command, "run_batch", scarce)
     cli("separate", "in", *FAST, "-o", "out")
     assert sizes == [4, 2, 2]
     for index in range(4):

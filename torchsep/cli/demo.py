@@ -4,6 +4,7 @@ from pathlib import Path
 
 from torchsep.cli import options
 from torchsep.cli.printing import say, say_table
+from torchsep.cli.run_options import RunOptions
 
 DIRECTIONS_DEG = [(60.0, 10.0), (200.0, 10.0)]
 
@@ -21,7 +22,6 @@ def demo(
     from torchsep.cli.running import execute, make_job
     from torchsep.corpus.inputs import Inputs
     from torchsep.corpus.job import Settings
-    from torchsep.corpus.run import Resources
     from torchsep.evaluation.metrics import pairwise_sdr
     from torchsep.evaluation.synthetic import synthetic_scene
     from torchsep.geometry import MicArray
@@ -31,9 +31,8 @@ def demo(
     from torchsep.io.wav_writer import write_wav
 
     scene = synthetic_scene(MicArray.circular(8, radius=0.05), DIRECTIONS_DEG)
-    job = make_job(
-        Settings("separate", preset.value, num_sources=2, report=report), scene.array, output, overwrite, device, None
-    )
+    run = RunOptions(device=device, overwrite=overwrite)
+    job = make_job(Settings("separate", preset.value, num_sources=2, report=report), scene.array, output, run)
     mixture, results = output / "mixture.wav", output / "mixture"
     earlier = read_json(results / RESULT)
     # An earlier demo's files are kept and scored again; anything else is in the way.
@@ -42,7 +41,7 @@ def demo(
         with staged_file(mixture) as temporary:
             write_wav(temporary, scene.mixture, scene.sample_rate)
     say(f"{mixture}: two voices in a room with a T60 of 0.5 s, 8 microphones on a ring of 5 cm radius")
-    execute(Inputs((mixture,)), job, Resources())
+    execute(Inputs((mixture,)), job, run)
 
     sources = (read_json(results / RESULT) or {})["sources"]
     tracks = [scene.mixture[0], *(read_audio(results / source["file"])[0][0] for source in sources)]

@@ -23,8 +23,6 @@ class AudioFormat(StrEnum):
     flac = "flac"
 
 
-_CORPUS = "Corpora"
-
 InputPaths = Annotated[
     list[Path], typer.Argument(metavar="INPUT...", help="Audio files, folders, or Kaldi's or Lhotse's lists.")
 ]
@@ -51,23 +49,6 @@ Track = Annotated[bool, typer.Option("--track", help="Follow talkers who move.")
 Report = Annotated[bool, typer.Option("--report", help="Also write report.html, to look at and listen to.")]
 Device = Annotated[str, typer.Option("--device", help="auto, cpu, cuda or cuda:N.")]
 Overwrite = Annotated[bool, typer.Option("--overwrite", help="Replace existing outputs.")]
-Workers = Annotated[
-    int | None, typer.Option("--workers", min=1, help="Processes, or Ray tasks at once.", rich_help_panel=_CORPUS)
-]
-Shard = Annotated[
-    str | None, typer.Option("--shard", metavar="I/N", help="Take every Nth recording.", rich_help_panel=_CORPUS)
-]
-Ray = Annotated[
-    str | None,
-    typer.Option("--ray", metavar="ADDRESS", help="Run on Ray; `local` starts one.", rich_help_panel=_CORPUS),
-]
-BatchMb = Annotated[
-    int | None,
-    typer.Option("--batch-mb", min=1, help="Memory for a batch; 500, or 4000 on a GPU.", rich_help_panel=_CORPUS),
-]
-AllowCommands = Annotated[
-    bool, typer.Option("--allow-commands", help="Run the shell commands in a list.", rich_help_panel=_CORPUS)
-]
 
 
 def parse_channels(text: str | None) -> tuple[int, ...] | None:

@@ -11,8 +11,10 @@ import typer
 from rich.console import Console
 from rich.progress import BarColumn, Progress, SpinnerColumn, TaskProgressColumn, TextColumn, TimeRemainingColumn
 
+from torchsep.cli.options import parse_channels, parse_shard
 from torchsep.cli.printing import direction_text, say, talker_text, warn
-from torchsep.corpus.commands import build_computation
+from torchsep.cli.run_options import RunOptions
+from torchsep.corpus.commands import command_of
 from torchsep.corpus.hardware import choose_device
 from torchsep.corpus.inputs import Inputs
 from torchsep.corpus.job import Job, Outcome, Settings
@@ -23,10 +25,13 @@ from torchsep.geometry import MicArray
 LISTED = 20  # past this many recordings, only warnings and failures are printed
 
 
-def make_job(
-    settings: Settings, array: MicArray | None, output: Path | None, overwrite: bool, device: str, ray: str | None
-) -> Job:
+def list_inputs(paths: list[Path], output: Path | None, merge: bool | None, options: RunOptions) -> Inputs:
+    return Inputs(tuple(paths), output, merge, options.allow_commands, parse_shard(options.shard))
+
+
+def make_job(settings: Settings, array: MicArray | None, output: Path | None, options: RunOptions) -> Job:
     """Whatever is wrong with the settings themselves is refused here, before any work."""
+    settings = replace(settings, channels=parse_channels(options.channels))
     if array is not None:
         settings = replace(settings, microphones=(array.positions.round(decimals=7) + 0.0).tolist())
         if settings.channels is not None and len(settings.channels) != len(array):
@@ -37,14 +42,18 @@ def make_job(
         import_extra("matplotlib", "plots")
     if output is not None and output.exists() and not output.is_dir():
         raise InputError(f"{output} is a file; the output must be a folder")
-    build_computation(settings, settings.sample_rate or 16000)
+    command_of(settings)(settings, settings.sample_rate or 16000, "cpu")
     # On Ray, the devices that count are the cluster's.
-    device = device if ray is not None else choose_device(device)
-    return Job(settings, output and output.absolute(), overwrite, device, None if array is None else array.channels)
+    device = options.device if options.ray is not None else choose_device(options.device)
+    return Job(
+        settings, output and output.absolute(), options.overwrite, device, None if array is None else array.channels
+    )
 
 
-def execute(inputs: Inputs, job: Job, resources: Resources) -> None:
+def execute(inputs: Inputs, job: Job, options: RunOptions) -> None:
     """Run, and exit with status 1 if any recording failed."""
+    inputs = replace(inputs, reserved=command_of(job.settings).lists(job.settings))
+    resources = Resources(options.workers, options.ray, options.batch_mb)
     counts: Counter[str] = Counter()
     with (bar := _Bar(inputs)):
         try:

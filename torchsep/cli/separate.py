@@ -6,12 +6,15 @@ from typing import Annotated
 import typer
 
 from torchsep.cli import options
+from torchsep.cli.run_options import RunOptions, with_run_options
 from torchsep.errors import InputError
 
 _TURNS_HELP = "Who speaks when: RTTM or a folder of it, Kaldi segments, Lhotse supervisions or cuts. May be repeated."
 
 
+@with_run_options
 def separate(
+    run: RunOptions,
     inputs: options.InputPaths,
     output: options.Output,
     array: options.OptionalArray = None,
@@ -25,22 +28,12 @@ def separate(
     linear: options.Linear = False,
     track: options.Track = False,
     report: options.Report = False,
-    channels: options.Channels = None,
     sample_rate: options.SampleRate = None,
     allow_wide: options.AllowWide = False,
-    device: options.Device = "auto",
-    overwrite: options.Overwrite = False,
-    workers: options.Workers = None,
-    shard: options.Shard = None,
-    ray: options.Ray = None,
-    batch_mb: options.BatchMb = None,
-    allow_commands: options.AllowCommands = False,
 ) -> None:
     """Write one dry track for each talker, with its direction if an array is given."""
-    from torchsep.cli.running import execute, make_job
-    from torchsep.corpus.inputs import Inputs
+    from torchsep.cli.running import execute, list_inputs, make_job
     from torchsep.corpus.job import Settings
-    from torchsep.corpus.run import Resources
     from torchsep.geometry import MicArray
 
     azimuth_deg = options.parse_angles("--azimuth", azimuth, 360)
@@ -49,7 +42,7 @@ def separate(
         raise InputError("--elevation needs one angle for each of --azimuth")
     if azimuth_deg and track:
         raise InputError("--azimuth fixes the directions that --track would follow; give one of them")
-    recordings = Inputs(tuple(inputs), output, True, allow_commands, options.parse_shard(shard)).with_turns(turns or ())
+    recordings = list_inputs(inputs, output, True, run).with_turns(turns or ())
     if recordings.turns is not None and (sources is not None or azimuth_deg or track):
         raise InputError(
             f"the turns in {recordings.turns.source} say who gets a track; leave out --sources, --azimuth and --track"
@@ -57,7 +50,6 @@ def separate(
     settings = Settings(
         "separate",
         preset.value,
-        channels=options.parse_channels(channels),
         num_sources=sources,
         azimuth_deg=azimuth_deg,
         elevation_deg=elevation_deg,
@@ -70,5 +62,5 @@ def separate(
         audio_format=audio_format.value,
     )
     microphones = None if array is None else MicArray.load(array, allow_wide=allow_wide)
-    job = make_job(settings, microphones, output, overwrite, device, ray)
-    execute(recordings, job, Resources(workers, ray, batch_mb))
+    job = make_job(settings, microphones, output, run)
+    execute(recordings, job, run)

@@ -5,6 +5,7 @@ from collections.abc import Iterable, Iterator
 from dataclasses import dataclass
 from itertools import islice
 
+from torchsep.corpus.commands import select_channels
 from torchsep.corpus.job import Job, Outcome
 from torchsep.errors import InputError
 from torchsep.io.recording import Recording, open_recording
@@ -57,14 +58,7 @@ def _groups(window: list[Recording], job: Job, budget_bytes: int) -> Iterator[li
         group: list[Recording] = []
         shortest = 0
         for samples, recording in sorted(members, key=lambda member: member[0]):
-            cost = (
-                (len(group) + 1)
-                * samples
-                * len(channels)
-                * BYTES_PER_SAMPLE
-                * (job.settings.sample_rate or rate)
-                / rate
-            )
+            cost = (len(group) + 1) * samples * len(channels) * BYTES_PER_SAMPLE * job.rate(rate) / rate
             if group and (cost > budget_bytes or samples > MOST_PADDING * shortest):
                 yield group
                 group = []
@@ -79,7 +73,7 @@ def _shape(recording: Recording, job: Job) -> tuple[int, tuple[int, ...], int] |
         return None
     try:
         with open_recording(recording) as audio:
-            job.select_channels(audio)
+            select_channels(job, audio)
             return None if job.is_blockwise(audio) else (audio.sample_rate, audio.channels, audio.samples)
     except InputError:
         return None

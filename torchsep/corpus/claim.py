@@ -3,6 +3,7 @@
 import warnings
 from pathlib import Path
 
+from torchsep.corpus.commands import command_of
 from torchsep.corpus.inputs import RUN
 from torchsep.corpus.job import Job
 from torchsep.errors import InputError, InputWarning
@@ -13,7 +14,7 @@ from torchsep.io.results import read_json, write_json
 
 def claim(root: Path, job: Job) -> list[str]:
     """Record the settings in a new folder, and hold a rerun to them. Returns the lists that the run is to write."""
-    stored, wanted = read_json(root / RUN), job.settings.lists
+    stored, wanted = read_json(root / RUN), command_of(job.settings).lists(job.settings)
     if stored is None:
         for name in AUDIO_LISTS:
             refuse_existing(root / name, job.overwrite)

@@ -1,20 +1,26 @@
-"""What each command computes, in batches or block by block."""
+"""Each command as an object: what it computes, in batches or block by block, and what it writes."""
 
 import warnings
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import replace
+from typing import ClassVar
 
 import torch
 from torch import Tensor
 
-from torchsep.corpus.job import Settings
-from torchsep.errors import InputWarning
+from torchsep.corpus.job import Job, Settings
+from torchsep.corpus.writers import DirectionWriter, DryWriter, TrackWriter, Writer
+from torchsep.errors import InputError, InputWarning
 from torchsep.geometry import MicArray
 from torchsep.geometry.angles import to_vectors
+from torchsep.io.encoding import MOST_FLAC_CHANNELS
+from torchsep.io.index import AUDIO_LISTS, KALDI_LISTS, SUPERVISIONS
+from torchsep.io.recording import Audio
 from torchsep.io.turns import Turn, speakers_of
 from torchsep.pipeline import Dereverberator, Localization, Localizer, Separation, Separator, collate
 from torchsep.pipeline.base import Pipeline, check_array
+from torchsep.pipeline.entry import microphone_channels
 from torchsep.pipeline.notices import ItemWarning
 from torchsep.pipeline.separator import separate
 from torchsep.pipeline.turns import check_takes_turns
@@ -25,10 +31,21 @@ from torchsep.streaming.schedule import GIVEN_TURNS, LONG_FILE, TRACKING, Schedu
 from torchsep.streaming.tasks import Aiming, Locating, Separating, Task
 
 
-class Computation:
+class Command:
     """One command's pipeline at one sample rate."""
 
     pipeline: Pipeline
+    writer: ClassVar[type[Writer]]
+    takes_turns = False
+
+    @classmethod
+    def lists(cls, settings: Settings) -> tuple[str, ...]:
+        """The files of a run's index."""
+        return (*AUDIO_LISTS, *[SUPERVISIONS] * cls.takes_turns, *KALDI_LISTS * settings.lists_turns)
+
+    @staticmethod
+    def check_channels(settings: Settings, count: int) -> None:
+        microphone_channels(count, None, count)
 
     def __init__(self, settings: Settings, sample_rate: int, device: str) -> None:
         self.settings, self.sample_rate, self.device = settings, sample_rate, device
@@ -75,7 +92,14 @@ class Computation:
         raise NotImplementedError
 
 
-class _Dereverb(Computation):
+class _Dereverb(Command):
+    writer = DryWriter
+
+    @staticmethod
+    def check_channels(settings: Settings, count: int) -> None:
+        if settings.audio_format == "flac" and count > MOST_FLAC_CHANNELS:
+            raise InputError(f"FLAC holds {MOST_FLAC_CHANNELS} channels, not {count}; use pcm16")
+
     def _build(self, sample_rate: int) -> Pipeline:
         return Dereverberator(sample_rate, self.settings.preset)
 
@@ -86,8 +110,9 @@ class _Dereverb(Computation):
         return Task(self.pipeline, schedule)
 
 
-class _Locate(Computation):
+class _Locate(Command):
     pipeline: Localizer
+    writer = DirectionWriter
 
     def _build(self, sample_rate: int) -> Pipeline:
         array = _array(self.settings)
@@ -101,8 +126,10 @@ class _Locate(Computation):
         return Locating(self.pipeline, schedule)
 
 
-class _Separate(Computation):
+class _Separate(Command):
     pipeline: Separator
+    writer = TrackWriter
+    takes_turns = True
 
     def _build(self, sample_rate: int) -> Pipeline:
         settings, array = self.settings, _array(self.settings)
@@ -134,9 +161,18 @@ class _Separate(Computation):
         return Separating(self.pipeline, schedule)
 
 
-def build_computation(settings: Settings, sample_rate: int, device: str = "cpu") -> Computation:
-    kind = {"dereverb": _Dereverb, "locate": _Locate, "separate": _Separate}[settings.command]
-    return kind(settings, sample_rate, device)
+def command_of(settings: Settings) -> type[Command]:
+    return {"dereverb": _Dereverb, "locate": _Locate, "separate": _Separate}[settings.command]
+
+
+def select_channels(job: Job, audio: Audio) -> None:
+    settings = job.settings
+    if settings.channels is not None:
+        audio.select(settings.channels)
+    elif settings.microphones is not None:
+        picked = microphone_channels(len(settings.microphones), job.array_channels, len(audio.channels))
+        audio.select(audio.channels if picked is None else [audio.channels[channel] for channel in picked])
+    command_of(settings).check_channels(settings, len(audio.channels))
 
 
 def _array(settings: Settings) -> MicArray | None:

@@ -4,6 +4,7 @@ import sqlite3
 from collections.abc import Iterator, Sequence
 from contextlib import closing
 from dataclasses import dataclass, replace
+from functools import cached_property
 from itertools import islice
 from pathlib import Path
 
@@ -36,7 +37,7 @@ class Inputs:
         index, shards = self.shard
         return islice(self._named(), index, None, shards)
 
-    @property
+    @cached_property
     def is_corpus(self) -> bool:
         """More than one recording's files."""
         lists = any(path.is_dir() or is_manifest(path) for path in self.paths)

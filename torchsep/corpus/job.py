@@ -8,12 +8,9 @@ from typing import Any
 
 from torchsep.corpus.hardware import CPU_BATCH_MB, is_out_of_memory
 from torchsep.errors import InputError, describe
-from torchsep.io.encoding import MOST_FLAC_CHANNELS
-from torchsep.io.index import AUDIO_LISTS, KALDI_LISTS, SUPERVISIONS
 from torchsep.io.recording import Audio, Recording
 from torchsep.io.results import RESULT, read_json
 from torchsep.io.turns import digest
-from torchsep.pipeline.entry import microphone_channels
 
 LONG_S = 40.0  # longer recordings go through the block-wise engine
 
@@ -40,11 +37,6 @@ class Settings:
     @property
     def lists_turns(self) -> bool:
         return self.turns or self.clips
-
-    @property
-    def lists(self) -> tuple[str, ...]:
-        """The files of a run's index."""
-        return (*AUDIO_LISTS, *[SUPERVISIONS] * (self.command == "separate"), *KALDI_LISTS * self.lists_turns)
 
     def as_json(self) -> dict[str, Any]:
         return json.loads(json.dumps(asdict(self)))
@@ -91,19 +83,9 @@ class Job:
             raise InputError(f"{folder} was made from other turns; remove it, or pass --overwrite")
         return result
 
-    def select_channels(self, audio: Audio) -> None:
-        microphones = self.settings.microphones
-        if self.settings.channels is not None:
-            audio.select(self.settings.channels)
-        elif microphones is None and self.settings.command == "separate":
-            microphone_channels(len(audio.channels), None, len(audio.channels))
-        elif microphones is not None:
-            picked = microphone_channels(len(microphones), self.array_channels, len(audio.channels))
-            audio.select(audio.channels if picked is None else [audio.channels[channel] for channel in picked])
-        if (self.settings.command, self.settings.audio_format) == ("dereverb", "flac") and (
-            len(audio.channels) > MOST_FLAC_CHANNELS
-        ):
-            raise InputError(f"FLAC holds {MOST_FLAC_CHANNELS} channels, not {len(audio.channels)}; use pcm16")
+    def rate(self, own: int) -> int:
+        """The sample rate at which a recording is processed."""
+        return self.settings.sample_rate or own
 
     def is_blockwise(self, audio: Audio) -> bool:
         return self.settings.track or self.settings.turns or audio.duration_s > LONG_S

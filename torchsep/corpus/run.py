@@ -9,6 +9,7 @@ from pathlib import Path
 
 from torchsep.corpus.batching import plan
 from torchsep.corpus.claim import claim
+from torchsep.corpus.commands import command_of
 from torchsep.corpus.hardware import CPU_BATCH_MB, GPU_BATCH_MB, share_memory
 from torchsep.corpus.inputs import FAILURES, RUN, Inputs
 from torchsep.corpus.job import Job, Outcome
@@ -32,9 +33,8 @@ class Resources:
 
 def run(inputs: Inputs, job: Job, resources: Resources, progress: Progress | None = None) -> Iterator[Outcome]:
     """Yield each recording's outcome. A full disk ends the run, since all the rest would fail too."""
-    inputs = replace(inputs, reserved=job.settings.lists)
     for path in inputs.unused_turns():
-        cure = "; pass it as --turns" * (job.settings.command == "separate" and path not in inputs.paths)
+        cure = "; pass it as --turns" * (command_of(job.settings).takes_turns and path not in inputs.paths)
         warnings.warn(f"whole recordings are processed, without the turns of {path}{cure}", InputWarning, 2)
     if next(iter(Inputs(inputs.paths, inputs.output, inputs.merge)), None) is None:
         raise InputError(f"no recordings found in {', '.join(map(str, inputs.paths))}")

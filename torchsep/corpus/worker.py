@@ -2,30 +2,17 @@
 
 from collections import deque
 from collections.abc import Callable, Iterable, Iterator
-from concurrent.futures import Future, ThreadPoolExecutor
-from contextlib import AbstractContextManager, ExitStack, nullcontext
-from dataclasses import dataclass, field
-from pathlib import Path
+from concurrent.futures import Future, ThreadPoolExecutor, wait
 
-import numpy as np
 import torch
 from threadpoolctl import threadpool_limits
 
 from torchsep.corpus.batching import BLOCK_SHARE, Batch
-from torchsep.corpus.commands import Computation, build_computation, collected_warnings
+from torchsep.corpus.commands import Command, collected_warnings, command_of
 from torchsep.corpus.job import Job, Outcome
-from torchsep.corpus.output import ResultWriter
-from torchsep.corpus.packaging import package
-from torchsep.errors import InputError, describe
+from torchsep.corpus.reading import Item, read_batch
+from torchsep.corpus.saving import save
 from torchsep.functional.support.band_blocks import blocks_within
-from torchsep.io.atomic import staged_folder
-from torchsep.io.recording import Audio, Recording, open_recording
-from torchsep.io.report import REPORT_S, write_report
-from torchsep.io.resampling import resample_blocks
-from torchsep.io.results import REPORT, RESULT, own_files, write_json
-from torchsep.io.turns import Turn, fitted
-from torchsep.pipeline.entry import check_finite
-from torchsep.pipeline.overload import restored_blocks
 from torchsep.streaming.engine import Step
 
 SHORTENINGS = (1, 2, 4)
@@ -33,16 +20,7 @@ SHORTENINGS = (1, 2, 4)
 Progress = Callable[[float, float], None]
 """Told the seconds done and the seconds in all, as a long recording proceeds."""
 
-
-@dataclass
-class _Item:
-    recording: Recording
-    audio: Audio
-    wanted: bool
-    waveform: np.ndarray | None = None  # None for a recording that is read block by block
-    turns: list[Turn] = field(default_factory=list)  # the given ones that lie within the audio
-    warnings: list[str] = field(default_factory=list)
-    cleanup: ExitStack = field(default_factory=ExitStack)
+_Computed = tuple[Step, list[str]] | Outcome  # with its warnings, or its failure
 
 
 def _side_thread() -> ThreadPoolExecutor:
@@ -59,99 +37,65 @@ class Worker:
 
     def __init__(self, job: Job, threads: int | None = None) -> None:
         self.job, self.block_bytes = job, round(BLOCK_SHARE * job.batch_mb * 10**6)
-        self.computations: dict[int, Computation] = {}
+        self.commands: dict[int, Command] = {}
         if threads is not None:
             torch.set_num_threads(threads)
+        self.reader, self.writer = _side_thread(), _side_thread()
 
     def process(self, batches: list[Batch]) -> list[Outcome]:
         return list(self.stream(batches))
 
     def stream(self, work: Iterable[Batch | Outcome], progress: Progress | None = None) -> Iterator[Outcome]:
         """Outcomes among `work` are passed on."""
-        with _side_thread() as reader, _side_thread() as writer:
-            reading: deque[Future[list[_Item | Outcome]]] = deque()
-            writing: deque[Future[Outcome]] = deque()
+        reading: deque[Future[list[Item | Outcome]]] = deque()
+        writing: deque[Future[Outcome]] = deque()
 
-            def advance() -> Iterator[Outcome]:
-                loaded, earlier = reading.popleft().result(), len(writing)
-                yield from (entry for entry in loaded if isinstance(entry, Outcome))
-                items = [entry for entry in loaded if isinstance(entry, _Item)]
-                yield from (self._blockwise(item, progress) for item in items if item.waveform is None)
-                for item, computed in self._compute([item for item in items if item.waveform is not None]):
-                    if item.wanted:
-                        writing.append(writer.submit(self._write, item, computed))
-                yield from (writing.popleft().result() for _ in range(earlier))
+        def advance() -> Iterator[Outcome]:
+            loaded, earlier = reading.popleft().result(), len(writing)
+            yield from (entry for entry in loaded if isinstance(entry, Outcome))
+            items = [entry for entry in loaded if isinstance(entry, Item)]
+            yield from (self._blockwise(item, progress) for item in items if item.waveform is None)
+            whole = [item for item in items if item.waveform is not None]
+            for item, computed in zip(whole, self._compute(whole), strict=True):
+                if item.wanted:
+                    writing.append(self.writer.submit(self._write, item, computed))
+            yield from (writing.popleft().result() for _ in range(earlier))
 
+        try:
             for entry in work:
                 if isinstance(entry, Outcome):
                     yield entry
                     continue
-                reading.append(reader.submit(self._read, entry))
+                reading.append(self.reader.submit(read_batch, self.job, entry))
                 if len(reading) > 1:
                     yield from advance()
             while reading:
                 yield from advance()
             yield from (future.result() for future in writing)
+        finally:
+            wait(writing)
 
-    def _read(self, batch: Batch) -> list[_Item | Outcome]:
-        loaded: list[_Item | Outcome] = []
-        for recording in batch.recordings:
-            wanted = recording.name not in batch.finished
-            try:
-                # A worker that died may have finished part of its batch before this retry.
-                if wanted and (result := self.job.finished(recording)) is not None:
-                    loaded.append(Outcome(recording, result))
-                    wanted = False
-                with ExitStack() as stack:
-                    item = _Item(recording, stack.enter_context(open_recording(recording)), wanted)
-                    self.job.select_channels(item.audio)
-                    item.turns, item.warnings = fitted(recording.turns, item.audio.duration_s)
-                    if recording.turns and not item.turns:
-                        raise InputError(f"none of its turns can be used: {'; '.join(item.warnings)}")
-                    if not self.job.is_blockwise(item.audio):
-                        item.waveform = np.concatenate(list(_checked_blocks(item.audio)), -1)
-                    item.cleanup = stack.pop_all()
-                loaded.append(item)
-            except Exception as error:
-                loaded += [Outcome.failure(recording, error)] * wanted
-        needed = any(isinstance(entry, _Item) and entry.wanted for entry in loaded)
-        return [entry for entry in loaded if needed or isinstance(entry, Outcome)]
+    def _command(self, rate: int) -> Command:
+        if rate not in self.commands:
+            self.commands[rate] = command_of(self.job.settings)(self.job.settings, rate, self.job.device)
+        return self.commands[rate]
 
-    def _rate(self, audio: Audio) -> int:
-        return self.job.settings.sample_rate or audio.sample_rate
-
-    def _resampled(self, blocks: Iterable[np.ndarray], audio: Audio, item: int = 0) -> Iterator[torch.Tensor]:
-        tensors = map(torch.from_numpy, blocks)
-        if (rate := self._rate(audio)) == audio.sample_rate:
-            return tensors
-        return resample_blocks(restored_blocks(tensors, audio.sample_rate, [item]), audio.sample_rate, rate)
-
-    def _computation(self, audio: Audio) -> Computation:
-        if (rate := self._rate(audio)) not in self.computations:
-            self.computations[rate] = build_computation(self.job.settings, rate, self.job.device)
-        return self.computations[rate]
-
-    def _compute(self, items: list[_Item]) -> list[tuple[_Item, tuple[Step, list[str]] | Exception]]:
+    def _compute(self, items: list[Item]) -> list[_Computed]:
         """A batch that fails, for want of memory or through one bad item, is halved and tried again."""
         if not items:
             return []
         try:
-            audio = items[0].audio
-            with collected_warnings(len(items), audio.channels) as texts, blocks_within(self.block_bytes):
-                waveforms = [
-                    torch.cat(list(self._resampled([item.waveform], audio, index)), -1)
-                    for index, item in enumerate(items)
-                    if item.waveform is not None
-                ]
-                steps = self._computation(audio).run_batch(waveforms)
-            return list(zip(items, zip(steps, texts, strict=True), strict=True))
+            with collected_warnings(len(items), items[0].audio.channels) as texts, blocks_within(self.block_bytes):
+                waveforms = [torch.cat(list(item.blocks(index)), -1) for index, item in enumerate(items)]
+                steps = self._command(items[0].sample_rate).run_batch(waveforms)
+            return list(zip(steps, texts, strict=True))
         except Exception as error:
             if len(items) == 1:
-                return [(items[0], InputError(describe(error)))]
+                return [Outcome.failure(items[0].recording, error)]
         # Out here, the failed attempt's tensors have been freed.
         return self._compute(items[: len(items) // 2]) + self._compute(items[len(items) // 2 :])
 
-    def _blockwise(self, item: _Item, progress: Progress | None) -> Outcome:
+    def _blockwise(self, item: Item, progress: Progress | None) -> Outcome:
         """When memory runs out, it starts again with shorter blocks."""
         with item.cleanup:
             for shortening in SHORTENINGS:
@@ -162,59 +106,21 @@ class Worker:
                     break
         return outcome
 
-    def _steps(self, item: _Item, shortening: int, texts: list[str], progress: Progress | None) -> Iterator[Step]:
+    def _steps(self, item: Item, shortening: int, texts: list[str], progress: Progress | None) -> Iterator[Step]:
         """At the end, the warnings are added to `texts`."""
-
-        def read() -> Iterator[torch.Tensor]:
-            return self._resampled(_checked_blocks(item.audio), item.audio)
-
         with collected_warnings(1, item.audio.channels) as collected:
-            for step in self._computation(item.audio).run_blockwise(read, item.turns, shortening):
+            for step in self._command(item.sample_rate).run_blockwise(item.blocks, item.turns, shortening):
                 yield step
                 if progress is not None:
                     progress(step.time_s, item.audio.duration_s)
         texts.extend(collected[0])
 
-    def _write(self, item: _Item, computed: tuple[Step, list[str]] | Exception) -> Outcome:
+    def _write(self, item: Item, computed: _Computed) -> Outcome:
         with item.cleanup:
-            if isinstance(computed, Exception):
-                return Outcome.failure(item.recording, computed)
-            return self._save(item, [computed[0]], computed[1])
+            return computed if isinstance(computed, Outcome) else self._save(item, [computed[0]], computed[1])
 
-    def _save(self, item: _Item, steps: Iterable[Step], texts: list[str]) -> Outcome:
-        recording, audio, job = item.recording, item.audio, self.job
-        staging: AbstractContextManager[Path | None] = nullcontext()
-        if job.output is not None:
-            staging = staged_folder(
-                job.output, recording.name, own_files(job.output / recording.name) if job.overwrite else None
-            )
+    def _save(self, item: Item, steps: Iterable[Step], texts: list[str]) -> Outcome:
         try:
-            with staging as folder:
-                hop_length = self._computation(audio).pipeline.stft.hop_length
-                writer = ResultWriter(folder, job.settings, self._rate(audio), hop_length)
-                for step in steps:
-                    writer.add(step)
-                facts = {
-                    "input": recording.sources,
-                    "channels": list(audio.channels),
-                    "warnings": audio.warnings + item.warnings + texts,
-                }
-                result = writer.finish(recording, item.turns, facts)
-                if job.settings.report and folder is not None:
-                    mixture = next(audio.blocks(REPORT_S * audio.sample_rate))[0]
-                    write_report(folder / REPORT, recording.name, mixture, audio.sample_rate, result)
-                if folder is not None:
-                    package(folder, result, job.settings, writer.peak)
-                    write_json(folder / RESULT, result)
-            return Outcome(recording, result)
+            return Outcome(item.recording, save(self.job, self._command(item.sample_rate), item, steps, texts))
         except Exception as error:
-            return Outcome.failure(recording, error)
-
-
-def _checked_blocks(audio: Audio) -> Iterator[np.ndarray]:
-    done = 0
-    for block in audio.blocks(2**18):
-        if not np.isfinite(block).all():
-            check_finite(torch.from_numpy(block), done, audio.channels)
-        done += block.shape[-1]
-        yield block
+            return Outcome.failure(item.recording, error)

@@ -77,13 +77,20 @@ class DirectionVoting(_DirectionSearch):
     def __init__(self, array: MicArray, sample_rate: int, *, band_hz: tuple[float, float] | None = None) -> None:
         super().__init__(array, sample_rate, band_hz)
 
-    def forward(self, spectrum: Tensor, num_sources: int, azimuth_deg: Tensor | None = None) -> Candidates:
-        """The `num_sources` likeliest directions. The first lie near `azimuth_deg` (..., known), if given."""
+    def forward(
+        self, spectrum: Tensor, num_sources: int, azimuth_deg: Tensor | None = None, *, judge_geometry: bool = True
+    ) -> Candidates:
+        """The `num_sources` likeliest directions. The first lie near `azimuth_deg` (..., known), if given.
+
+        Without `judge_geometry`, that work is saved and the fit is one.
+        """
         check_num_sources(num_sources, self.positions.shape[-2])
-        return self.candidates(spectrum, num_sources, azimuth_deg)
+        return self.candidates(spectrum, num_sources, azimuth_deg, judge_geometry)
 
     @full_precision
-    def candidates(self, spectrum: Tensor, num_sources: int, azimuth_deg: Tensor | None) -> Candidates:
+    def candidates(
+        self, spectrum: Tensor, num_sources: int, azimuth_deg: Tensor | None, judge_geometry: bool = True
+    ) -> Candidates:
         """The same, for any number: votes, unlike beams, are not bound by the microphones. It is not public."""
         bands, frequencies_hz = self._bands(spectrum)
         positions, grid, axes = (x.to(frequencies_hz) for x in (self.positions, self.grid, self._axes))
@@ -99,6 +106,8 @@ class DirectionVoting(_DirectionSearch):
                 _beam_power, talker_covariances(cells, positions, directions, evidence > 1), cells, positions
             )
             directions = refine(score, directions, axes, self._rank, self._step / 2, halvings, STRETCH)
+        if not judge_geometry:
+            return Candidates(directions, evidence, evidence.new_ones(evidence.shape[:-1]))
         return Candidates(
             directions, evidence, geometry_fit(cells, positions, directions, grid_points(grid, votes.argmax(-1)))
         )

@@ -12,6 +12,7 @@ from torchsep.functional.covariance import Carry, no_carry
 from torchsep.functional.support.levels import microphones
 from torchsep.geometry.angles import azimuth_distance_deg, to_angles, to_vectors
 from torchsep.limits import MAX_COUNTED_SOURCES
+from torchsep.nn.directions import DirectionVoting
 from torchsep.pipeline.base import TalkerPipeline
 from torchsep.pipeline.notices import warn_of_geometry, warn_of_items
 from torchsep.pipeline.proposal import Proposal
@@ -38,9 +39,7 @@ def voted_talkers(
 ) -> Proposal:
     """Each direction with enough votes is taken for a talker."""
     slots = num_sources or min(dry.shape[-3] - 1, MAX_COUNTED_SOURCES)
-    directions, evidence, geometry_fit = pipeline.voting(dry, slots)
-    if pipeline.check_input:
-        warn_of_geometry(geometry_fit < BAD_GEOMETRY_FIT)
+    directions, evidence = _vote(pipeline, dry, slots)
     if num_sources is None:
         heard = evidence > 1
         if pipeline.check_input:
@@ -65,12 +64,19 @@ def aimed_directions(pipeline: TalkerPipeline, dry: Tensor, aims: Aims) -> Propo
     """The given directions followed by whoever else gets votes."""
     given = aims.azimuth_deg.shape[-1]
     slots = min(dry.shape[-3] - 1, max(given + OTHER_TALKERS, pipeline.num_sources or 0))
-    found, evidence, geometry_fit = pipeline.voting(dry, slots, aims.azimuth_deg)
-    if pipeline.check_input:
-        warn_of_geometry(geometry_fit < BAD_GEOMETRY_FIT)
+    found, evidence = _vote(pipeline, dry, slots, aims.azimuth_deg)
     directions = torch.cat([aims.directions(found.narrow(-2, 0, given)), found.narrow(-2, given, slots - given)], -2)
     heard = pad(evidence.narrow(-1, given, slots - given) > 1, (given, 0), value=True)
     return Proposal(directions, heard, evidence, torch.full(dry.shape[:-3], given, device=dry.device), given)
+
+
+def _vote(pipeline: TalkerPipeline, dry: Tensor, slots: int, *azimuth_deg: Tensor) -> tuple[Tensor, Tensor]:
+    is_ours = type(pipeline.voting) is DirectionVoting  # a caller's own block may not know the keyword
+    settings = {"judge_geometry": pipeline.check_input} if is_ours else {}
+    directions, evidence, geometry_fit = pipeline.voting(dry, slots, *azimuth_deg, **settings)
+    if pipeline.check_input:
+        warn_of_geometry(geometry_fit < BAD_GEOMETRY_FIT)
+    return directions, evidence
 
 
 def plane_waves(positions: Tensor, gains: Tensor, directions: Tensor, heard: Tensor, frequencies_hz: Tensor) -> Tensor:

@@ -1,0 +1,44 @@
+"""The options of `separate`, `dereverb` and `locate` that say how a run goes, declared once."""
+
+import inspect
+from collections.abc import Callable
+from dataclasses import dataclass, fields
+from functools import wraps
+from typing import Annotated, Any
+
+import typer
+
+from torchsep.cli import options
+
+_PANEL: dict[str, Any] = {"rich_help_panel": "Corpora"}
+
+
+@dataclass(frozen=True)
+class RunOptions:
+    channels: options.Channels = None
+    device: options.Device = "auto"
+    overwrite: options.Overwrite = False
+    workers: Annotated[int | None, typer.Option(min=1, help="Processes, or Ray tasks at once.", **_PANEL)] = None
+    shard: Annotated[str | None, typer.Option(metavar="I/N", help="Take every Nth recording.", **_PANEL)] = None
+    ray: Annotated[str | None, typer.Option(metavar="ADDRESS", help="Run on Ray; `local` starts one.", **_PANEL)] = None
+    batch_mb: Annotated[
+        int | None, typer.Option(min=1, help="Memory for a batch; 500, or 4000 on a GPU.", **_PANEL)
+    ] = None
+    allow_commands: Annotated[
+        bool, typer.Option("--allow-commands", help="Run the shell commands in a list.", **_PANEL)
+    ] = False
+
+
+def with_run_options(command: Callable[..., None]) -> Callable[..., None]:
+    """Shows typer the fields of `RunOptions` in place of the command's first parameter, which receives them."""
+
+    @wraps(command)
+    def expanded(**arguments: Any) -> None:
+        command(RunOptions(**{field.name: arguments.pop(field.name) for field in fields(RunOptions)}), **arguments)
+
+    parameters = [*inspect.signature(command).parameters.values(), *inspect.signature(RunOptions).parameters.values()][
+        1:
+    ]
+    expanded.__signature__ = inspect.Signature(parameters)  # type: ignore[attr-defined]
+    expanded.__annotations__ = {parameter.name: parameter.annotation for parameter in parameters}
+    return expanded

@@ -1,0 +1,78 @@
+"""Opens a batch's recordings, and reads those that are taken in one piece."""
+
+from collections.abc import Iterable, Iterator
+from contextlib import ExitStack
+from dataclasses import dataclass, field
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from torchsep.corpus.batching import Batch
+from torchsep.corpus.commands import select_channels
+from torchsep.corpus.job import Job, Outcome
+from torchsep.errors import InputError
+from torchsep.io.recording import Audio, Recording, open_recording
+from torchsep.io.resampling import resample_blocks
+from torchsep.io.turns import Turn, fitted
+from torchsep.pipeline.entry import check_finite
+from torchsep.pipeline.overload import restored_blocks
+
+
+@dataclass
+class Item:
+    recording: Recording
+    audio: Audio
+    wanted: bool  # else it is finished, and only fills its place in the batch
+    sample_rate: int  # of the work
+    waveform: np.ndarray | None = None  # None for a recording that is read block by block
+    turns: list[Turn] = field(default_factory=list)  # the given ones that lie within the audio
+    warnings: list[str] = field(default_factory=list)
+    cleanup: ExitStack = field(default_factory=ExitStack)
+
+    def blocks(self, index: int = 0) -> Iterator[Tensor]:
+        """From the start, at the rate of the work. `index` is the item's place in its batch."""
+        blocks: Iterable[np.ndarray] = _checked_blocks(self.audio) if self.waveform is None else [self.waveform]
+        tensors, own_rate = map(torch.from_numpy, blocks), self.audio.sample_rate
+        if self.sample_rate == own_rate:
+            return tensors
+        return resample_blocks(restored_blocks(tensors, own_rate, [index]), own_rate, self.sample_rate)
+
+
+def read_batch(job: Job, batch: Batch) -> list[Item | Outcome]:
+    loaded: list[Item | Outcome] = []
+    for recording in batch.recordings:
+        wanted = recording.name not in batch.finished
+        try:
+            # A worker that died may have finished part of its batch before this retry.
+            if wanted and (result := job.finished(recording)) is not None:
+                loaded.append(Outcome(recording, result))
+                wanted = False
+            loaded.append(_read(job, recording, wanted))
+        except Exception as error:
+            loaded += [Outcome.failure(recording, error)] * wanted
+    needed = any(isinstance(entry, Item) and entry.wanted for entry in loaded)
+    return [entry for entry in loaded if needed or isinstance(entry, Outcome)]
+
+
+def _read(job: Job, recording: Recording, wanted: bool) -> Item:
+    with ExitStack() as stack:
+        audio = stack.enter_context(open_recording(recording))
+        select_channels(job, audio)
+        item = Item(recording, audio, wanted, job.rate(audio.sample_rate))
+        item.turns, item.warnings = fitted(recording.turns, audio.duration_s)
+        if recording.turns and not item.turns:
+            raise InputError(f"none of its turns can be used: {'; '.join(item.warnings)}")
+        if not job.is_blockwise(audio):
+            item.waveform = np.concatenate(list(_checked_blocks(audio)), -1)
+        item.cleanup = stack.pop_all()
+    return item
+
+
+def _checked_blocks(audio: Audio) -> Iterator[np.ndarray]:
+    done = 0
+    for block in audio.blocks(2**18):
+        if not np.isfinite(block).all():
+            check_finite(torch.from_numpy(block), done, audio.channels)
+        done += block.shape[-1]
+        yield block

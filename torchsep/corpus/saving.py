@@ -1,0 +1,51 @@
+"""Makes one recording's folder of results, whole or not at all."""
+
+from collections.abc import Iterable
+from contextlib import AbstractContextManager, nullcontext
+from pathlib import Path
+from typing import Any
+
+import torchsep
+from torchsep.corpus.commands import Command
+from torchsep.corpus.job import Job
+from torchsep.corpus.packaging import package
+from torchsep.corpus.reading import Item
+from torchsep.io.atomic import staged_folder
+from torchsep.io.report import REPORT_S, write_report
+from torchsep.io.results import REPORT, RESULT, own_files, write_json
+from torchsep.io.turns import digest
+from torchsep.streaming.engine import Step
+
+
+def save(job: Job, command: Command, item: Item, steps: Iterable[Step], warnings: list[str]) -> dict[str, Any]:
+    """Returns the content of result.json. `warnings` may grow until the steps end."""
+    recording, audio = item.recording, item.audio
+    with _staging(job, recording.name) as folder:
+        writer = command.writer(folder, job.settings, item.sample_rate, command.pipeline.stft.hop_length)
+        for step in steps:
+            writer.add(step)
+        known = {"id": recording.id, "turns_digest": digest(recording.turns)}
+        result = {
+            **writer.finish(recording.id or recording.name, item.turns, audio.channels),
+            "sample_rate": item.sample_rate,
+            "num_samples": writer.samples,
+            "input": recording.sources,
+            "channels": list(audio.channels),
+            "warnings": audio.warnings + item.warnings + warnings,
+            **{key: value for key, value in known.items() if value is not None},
+            "settings": job.settings.as_json(),
+            "torchsep_version": torchsep.__version__,
+        }
+        if folder is not None:
+            if job.settings.report:
+                mixture = next(audio.blocks(REPORT_S * audio.sample_rate))[0]
+                write_report(folder / REPORT, recording.name, mixture, audio.sample_rate, result)
+            package(folder, result, job.settings, writer.peak)
+            write_json(folder / RESULT, result)
+    return result
+
+
+def _staging(job: Job, name: str) -> AbstractContextManager[Path | None]:
+    if job.output is None:
+        return nullcontext()
+    return staged_folder(job.output, name, own_files(job.output / name) if job.overwrite else None)
