@@ -12,10 +12,11 @@ from torchsep.functional.prediction import affordable_taps, past_frames, tap_mas
 from torchsep.functional.prediction_system import toeplitz_system, weighted_system
 from torchsep.functional.support.band_blocks import Section, map_bands, map_sections, swap_bands
 from torchsep.functional.support.levels import band_level, point_power, sounding_frames
-from torchsep.functional.support.linalg import scale, summed_power
+from torchsep.functional.support.linalg import nonzero, scale, summed_power
 from torchsep.functional.support.precision import full_precision
 
 LOADING = 1e-4
+HIGHEST_FLOOR, LEAST_POWER = 0.5, 0.6  # of a band's mean power; the latter once the frames are weighted
 
 
 class _Settings(NamedTuple):
@@ -145,5 +146,8 @@ def _fit_bands(
 def _stress(bands: Tensor, sounding: Tensor, floor: float) -> Tensor:
     """The inverse of each frame's power. The more a room fills the pauses, the less that power says of the voice."""
     powers = summed_power(bands) / bands.shape[1]
-    logs = ((powers + 1e-6).log() * sounding).sum(-1, keepdim=True) / sounding.sum(-1, keepdim=True).clamp(min=1)
-    return sounding / (powers + floor * (2 * logs).exp() + 1e-4)
+    frames = sounding.sum(-1, keepdim=True).clamp(min=1)
+    logs = ((powers + 1e-6).log() * sounding).sum(-1, keepdim=True) / frames
+    stress = sounding / (powers + (floor * (2 * logs).exp()).clamp(max=HIGHEST_FLOOR) + 1e-4)
+    # Else a high floor would put every frame below the threshold, which is least squares again.
+    return stress * (LEAST_POWER / nonzero((stress * powers).sum(-1, keepdim=True) / frames)).clamp(min=1)

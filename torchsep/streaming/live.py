@@ -53,7 +53,12 @@ class StreamingSeparator(torch.nn.Module):
             "fast",
             check_input=check_input,
             mclp=nn.MCLP(
-                taps=30, coefficients=80, iterations=2, frames_per_coefficient=3, halve_taps_from=high_band(sample_rate)
+                taps=30,
+                coefficients=80,
+                iterations=2,
+                power_floor=30,
+                frames_per_coefficient=3,
+                halve_taps_from=high_band(sample_rate),
             ),
             separation=nn.GeometricSeparation(iterations=20),
         )
