@@ -14,7 +14,7 @@ from benchmarks.material import ARRAY, RATE, scenes
 from benchmarks.measuring import run_command, show
 from torchsep import MicArray, Separator, collate
 from torchsep.corpus.batching import Batch, plan
-from torchsep.corpus.hardware import CPU_BATCH_MB, GPU_BATCH_MB
+from torchsep.corpus.hardware import default_batch_mb
 from torchsep.corpus.inputs import Inputs
 from torchsep.corpus.job import Job, Settings
 
@@ -29,7 +29,7 @@ def run(device: str, repeats: int) -> None:
     with tempfile.TemporaryDirectory() as folder, tempfile.TemporaryDirectory() as outputs:
         for name, clip in clips.items():
             soundfile.write(Path(folder, f"{name}.wav"), clip.T, RATE)
-        budget = (GPU_BATCH_MB if device.startswith("cuda") else CPU_BATCH_MB) * 10**6
+        budget = default_batch_mb(device) * 10**6
         planned = plan(Inputs((Path(folder),)), Job(Settings("dereverb", "fast"), None), budget)
         batches = [collate([clips[r.name] for r in batch.recordings]) for batch in planned if isinstance(batch, Batch)]
 

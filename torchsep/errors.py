@@ -8,6 +8,10 @@ class InputError(ValueError):
     """A signal, file or setting cannot be used. The message names the cause and the cure."""
 
 
+class MissingPackage(InputError):
+    """This machine lacks a package or a program that another may have."""
+
+
 class InputWarning(UserWarning):
     """Something is wrong with the input, and processing went on without it or despite it."""
 
@@ -17,7 +21,7 @@ def import_extra(module: str, extra: str) -> ModuleType:
     try:
         return import_module(module)
     except ImportError as error:
-        raise InputError(f"this needs {error.name or module}: pip install 'torchsep[{extra}]'") from None
+        raise MissingPackage(f"this needs {error.name or module}: pip install 'torchsep[{extra}]'") from None
 
 
 def describe(error: BaseException) -> str:

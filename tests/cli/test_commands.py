@@ -21,6 +21,8 @@ from tests.helpers import (
     mixture,
     read_result,
     run_command,
+    scene,
+    write_audio,
 )
 from torchsep import Separator, StreamingSeparator
 
@@ -134,3 +136,15 @@ def test_stream_sits_in_a_pipe():
     expected = torch.cat([separator(samples).sources, separator.flush().sources], -1)
     assert error_db(np.frombuffer(done.stdout, "<i2").reshape(-1, 2).T.astype(np.float32), expected) < -50
     assert done.returncode == 0 and b"a talker at azimuth" in done.stderr and b"1 bytes into a sample" in done.stderr
+
+
+def test_stream_names_a_wrong_format():
+    samples = (scene().mixture.T * 2**15).astype("<i2").tobytes()
+    done = run_command("stream", *RING_OPTION, "--format", "f32le", input=samples)
+    assert done.returncode == 1 and b"pass --format s16le" in done.stderr and b"Warning" not in done.stderr
+
+
+def test_simulate_takes_the_shortest_t60_that_its_help_allows(cli, tmp_path):
+    write_audio(tmp_path / "dry.wav", scene().references[0])
+    cli("simulate", "dry.wav", *RING_OPTION, "--sources", 1, "--duration", 1, "--t60", 0.1, "--scenes", 3, "-o", "out")
+    assert len(list(tmp_path.glob("out/*/scene.json"))) == 3

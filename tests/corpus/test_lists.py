@@ -99,17 +99,63 @@ def test_lhotse_manifests_in_and_out(cli, recording, tmp_path):
     split = lhotse.Recording("split", sources, RATE, 2 * RATE, 2.0)
     lhotse.RecordingSet.from_recordings([single, split]).to_file(tmp_path / "in.jsonl.gz")
     cli("separate", "in.jsonl.gz", *FAST, "-o", "out")
-    tracks = read_result("out/one file")[1]
-    assert error_db(read_result("out/split")[1], tracks) < -60
+    tracks, result = read_result("out/one file")[1], read_result("out/split")[0]
+    assert result["channels"] == [3, 0, 1, 5, 4, 2] and "in the manifest's order" in result["warnings"][0]
+    cli("separate", "in.jsonl.gz", *FAST, "--channels", "0-5", "-o", "sorted")
+    assert error_db(read_result("sorted/split")[1], tracks) < -60
 
     written = lhotse.load_manifest(tmp_path / "out/recordings.jsonl.gz")
     lhotse.validate(written, read_data=True)
     from_scp = lhotse.load_kaldi_data_dir(tmp_path / "out", RATE)[0]
-    for recordings in (written, from_scp):
-        assert list(recordings.ids) == [f"{name}-source_{k}" for name in ("one%20file", "split") for k in (0, 1)]
-        assert np.array_equal(recordings["one%20file-source_1"].load_audio()[0], tracks[1])
+    for recordings, first in ((written, "one file"), (from_scp, "one%20file")):
+        assert list(recordings.ids) == [f"{name}-source_{k}" for name in (first, "split") for k in (0, 1)]
+        assert np.array_equal(recordings[f"{first}-source_1"].load_audio()[0], tracks[1])
     cli("dereverb", "in.jsonl.gz", "--preset", "fast", "-o", "dry")
-    assert lhotse.load_manifest(tmp_path / "dry/recordings.jsonl.gz")["split"].load_audio().shape == (6, 2 * RATE)
+    assert (
+        error_db(lhotse.load_manifest(tmp_path / "dry/recordings.jsonl.gz")["split"].load_audio(), split.load_audio())
+        < -3
+    )
+
+
+def test_ids_stay_in_the_lists_while_folders_suit_every_system(cli, tmp_path):
+    write_audio(tmp_path / "a.wav", mixture()[:2, :2000])
+    folders = {"U1": "U1", "u1": "u1-2", "S02/U01": "S02%2FU01", "a:b?": "a%3Ab%3F", "nul": "_nul", "x.": "x%2E"}
+    (tmp_path / "wav.scp").write_text("".join(f"{name} a.wav\n" for name in folders))
+    cli("dereverb", "wav.scp", "--preset", "fast", "-o", "out")
+    listed = dict(line.split() for line in (tmp_path / "out/wav.scp").read_text().splitlines())
+    assert listed == {name: str(tmp_path / "out" / folder / "dry.wav") for name, folder in folders.items()}
+    (tmp_path / "out/_nul").rename(tmp_path / "out/nul")  # as the first release named it
+    assert "0 done, 6 done before" in cli("dereverb", "wav.scp", "--preset", "fast", "-o", "out").err
+
+
+def test_a_kaldi_archive_is_read_entry_by_entry(cli, tmp_path):
+    archive, entries = b"", []
+    for name, samples in (("a", 3000), ("b", 2001)):
+        entries.append(f"{name} all.ark:{len(archive) + 2}")
+        archive += (
+            f"{name} ".encode()
+            + write_audio(tmp_path / f"{name}.wav", mixture()[:2, :samples], subtype="PCM_16").read_bytes()
+        )
+    (tmp_path / "all.ark").write_bytes(archive)
+    (tmp_path / "wav.scp").write_text("\n".join([*entries, "c all.ark:7"]))
+    assert "all.ark:7 is no WAV file" in cli("dereverb", "wav.scp", "--preset", "fast", "-o", "out", status=1).err
+    cli("dereverb", "a.wav", "b.wav", "--preset", "fast", "-o", "files")
+    assert all(torch.equal(read_result(f"out/{name}")[1], read_result(f"files/{name}")[1]) for name in "ab")
+
+
+@pytest.mark.parametrize(
+    ("name", "line", "message"),
+    [
+        ("segments", "u a 0 1", "go to --turns"),
+        ("list.txt", "a a.wav", "must be named *.scp"),
+        ("a.jsonl", '{"id": "u", "recording_id": "a"}', "holds supervisions"),
+        ("a.jsonl", '{"id": "u", "tracks": []}', "mixed cuts"),
+    ],
+)
+def test_a_list_of_another_kind_gets_one_message_that_fits(name, line, message, cli, tmp_path):
+    (tmp_path / name).write_text(f"{line}\n" * 50)
+    said = cli("dereverb", name, "-o", "out", status=1).err
+    assert message in said and said.count("\n") == 1
 
 
 def test_one_of_several_arrays_is_picked_by_its_channel_numbers(cli, recording, tmp_path):

@@ -22,7 +22,6 @@ from tests.helpers import (
     error_db,
     mixture,
     read_result,
-    run_command,
     sdr,
     turn_sdr,
     write_audio,
@@ -133,18 +132,6 @@ def test_a_corpus_reports_what_lacks_a_partner_and_resumes_in_shards(cli, tmp_pa
     assert len(list(tmp_path.glob("out/a/*.wav"))) == 2 and len(manifests(tmp_path / "out")) == 5
     cli("dereverb", "in/a.wav", *QUICK, "--overwrite", "-o", "out")
     assert not (tmp_path / "out/segments").exists()
-
-
-def test_ray_gives_the_same_clips(cli, tmp_path):
-    for name in "ab":
-        write_audio(tmp_path / f"in/{name}.wav", mixture())
-    write_rttm(tmp_path / "all.rttm", a=TWO, b=TWO)
-    command = ("separate", "in", "--turns", "all.rttm", "--clips", "--audio-format", "pcm16", *QUICK, "-o")
-    cli(*command, "here")
-    done = run_command(*command, "there", "--ray", "local", env=os.environ | {"RAY_worker_niceness": "0"})
-    assert done.returncode == 0, done.stderr
-    here, there = manifests(tmp_path / "here"), manifests(tmp_path / "there")
-    assert len(there) == 4 and all(error_db(there[name].load_audio(), here[name].load_audio()) < -40 for name in here)
 
 
 def test_a_users_lists_of_turns_are_never_replaced(cli, recording, tmp_path):

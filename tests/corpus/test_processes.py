@@ -6,6 +6,7 @@ import shutil
 import signal
 import subprocess
 import time
+from contextlib import suppress
 from pathlib import Path
 
 import pytest
@@ -33,7 +34,7 @@ def heed_ctrl_c():
 
 def start(corpus, output, *options):
     """Returns once the run has finished some recordings."""
-    command = [*COMMAND, "separate", corpus / "in", *OPTIONS, "-o", output, *options]
+    command, before = [*COMMAND, "separate", corpus / "in", *OPTIONS, "-o", output, *options], finished(output)
     process = subprocess.Popen(
         command,
         stdout=subprocess.DEVNULL,
@@ -43,7 +44,7 @@ def start(corpus, output, *options):
         preexec_fn=heed_ctrl_c,
     )
     deadline = time.monotonic() + 200
-    while not finished(output):
+    while finished(output).items() <= before.items():
         assert process.poll() is None, process.stderr.read()
         assert time.monotonic() < deadline
         time.sleep(0.01)
@@ -51,7 +52,11 @@ def start(corpus, output, *options):
 
 
 def finished(output):
-    return {path.parent: path.stat().st_mtime_ns for path in output.glob("[01]/*/result.json")}
+    found = {}
+    for path in output.glob("[01]/*/result.json"):
+        with suppress(FileNotFoundError):  # it is being replaced
+            found[path.parent] = path.stat().st_mtime_ns
+    return found
 
 
 def contents(output):
@@ -96,6 +101,17 @@ def test_a_stopped_run_carries_on_to_the_same_bytes(stop, corpus, tmp_path):
     said = process.communicate(timeout=60)[1]
     assert process.returncode == (130 if stop == signal.SIGINT else -stop) and "Traceback" not in said
     assert_resumes(corpus, tmp_path / "out")
+
+
+def test_an_interrupted_overwrite_carries_on(corpus, tmp_path, cli):
+    out = shutil.copytree(corpus / "unbroken", tmp_path / "out")
+    process = start(corpus, out, "--overwrite")
+    process.send_signal(signal.SIGINT)
+    assert "run the same command again" in process.communicate(timeout=60)[1]
+    redone = {entry for entry in finished(out).items() if entry[1] not in finished(corpus / "unbroken").values()}
+    assert 0 < len(redone) < RECORDINGS
+    assert f" {len(redone)} done before" in cli("separate", corpus / "in", *OPTIONS, "-o", out, "--overwrite").err
+    assert redone <= finished(out).items() and contents(out).keys() == contents(corpus / "unbroken").keys()
 
 
 def test_a_full_disk_stops_the_run_and_it_carries_on(corpus, tmp_path):
@@ -153,7 +169,7 @@ def while_a_task_runs(process):
     """Between tasks, Ray's workers go by another name."""
     while process.poll() is None:
         running = session_processes(process.pid)
-        if any(line.startswith("ray::process_batches") for line in running.values()):
+        if any(line.startswith("ray::torchsep_task") for line in running.values()):
             return running
     pytest.fail("the run ended too soon")
 
@@ -165,7 +181,7 @@ def test_ray_outlives_a_killed_worker(corpus, tmp_path, monkeypatch):
         running = while_a_task_runs(process)
         assert not any("dashboard.py" in line for line in running.values())
         assert all("--node_ip_address=127.0.0.1" in line for line in running.values() if "raylet/raylet\0" in line)
-        os.kill(next(pid for pid, line in running.items() if line.startswith("ray::process_batches")), signal.SIGKILL)
+        os.kill(next(pid for pid, line in running.items() if line.startswith("ray::torchsep_task")), signal.SIGKILL)
         assert len(finished(tmp_path / "out")) < RECORDINGS
         said = process.communicate(timeout=200)[1]
     finally:

@@ -162,3 +162,26 @@ def test_any_text_gives_an_array_or_our_own_error(text, load):
         assert str(error).startswith("array ")
     else:
         assert array.positions.isfinite().all() and array.positions.shape[1] == 3
+
+
+@pytest.mark.parametrize(
+    "text",
+    [
+        "channel,x,y,z\n3,0,0.1,0\n1,0,0,0\n2,0.1,0,0",
+        "name;X [cm];Y [cm];Ch.\nc;0;10;CH3\na;0;0;CH1\nb;10;0;CH2",
+        '[{"x": 0, "y": 0.1, "z": 0, "channel": 3}, {"x": 0, "y": 0, "channel": 1}, {"X": 0.1, "Y": 0, "channel": 2}]',
+        '{"units": "cm", "channels": [1, 2, 3], "microphones": [{"x":0, "y":0}, {"x":10, "y":0}, {"x":0, "y":10}]}',
+    ],
+)
+def test_channels_go_with_their_positions_in_any_order(text, tmp_path):
+    (tmp_path / "array").write_text(text)
+    array = MicArray.load(tmp_path / "array")
+    assert array.channels == (1, 2, 3)
+    torch.testing.assert_close(array.positions, MicArray([[0, 0], [0.1, 0], [0, 0.1]]).positions)
+
+
+def test_the_table_that_the_command_prints_is_an_array_file(cli, tmp_path):
+    (tmp_path / "array.txt").write_text(cli("arrays", "respeaker-usb").out)
+    read, device = MicArray.load(tmp_path / "array.txt"), MicArray.load("respeaker-usb")
+    assert read.channels == device.channels == (1, 2, 3, 4)
+    torch.testing.assert_close(read.positions, device.positions)

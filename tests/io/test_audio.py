@@ -1,6 +1,7 @@
 import os
 import struct
 
+import av
 import numpy as np
 import pytest
 import soundfile
@@ -8,7 +9,7 @@ import torch
 
 from tests.helpers import FAST, RATE, error_db, mixture, read_result, scene, sdr, write_audio
 from torchsep import InputError
-from torchsep.io import wav_writer
+from torchsep.io import opening, wav_writer
 from torchsep.io.audio_file import AudioFile
 from torchsep.io.recording import read_audio
 from torchsep.io.resampling import resample, resample_blocks
@@ -44,16 +45,74 @@ def test_a_truncated_file_gets_a_warning_with_both_lengths(name, kind, cli, tmp_
     assert 16000 <= kept < 22000 and "gives 32000 samples" in said and f"holds {kept}" in said
 
 
-def test_a_missing_length_is_read_to_the_end_or_named(recording):
-    data = bytearray(recording.read_bytes())
-    at = data.index(b"data") + 4
-    data[at : at + 4] = data[4:8] = b"\xff" * 4
-    recording.write_bytes(data)
-    assert AudioFile(recording).samples == 32000 and not AudioFile(recording).warnings
-    data[at : at + 4] = struct.pack("<I", 0)
-    recording.write_bytes(data)
-    with pytest.raises(InputError, match="gives no length"):
-        AudioFile(recording)
+TAGS = [b"", b"LIST\x05\0\0\0INFOx\0id3 \x02\0\0\0ab", b"TAG" + bytes(125)]
+
+
+@pytest.mark.parametrize("tags", TAGS, ids=["bare", "chunks", "ID3"])
+@pytest.mark.parametrize("declared", [0, 1800, 32000 * 18, 0x7FFFF000, 0xFFFFFFFF])
+def test_a_wav_is_read_to_the_end_of_its_audio_whatever_its_header_says(declared, tags, tmp_path):
+    path = write_audio(tmp_path / "a.wav", scene().mixture, subtype="PCM_24", format="WAVEX")
+    expected, data = read_audio(path)[0], bytearray(path.read_bytes())
+    struct.pack_into("<I", data, data.index(b"data") + 4, declared)
+    struct.pack_into("<I", data, 4, min(declared + 72, 0xFFFFFFFF))
+    path.write_bytes(data + tags)
+    assert np.array_equal(read_audio(path)[0], expected)
+    assert ["more than its header says" in text for text in AudioFile(path).warnings] == [True] * (declared < 2000)
+
+
+@pytest.mark.parametrize("settings", [{"format": "RF64"}, {"endian": "BIG"}])
+def test_other_kinds_of_wav_are_read_past_their_header_too(settings, tmp_path):
+    path = write_audio(tmp_path / "a.wav", scene().mixture, subtype="PCM_16", **settings)
+    expected, data = read_audio(path)[0], path.read_bytes()
+    path.write_bytes(data + data[-12000:])
+    assert np.array_equal(read_audio(path)[0], np.concatenate([expected, expected[:, -1000:]], 1))
+
+
+def test_wav_files_that_were_joined_by_cat_are_not_cut_in_silence(tmp_path):
+    path = write_audio(tmp_path / "a.wav", scene().mixture, subtype="PCM_16")
+    path.write_bytes(path.read_bytes() * 2)
+    assert AudioFile(path).samples == 32000 and "second WAV" in AudioFile(path).warnings[0]
+
+
+@pytest.mark.parametrize("declared", [4000, 0x7FFFF000, 0xFFFFFFFF])
+def test_a_wav_past_4_gib_is_whole(declared, tmp_path):
+    path, size = write_audio(tmp_path / "a.wav", np.zeros((2, 10)), subtype="PCM_16"), 2**32 + 4000
+    with path.open("r+b") as file:
+        file.seek(40)
+        file.write(struct.pack("<I", declared))
+        file.seek(44 + size - 4)  # the file system stores nothing for the gap
+        file.write(b"\1\2\3\4" + TAGS[1])
+    assert AudioFile(path).samples == size // 4 and "more than its header" in AudioFile(path).warnings[0]
+
+
+def write_media(path, waveform, codec):
+    with av.open(str(path), "w") as container:
+        stream = container.add_stream(codec, RATE, layout="stereo")
+        frame = av.AudioFrame.from_ndarray(np.ascontiguousarray(waveform), "fltp", "stereo")
+        frame.sample_rate, frame.pts = RATE, 0
+        container.mux([*stream.encode(frame), *stream.encode()])
+    return path
+
+
+@pytest.mark.parametrize(
+    ("name", "codec", "limit_db"), [("a.m4a", "alac", -70), ("a.mp4", "aac", -12), ("a.mka", "flac", -70)]
+)
+def test_containers_are_read_through_pyav(name, codec, limit_db, tmp_path):
+    stereo = scene().mixture[[0, 3]]
+    waveform, rate = read_audio(write_media(tmp_path / name, stereo, codec))
+    assert rate == RATE and error_db(waveform[:, :32000], stereo) < limit_db
+
+
+def test_what_a_folder_holds_is_read_or_listed_with_its_conversion(cli, tmp_path, monkeypatch):
+    write_audio(tmp_path / "in/a.wav", mixture()[:2, :4000])
+    write_media(tmp_path / "in/a.m4a", scene().mixture[:2, :4000], "alac")
+    (tmp_path / "in/b c.raw").write_bytes(bytes(range(256)))
+    said = cli("dereverb", "in", "--preset", "fast", "-o", "out").err
+    assert "2 done, 0 done before, 0 failed, 1 skipped" in said and f"-ac CHANNELS -i '{tmp_path}/in/b c.raw'" in said
+    assert read_result("out/a")[0]["input"][0].endswith("a.wav")
+    monkeypatch.setattr(opening, "find_spec", lambda _: None)
+    assert "2 skipped" in (said := cli("dereverb", "in", "--preset", "fast", "-o", "bare").err) and "[media]" in said
+    assert "[media]" in cli("dereverb", "in/a.m4a", "-o", "named", status=1).err
 
 
 @pytest.mark.parametrize("kind", ["text", "empty", "missing", "pipe", "slow"])
@@ -106,7 +165,10 @@ def test_microphone_files_are_merged_for_separation_whatever_their_names(cli, tm
 
 def test_channels_are_selected_in_the_order_given(cli, tmp_path):
     path = write_audio(tmp_path / "a.wav", torch.cat([torch.zeros(2, 2 * RATE), mixture().flip(0)]))
-    assert "8 channels, but the array has 6" in cli("separate", path, *FAST, "-o", "out", status=1).err
+    assert (
+        "8 channels, but the array has 6 microphones; select them with --channels, or in the array file\n"
+        in cli("separate", path, *FAST, "-o", "out", status=1).err
+    )
     assert "no channel 8" in cli("separate", path, *FAST, "--channels", "3-8", "-o", "out", status=1).err
     assert "channel 1 is dead" in cli("separate", path, *FAST, "--channels", "7-3,1", "-o", "dead").err
     cli("separate", path, *FAST, "--channels", "7-2", "-o", "out")
@@ -130,11 +192,11 @@ def test_public_format_files_are_read_or_named(data):
     for path in data.glob("formats/**/*.*"):
         try:
             waveform, _ = read_audio(path)
-            assert np.isfinite(waveform).all() and waveform.shape[1] == AudioFile(path).samples
+            assert np.isfinite(waveform).all() and waveform.shape[1] == opening.open_audio(path).samples
         except InputError as error:
             assert path.name in str(error)
             refused.add(path.name)
-    odd = ("12 bit per", "pcmwaveformat-24bit-4byte", "1234Hz", "36bit", "45bit", "53bit", "5S-64bit")
+    odd = ("pcmwaveformat-24bit-4byte", "1234Hz", "36bit", "45bit", "53bit", "5S-64bit")
     assert all(any(word in name for word in odd) for name in refused)
     assert read_audio(data / "formats/streaming_header_4ch.wav")[0].shape == (4, 78064)
     assert read_audio(data / "formats/flac/45 - no total number of samples set.flac")[0].shape[1] == 336410

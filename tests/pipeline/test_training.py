@@ -158,3 +158,9 @@ def test_runs_in_dataloader_workers():
     ((batch, lengths),) = loader
     assert lengths.tolist() == [8000, 9000]
     assert error_db(batch[1], Separated()[1]) < -50
+
+
+@pytest.mark.parametrize("item", [(torch.ones(2, 5), 7), {"audio": torch.ones(2, 5)}, (torch.ones(2, 5), "text")])
+def test_collate_says_that_it_takes_waveforms(item):
+    with pytest.raises(InputError, match="pick the waveform"):
+        collate([item, item])

@@ -15,7 +15,7 @@ from torchsep.cli.options import parse_channels, parse_shard
 from torchsep.cli.printing import direction_text, say, talker_text, warn
 from torchsep.cli.run_options import RunOptions
 from torchsep.corpus.commands import command_of
-from torchsep.corpus.hardware import choose_device
+from torchsep.corpus.hardware import check_device_name, choose_device
 from torchsep.corpus.inputs import Inputs
 from torchsep.corpus.job import Job, Outcome, Settings
 from torchsep.corpus.run import Resources, failure_log, run
@@ -44,7 +44,7 @@ def make_job(settings: Settings, array: MicArray | None, output: Path | None, op
         raise InputError(f"{output} is a file; the output must be a folder")
     command_of(settings)(settings, settings.sample_rate or 16000, "cpu")
     # On Ray, the devices that count are the cluster's.
-    device = options.device if options.ray is not None else choose_device(options.device)
+    device = (choose_device if options.ray is None else check_device_name)(options.device)
     return Job(
         settings, output and output.absolute(), options.overwrite, device, None if array is None else array.channels
     )
@@ -58,20 +58,21 @@ def execute(inputs: Inputs, job: Job, options: RunOptions) -> None:
     with (bar := _Bar(inputs)):
         try:
             for outcome in run(inputs, job, resources, bar.within_recording):
-                counts["failed" if outcome.error else "skipped" if outcome.skipped else "done"] += 1
+                counts[
+                    "failed" if outcome.error else "done" if outcome.is_new else "kept" if outcome.result else "skipped"
+                ] += 1
                 _print_outcome(outcome, job, listed=counts.total() <= LISTED or job.output is None)
                 bar.after_recording(outcome)
         except KeyboardInterrupt:
             warn("interrupted; run the same command again to carry on")
             raise typer.Exit(130) from None
     if inputs.is_corpus:
-        summary = (
-            f"{counts['done']} done, {counts['skipped']} done before, {counts['failed']} failed; {bar.speed_text()}"
-        )
+        summary = f"{counts['done']} done, {counts['kept']} done before, {counts['failed']} failed"
+        summary += f", {counts['skipped']} skipped" * bool(counts["skipped"]) + f"; {bar.speed_text()}"
         if counts["failed"] and job.output is not None:
             summary += f"; the causes are in {failure_log(job.output, inputs)}"
         warn(summary)
-    if counts["failed"]:
+    if counts["failed"] or set(+counts) == {"skipped"}:
         raise typer.Exit(1)
 
 
@@ -81,6 +82,9 @@ def _print_outcome(outcome: Outcome, job: Job, listed: bool) -> None:
         sources = outcome.recording.sources
         named = not sources or any(source in outcome.error for source in sources)
         warn(f"error: {outcome.error}" if named else f"error: {sources[0]}: {outcome.error}")
+        return
+    if not result:
+        warn(f"warning: skipped {outcome.recording.sources[0]}: {outcome.recording.skip}")
         return
     for text in () if outcome.skipped else result["warnings"]:
         warn(f"warning: {name}: {text}")

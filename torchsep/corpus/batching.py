@@ -4,6 +4,7 @@ from collections import defaultdict
 from collections.abc import Iterable, Iterator
 from dataclasses import dataclass
 from itertools import islice
+from typing import NamedTuple
 
 from torchsep.corpus.commands import select_channels
 from torchsep.corpus.job import Job, Outcome
@@ -20,6 +21,14 @@ MOST_PADDING = 1.25
 class Batch:
     recordings: tuple[Recording, ...]
     finished: frozenset[str] = frozenset()  # the names that need no writing
+    readable: frozenset[str] = frozenset()  # those that opened when the batch was planned
+
+
+class _Shape(NamedTuple):
+    sample_rate: int
+    channels: tuple[int, ...]
+    samples: int
+    is_blockwise: bool
 
 
 def plan(recordings: Iterable[Recording], job: Job, budget_bytes: int) -> Iterator[Batch | Outcome]:
@@ -34,26 +43,31 @@ def plan(recordings: Iterable[Recording], job: Job, budget_bytes: int) -> Iterat
         for recording in window:
             try:
                 result = job.finished(recording)
-                outcome = None if result is None else Outcome(recording, result, skipped=True)
+                outcome = (
+                    None if result is None and not recording.skip else Outcome(recording, result or {}, skipped=True)
+                )
             except (InputError, OSError) as error:
                 outcome = Outcome.failure(recording, error)
             if outcome is not None:
                 settled.add(recording.name)
                 yield outcome
         if len(settled) < len(window):
-            for group in _groups(window, job, budget_bytes):
-                finished = frozenset(recording.name for recording in group) & settled
-                if len(finished) < len(group):
-                    yield Batch(tuple(group), finished)
+            shapes = {recording.name: _shape(recording, job) for recording in window}
+            for group in _groups(window, shapes, job, budget_bytes):
+                names = frozenset(recording.name for recording in group)
+                if not names <= settled:
+                    yield Batch(tuple(group), names & settled, frozenset(filter(shapes.get, names)))
 
 
-def _groups(window: list[Recording], job: Job, budget_bytes: int) -> Iterator[list[Recording]]:
+def _groups(
+    window: list[Recording], shapes: dict[str, _Shape | None], job: Job, budget_bytes: int
+) -> Iterator[list[Recording]]:
     kinds: dict[tuple[int, tuple[int, ...]], list[tuple[int, Recording]]] = defaultdict(list)
     for recording in window:
-        if (shape := _shape(recording, job)) is None:
+        if (shape := shapes[recording.name]) is None or shape.is_blockwise:
             yield [recording]
         else:
-            kinds[shape[:2]].append((shape[2], recording))
+            kinds[shape.sample_rate, shape.channels].append((shape.samples, recording))
     for (rate, channels), members in kinds.items():
         group: list[Recording] = []
         shortest = 0
@@ -67,13 +81,13 @@ def _groups(window: list[Recording], job: Job, budget_bytes: int) -> Iterator[li
         yield group
 
 
-def _shape(recording: Recording, job: Job) -> tuple[int, tuple[int, ...], int] | None:
-    """Rate, channels and samples; None for what goes alone. The worker reports why a file does not open."""
-    if any(part.is_command for part in recording.parts):
+def _shape(recording: Recording, job: Job) -> _Shape | None:
+    """None for what cannot be looked at. The worker reports why a file does not open."""
+    if recording.skip or any(part.is_command for part in recording.parts):
         return None
     try:
         with open_recording(recording) as audio:
             select_channels(job, audio)
-            return None if job.is_blockwise(audio) else (audio.sample_rate, audio.channels, audio.samples)
+            return _Shape(audio.sample_rate, audio.channels, audio.samples, job.is_blockwise(audio))
     except InputError:
         return None

@@ -170,7 +170,8 @@ def select_channels(job: Job, audio: Audio) -> None:
     if settings.channels is not None:
         audio.select(settings.channels)
     elif settings.microphones is not None:
-        picked = microphone_channels(len(settings.microphones), job.array_channels, len(audio.channels))
+        cure = "select them with --channels, or in the array file"
+        picked = microphone_channels(len(settings.microphones), job.array_channels, len(audio.channels), cure)
         audio.select(audio.channels if picked is None else [audio.channels[channel] for channel in picked])
     command_of(settings).check_channels(settings, len(audio.channels))
 

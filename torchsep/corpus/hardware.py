@@ -14,6 +14,16 @@ USABLE = 0.8  # of a GPU's memory; the allocator's fragments take the rest
 SMALLEST_BATCH_MB = 1000  # one block of a long recording needs about this
 
 
+def check_device_name(name: str) -> str:
+    if not re.fullmatch(r"auto|cpu|cuda(:[0-9]+)?", name):
+        raise InputError(f"unknown device {name!r}: use auto, cpu, cuda or cuda:N")
+    return name
+
+
+def default_batch_mb(device: str) -> int:
+    return CPU_BATCH_MB if device == "cpu" else GPU_BATCH_MB
+
+
 def choose_device(name: str) -> str:
     if name == "auto":
         if not torch.cuda.is_available():
@@ -21,9 +31,7 @@ def choose_device(name: str) -> str:
         if fault := _fault("cuda"):
             warnings.warn(f"the CPU is used, since this torch cannot run on the GPU ({fault})", InputWarning, 2)
         return "cpu" if fault else "cuda"
-    if not (match := re.fullmatch(r"cpu|cuda(?::([0-9]+))?", name)):
-        raise InputError(f"unknown device {name!r}: use auto, cpu, cuda or cuda:N")
-    if name != "cpu" and int(match[1] or 0) >= torch.cuda.device_count():
+    if check_device_name(name) != "cpu" and int(name[len("cuda:") :] or 0) >= torch.cuda.device_count():
         raise InputError(f"cannot use {name}: torch sees {torch.cuda.device_count()} CUDA devices; try --device cpu")
     if name != "cpu" and (fault := _fault(name)):
         raise InputError(

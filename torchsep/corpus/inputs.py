@@ -13,7 +13,7 @@ from torchsep.errors import InputError
 from torchsep.io.folders import from_files, from_folder
 from torchsep.io.index import AUDIO_LISTS, SUPERVISIONS, WAV_SCP
 from torchsep.io.manifests import from_manifest, holds_cuts, is_manifest
-from torchsep.io.names import as_id, first_free, folder_name
+from torchsep.io.names import as_id, first_free, folder_name, portable_name
 from torchsep.io.recording import Recording
 from torchsep.io.results import RESULT
 from torchsep.io.turn_files import SEGMENTS, UTT2SPK, turn_files
@@ -76,10 +76,18 @@ class Inputs:
                 claim_folder(reserved)
             for listed in self._listed():
                 recording = listed if self.turns is None else self.turns.with_turns(listed)
-                name = first_free("/".join(map(folder_name, recording.name.split("/"))), claim_folder)
-                # An id that repeats gives way to the folder's name. No folder's begins with a slash.
-                is_own = recording.id is not None and claim(f"/{recording.id}")
-                yield replace(recording, name=name, id=recording.id if is_own else None)
+                name = first_free(self._folder(recording), claim_folder)
+                # The lists keep the id where the folder cannot, unless it repeats. No name begins with a slash.
+                own = recording.id or as_id(recording.name)
+                is_needed = claim(f"/{own}") and (recording.id is not None or own != as_id(name))
+                yield replace(recording, name=name, id=own if is_needed else None)
+
+    def _folder(self, recording: Recording) -> str:
+        """A file's name suits this system already. An id is made to suit Windows too, unless its result is there."""
+        plain = "/".join(map(folder_name, recording.name.split("/")))
+        if recording.id is None or (portable := portable_name(recording.name)) == plain:
+            return plain
+        return plain if self.output is not None and (self.output / plain / RESULT).exists() else portable
 
     def _listed(self) -> Iterator[Recording]:
         paths = list(dict.fromkeys(self.paths))

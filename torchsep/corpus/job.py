@@ -2,12 +2,16 @@
 
 import errno
 import json
-from dataclasses import asdict, dataclass, field
+from contextlib import suppress
+from dataclasses import asdict, dataclass, field, replace
 from pathlib import Path
 from typing import Any
 
+from torchsep.corpus.faults import is_workers_fault
 from torchsep.corpus.hardware import CPU_BATCH_MB, is_out_of_memory
+from torchsep.corpus.inputs import RUN
 from torchsep.errors import InputError, describe
+from torchsep.io.fingerprint import fingerprint
 from torchsep.io.recording import Audio, Recording
 from torchsep.io.results import RESULT, read_json
 from torchsep.io.turns import digest
@@ -63,12 +67,22 @@ class Job:
     device: str = "cpu"
     array_channels: tuple[int, ...] | None = None  # the array's own; `settings.channels` goes before them
     batch_mb: int = CPU_BATCH_MB  # the memory that one worker's batch may take
+    overwriting_since_ns: int | None = None  # results from after this are the same command's, and are kept
+    landmark: Path | None = None  # what a worker must see before it writes
 
     def finished(self, recording: Recording) -> dict[str, Any] | None:
         """The recording's result, if an earlier run left it. Anything else in its place is an error."""
-        if self.output is None or self.overwrite:
+        if self.output is None or recording.skip:
             return None
         folder = self.output / recording.name
+        if not self.overwrite:
+            return self._kept(recording, folder)
+        with suppress(InputError, OSError):
+            if self.overwriting_since_ns and (folder / RESULT).stat().st_mtime_ns > self.overwriting_since_ns:
+                return self._kept(recording, folder)
+        return None
+
+    def _kept(self, recording: Recording, folder: Path) -> dict[str, Any] | None:
         result = read_json(folder / RESULT)
         if result is None:
             if folder.exists() and (not folder.is_dir() or any(folder.iterdir())):
@@ -79,9 +93,25 @@ class Job:
                 f"{folder} holds the result of {result.get('input')}; use another folder, or pass --overwrite"
             )
         self.settings.check_same(result, folder)
+        # The first release's results have no digest.
+        if "input_digest" in result and fingerprint(recording) not in (None, result["input_digest"]):
+            raise InputError(
+                f"{recording.sources[0]} has changed since {folder} was made; remove that, or pass --overwrite"
+            )
         if result.get("turns_digest") != digest(recording.turns):
             raise InputError(f"{folder} was made from other turns; remove it, or pass --overwrite")
         return result
+
+    def on_shared_storage(self) -> "Job":
+        """For workers on other machines, which must see this very output folder."""
+        if self.output is None:
+            return self
+        self.output.mkdir(parents=True, exist_ok=True)
+        return replace(self, landmark=next(filter(Path.exists, (self.output / RUN, self.output))))
+
+    def check_storage(self) -> None:
+        if self.landmark is not None and not self.landmark.exists():
+            raise InputError(f"it cannot see {self.landmark}; every machine needs the output folder at the same path")
 
     def rate(self, own: int) -> int:
         """The sample rate at which a recording is processed."""
@@ -96,15 +126,19 @@ class Outcome:
     recording: Recording
     result: dict[str, Any] = field(default_factory=dict)
     error: str | None = None
-    skipped: bool = False  # finished by an earlier run
+    skipped: bool = False  # finished by an earlier run or, with no result, a file that cannot be read here
     disk_full: bool = False
     out_of_memory: bool = False
+    blames_worker: bool = False  # another worker may succeed
 
     @classmethod
     def failure(cls, recording: Recording, error: Exception) -> "Outcome":
-        if isinstance(error, OSError):
-            return cls(recording, error=describe(error), disk_full=error.errno in (errno.ENOSPC, errno.EDQUOT))
-        return cls(recording, error=describe(error), out_of_memory=is_out_of_memory(error))
+        disk_full = isinstance(error, OSError) and error.errno in (errno.ENOSPC, errno.EDQUOT)
+        return cls(recording, {}, describe(error), False, disk_full, is_out_of_memory(error), is_workers_fault(error))
+
+    @property
+    def is_new(self) -> bool:
+        return not (self.error or self.skipped)
 
     @property
     def duration_s(self) -> float:

@@ -7,6 +7,8 @@ import threading
 from collections.abc import Iterable, Iterator
 from concurrent.futures import BrokenExecutor, Future, ProcessPoolExecutor, as_completed
 from dataclasses import replace
+from itertools import cycle, islice
+from typing import NamedTuple
 
 import torch
 
@@ -14,9 +16,7 @@ from torchsep.corpus.batching import Batch
 from torchsep.corpus.dispatch import dispatch
 from torchsep.corpus.job import Job, Outcome
 from torchsep.corpus.worker import Worker
-from torchsep.errors import InputError
-
-TASKS_PER_WORKER = 2
+from torchsep.errors import describe
 
 _worker: Worker  # this process's own
 
@@ -25,37 +25,60 @@ def run_in_processes(work: Iterable[Batch | Outcome], job: Job, workers: int) ->
     pool = _Processes(job, workers)
     try:
         yield from dispatch(work, pool)
-    except BrokenExecutor:
-        raise InputError("a worker died, perhaps for want of memory; run the same command again to carry on") from None
     finally:
         for process in multiprocessing.active_children():
             process.terminate()
-        for executor in pool.executors:
-            executor.shutdown(cancel_futures=True)
+        for slot in (*pool.idle, *pool.busy.values()):
+            slot.executor.shutdown(cancel_futures=True)
+
+
+class _Slot(NamedTuple):
+    executor: ProcessPoolExecutor
+    device: str
+    faults: int = 0  # in a row
 
 
 class _Processes:
     """The workers share the threads that one process would use, and take the GPUs in turn."""
 
     def __init__(self, job: Job, workers: int) -> None:
-        threads, spawn = max(1, torch.get_num_threads() // workers), multiprocessing.get_context("spawn")
-        self.executors: list[ProcessPoolExecutor] = []
-        self.owners: dict[Future[list[Outcome]], ProcessPoolExecutor] = {}
-        for index in range(workers):
-            device = f"cuda:{index % torch.cuda.device_count()}" if job.device == "cuda" else job.device
-            self.executors.append(ProcessPoolExecutor(1, spawn, _start, (replace(job, device=device), threads)))
+        self.job, self.threads = job, max(1, torch.get_num_threads() // workers)
+        cards = [f"cuda:{card}" for card in range(torch.cuda.device_count())] if job.device == "cuda" else [job.device]
+        self.idle = [self._new(device) for device in islice(cycle(cards), workers)]
+        self.busy: dict[Future[list[Outcome]], _Slot] = {}
 
     def room(self) -> int:
-        return TASKS_PER_WORKER * len(self.executors)
+        return len(self.idle) + len(self.busy)
 
     def submit(self, batches: list[Batch]) -> Future[list[Outcome]]:
-        executor = min(self.executors, key=list(self.owners.values()).count)
-        self.owners[future := executor.submit(_process, batches)] = executor
+        self.idle.remove(slot := min(self.idle, key=lambda slot: slot.faults))
+        try:
+            future = slot.executor.submit(_process, batches)
+        except BrokenExecutor:  # it died while idle
+            future = (slot := self._new(slot.device)).executor.submit(_process, batches)
+        self.busy[future] = slot
         return future
 
-    def wait(self, running: list[Future[list[Outcome]]]) -> tuple[Future[list[Outcome]], list[Outcome] | Exception]:
-        del self.owners[future := next(as_completed(running))]
-        return future, error if isinstance(error := future.exception(), Exception) else future.result()
+    def wait(self, running: list[Future[list[Outcome]]]) -> tuple[Future[list[Outcome]], list[Outcome] | str]:
+        slot, ended = self.busy.pop(future := next(as_completed(running))), _ended(future)
+        if not isinstance(ended, str) and not any(outcome.blames_worker for outcome in ended):
+            self.idle.append(slot._replace(faults=0))
+            return future, ended
+        # A new process mends a stuck CUDA context. If that fails too, its card is given up while there is another.
+        slot.executor.shutdown()
+        if not slot.faults or all(other.device == slot.device for other in (*self.idle, *self.busy.values())):
+            self.idle.append(self._new(slot.device, slot.faults + 1))
+        return future, ended
+
+    def _new(self, device: str, faults: int = 0) -> _Slot:
+        arguments = replace(self.job, device=device), self.threads
+        return _Slot(ProcessPoolExecutor(1, multiprocessing.get_context("spawn"), _start, arguments), device, faults)
+
+
+def _ended(future: Future[list[Outcome]]) -> list[Outcome] | str:
+    if isinstance(error := future.exception(), BrokenExecutor):
+        return "its worker died, perhaps for want of memory"
+    return future.result() if error is None else describe(error)
 
 
 def _start(job: Job, threads: int) -> None:

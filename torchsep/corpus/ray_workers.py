@@ -1,7 +1,10 @@
-"""Work as plain Ray tasks. Placing them and retrying them is left to Ray."""
+"""Work as plain Ray tasks. Placing them is left to Ray."""
 
 import os
-from collections.abc import Iterable, Iterator
+import pickle
+import time
+import warnings
+from collections.abc import Callable, Iterable, Iterator
 from dataclasses import replace
 from types import ModuleType
 from typing import Any
@@ -9,53 +12,115 @@ from unittest.mock import patch
 
 from torchsep.corpus.batching import Batch
 from torchsep.corpus.dispatch import dispatch
+from torchsep.corpus.hardware import default_batch_mb
 from torchsep.corpus.job import Job, Outcome
 from torchsep.corpus.worker import Worker
-from torchsep.errors import InputError, import_extra
+from torchsep.errors import InputError, InputWarning, describe, import_extra
 
-TASKS_PER_WORKER = 2
-TASK_RETRIES = 3
+TASKS_PER_WORKER = 2  # those that wait tell an autoscaler to add nodes
+FEWEST_IN_FLIGHT = 4
+FAULTY = "TORCHSEP_FAULTY_PROCESS"
+LOOK_EVERY_S, PATIENCE_S, SHUN_S = 2.0, 10.0, 300.0
 
 _worker: Worker | None = None  # this process's own, which keeps its pipelines from task to task
 
 
-def run_on_ray(work: Iterable[Batch | Outcome], job: Job, address: str, workers: int | None) -> Iterator[Outcome]:
+def run_on_ray(
+    plan: Callable[[Job], Iterable[Batch | Outcome]], job: Job, address: str, workers: int | None, batch_mb: int | None
+) -> Iterator[Outcome]:
     ray = _connect(address)
     try:
-        yield from dispatch(work, _Cluster(ray, job, workers))
+        device = _device(job.device, "GPU" in ray.cluster_resources(), can_grow=address != "local")
+        job = replace(job, device=device, batch_mb=batch_mb or default_batch_mb(device))
+        yield from dispatch(plan(job), _Cluster(ray, job, workers))
     finally:
         ray.shutdown()
 
 
+def _device(asked: str, has_gpus: bool, can_grow: bool) -> str:
+    if asked.startswith("cuda") and not (has_gpus or can_grow):
+        raise InputError("this machine's Ray has no GPU; leave out --device, or pass --device cpu")
+    if asked.startswith("cuda:"):
+        warnings.warn(f"Ray hands out the GPUs, so --device {asked} is taken as cuda", InputWarning, 2)
+    return "cuda" if asked.startswith("cuda") or (asked == "auto" and has_gpus) else "cpu"
+
+
 class _Cluster:
-    """A task takes one core, and a GPU if there are any. `workers` says how many run at once."""
+    """A task takes one core, and one GPU on CUDA. `workers` says how many run at once."""
 
     def __init__(self, ray: ModuleType, job: Job, workers: int | None) -> None:
-        resources = ray.cluster_resources()
-        cores, gpus = int(resources.get("CPU", 0)), 0 if job.device == "cpu" else int(resources.get("GPU", 0))
-        if job.device.startswith("cuda") and not gpus:
-            raise InputError("the Ray cluster has no GPU; leave out --device, or pass --device cpu")
-        most = min(gpus or cores, cores)
-        if workers is not None and workers > most:
-            raise InputError(f"the Ray cluster has room for {most} workers, not {workers}")
-        self.ray, self.in_flight = ray, workers or TASKS_PER_WORKER * max(1, most)
-        self.job = replace(job, device="cuda" if gpus else "cpu")
+        def torchsep_task(payload: bytes) -> tuple[str | None, Any]:
+            """Names its node if that is at fault. It is sent by value, for one that cannot import torchsep."""
+            import ray
+
+            if os.environ.get(FAULTY):
+                os._exit(1)  # only a new process mends a stuck CUDA context, and Ray gives this task to one
+            try:
+                from torchsep.corpus.ray_workers import process_batches
+
+                ended: Any = process_batches(*pickle.loads(payload))
+            except Exception as error:
+                ended = f"a worker on {ray.util.get_node_ip_address()} failed: {type(error).__name__}: {error}"
+            if not isinstance(ended, str) and not any(outcome.blames_worker for outcome in ended):
+                return None, ended
+            os.environ[FAULTY] = "1"
+            return ray.get_runtime_context().get_node_id(), ended
+
+        self.ray, self.job, self.workers = ray, job, workers
+        self.needs = {"CPU": 1, "GPU": 1} if job.device == "cuda" else {"CPU": 1}
         # Without max_calls=0, Ray ends a GPU's process after each task.
-        remote = ray.remote(num_cpus=1, num_gpus=int(gpus > 0), max_retries=TASK_RETRIES, max_calls=0)
-        self.task = remote(process_batches)
+        remote = ray.remote(num_cpus=1, num_gpus=self.needs.get("GPU", 0), max_calls=0)
+        self.task, self.probe = remote(torchsep_task), remote(lambda: None)
+        self.shunned: dict[str, float] = {}  # faulty nodes, and until when
+        self.slots: dict[str, int] = {}
+        self.looked_s, self.longest_wait_s, self.has_run = -LOOK_EVERY_S, 0.0, False
 
     def room(self) -> int:
-        return self.in_flight
+        return self.workers or max(FEWEST_IN_FLIGHT, TASKS_PER_WORKER * sum(self._slots().values()))
 
     def submit(self, batches: list[Batch]) -> Any:
-        return self.task.remote(self.job, batches)
+        if not self.has_run:
+            # A task that takes no time shows whether a wait is for resources, or just for a long recording.
+            self._first_ready([self.probe.remote()], PATIENCE_S)
+            self.has_run = True
+        shunned = {node for node, until_s in self.shunned.items() if until_s > time.monotonic()}
+        elsewhere = {"label_selector": {"ray.io/node-id": f"!in({','.join(shunned)})"}}
+        options = elsewhere if shunned and self._slots().keys() - shunned else {}
+        return self.task.options(**options).remote(pickle.dumps((self.job, batches)))
 
-    def wait(self, running: list[Any]) -> tuple[Any, list[Outcome] | Exception]:
-        reference = self.ray.wait(running)[0][0]
+    def wait(self, running: list[Any]) -> tuple[Any, list[Outcome] | str]:
+        start_s = time.monotonic()
+        reference = self._first_ready(running, PATIENCE_S + 5 * (self.longest_wait_s or float("inf")))
+        self.longest_wait_s = max(self.longest_wait_s, time.monotonic() - start_s)
         try:
-            return reference, self.ray.get(reference)
+            node, ended = self.ray.get(reference)
         except self.ray.exceptions.RayError as error:
-            return reference, error
+            return reference, describe(error)
+        if node is not None:
+            self.shunned[node] = time.monotonic() + SHUN_S
+        return reference, ended
+
+    def _first_ready(self, references: list[Any], patience_s: float) -> Any:
+        """Says once what is lacking, if there is no node for a task, or if the wait grows long and none is free."""
+        start_s, has_said = time.monotonic(), False
+        while not (ready := self.ray.wait(references, timeout=LOOK_EVERY_S)[0]):
+            if not has_said and (not self._slots() or time.monotonic() - start_s > patience_s):
+                total, free = self.ray.cluster_resources(), self.ray.available_resources()
+                for name in (name for name in self.needs if free.get(name, 0) < 1):
+                    text = (
+                        f"waiting for Ray to provide a {name}: the cluster has {total.get(name, 0):g}, and none is free"
+                    )
+                    warnings.warn(text, InputWarning, 2)
+                    has_said = True
+        return ready[0]
+
+    def _slots(self) -> dict[str, int]:
+        """How many tasks each node could run. The cluster may grow and shrink."""
+        if time.monotonic() - self.looked_s > LOOK_EVERY_S:
+            nodes = (node for node in self.ray.nodes() if node["Alive"])
+            slots = {node["NodeID"]: int(min(node["Resources"].get(name, 0) for name in self.needs)) for node in nodes}
+            self.slots, self.looked_s = {node: count for node, count in slots.items() if count}, time.monotonic()
+        return self.slots
 
 
 def process_batches(job: Job, batches: list[Batch]) -> list[Outcome]:
@@ -71,6 +136,8 @@ def _connect(address: str) -> ModuleType:
         # Read when Ray is imported. Despite its name, the first keeps Ray on loopback on every system.
         os.environ.update(RAY_ENABLE_WINDOWS_OR_OSX_CLUSTER="0", RAY_USAGE_STATS_ENABLED="0")
     ray = import_extra("ray", "ray")
+    if address.startswith("ray://"):
+        import_extra("grpc", "ray")
     quiet = {"log_to_driver": False, "logging_level": "ERROR"}
     if address != "local":
         try:

@@ -1,8 +1,9 @@
 """Opens a batch's recordings, and reads those that are taken in one piece."""
 
+import os
 from collections.abc import Iterable, Iterator
 from contextlib import ExitStack
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 import torch
@@ -12,6 +13,7 @@ from torchsep.corpus.batching import Batch
 from torchsep.corpus.commands import select_channels
 from torchsep.corpus.job import Job, Outcome
 from torchsep.errors import InputError
+from torchsep.io.fingerprint import fingerprint
 from torchsep.io.recording import Audio, Recording, open_recording
 from torchsep.io.resampling import resample_blocks
 from torchsep.io.turns import Turn, fitted
@@ -25,6 +27,7 @@ class Item:
     audio: Audio
     wanted: bool  # else it is finished, and only fills its place in the batch
     sample_rate: int  # of the work
+    fingerprint: str | None
     waveform: np.ndarray | None = None  # None for a recording that is read block by block
     turns: list[Turn] = field(default_factory=list)  # the given ones that lie within the audio
     warnings: list[str] = field(default_factory=list)
@@ -50,16 +53,25 @@ def read_batch(job: Job, batch: Batch) -> list[Item | Outcome]:
                 wanted = False
             loaded.append(_read(job, recording, wanted))
         except Exception as error:
-            loaded += [Outcome.failure(recording, error)] * wanted
+            loaded += [_failure(batch, recording, error)] * wanted
     needed = any(isinstance(entry, Item) and entry.wanted for entry in loaded)
     return [entry for entry in loaded if needed or isinstance(entry, Outcome)]
+
+
+def _failure(batch: Batch, recording: Recording, error: Exception) -> Outcome:
+    """A file that opened where the run was planned, and does not here, is missing from this worker alone."""
+    outcome = Outcome.failure(recording, error)
+    if any(part.is_command for part in recording.parts):
+        return outcome
+    is_lacking = outcome.blames_worker or not all(os.access(part.path, os.R_OK) for part in recording.parts)
+    return replace(outcome, blames_worker=is_lacking and recording.name in batch.readable)
 
 
 def _read(job: Job, recording: Recording, wanted: bool) -> Item:
     with ExitStack() as stack:
         audio = stack.enter_context(open_recording(recording))
         select_channels(job, audio)
-        item = Item(recording, audio, wanted, job.rate(audio.sample_rate))
+        item = Item(recording, audio, wanted, job.rate(audio.sample_rate), fingerprint(recording))
         item.turns, item.warnings = fitted(recording.turns, audio.duration_s)
         if recording.turns and not item.turns:
             raise InputError(f"none of its turns can be used: {'; '.join(item.warnings)}")

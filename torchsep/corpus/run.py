@@ -7,19 +7,20 @@ from contextlib import closing
 from dataclasses import dataclass, replace
 from pathlib import Path
 
-from torchsep.corpus.batching import plan
-from torchsep.corpus.claim import claim
+from torchsep.corpus.batching import Batch, plan
+from torchsep.corpus.claim import claim, overwriting
 from torchsep.corpus.commands import command_of
-from torchsep.corpus.hardware import CPU_BATCH_MB, GPU_BATCH_MB, share_memory
+from torchsep.corpus.hardware import share_memory
 from torchsep.corpus.inputs import FAILURES, RUN, Inputs
 from torchsep.corpus.job import Job, Outcome
 from torchsep.corpus.local_workers import run_in_processes
 from torchsep.corpus.ray_workers import run_on_ray
+from torchsep.corpus.shards import Shard
 from torchsep.corpus.worker import Progress, Worker
 from torchsep.errors import InputError, InputWarning
 from torchsep.io.index import write_index
 
-SHARDS = ".shards"
+HOPELESS = 5  # recordings in a row that every worker failed
 
 
 @dataclass(frozen=True)
@@ -32,28 +33,28 @@ class Resources:
 
 
 def run(inputs: Inputs, job: Job, resources: Resources, progress: Progress | None = None) -> Iterator[Outcome]:
-    """Yield each recording's outcome. A full disk ends the run, since all the rest would fail too."""
+    """Yield each recording's outcome."""
+    if next(iter(Inputs(inputs.paths, inputs.output, inputs.merge)), None) is None:
+        raise InputError(f"no recordings found in {', '.join(map(str, inputs.paths))}")
     for path in inputs.unused_turns():
         cure = "; pass it as --turns" * (command_of(job.settings).takes_turns and path not in inputs.paths)
         warnings.warn(f"whole recordings are processed, without the turns of {path}{cure}", InputWarning, 2)
-    if next(iter(Inputs(inputs.paths, inputs.output, inputs.merge)), None) is None:
-        raise InputError(f"no recordings found in {', '.join(map(str, inputs.paths))}")
-    is_listed = inputs.is_corpus or job.settings.lists_turns
-    root = job.output if job.output is not None and (is_listed or (job.output / RUN).exists()) else None
-    if root is not None:
-        lists = claim(root, job)
-        failure_log(root, inputs).unlink(missing_ok=True)
-    with closing(_outcomes(inputs, job, resources, progress)) as outcomes:
-        for outcome in outcomes:
-            if outcome.disk_full:
-                raise InputError(f"{outcome.error}; free some space and run the same command again")
-            if outcome.error and root is not None:
+    root = job.output
+    if root is None or not (inputs.is_corpus or job.settings.lists_turns or (root / RUN).exists()):
+        yield from _while_there_is_hope(_outcomes(inputs, job, resources, progress))
+        return
+    lists, shard, log, has_added = claim(root, job), Shard(root, *inputs.shard), failure_log(root, inputs), False
+    shard.begin()
+    log.unlink(missing_ok=True)
+    with overwriting(root, job, inputs.shard) as job:
+        for outcome in _while_there_is_hope(_outcomes(inputs, job, resources, progress)):
+            has_added |= outcome.is_new
+            if outcome.error:
                 entry = {"name": outcome.recording.name, "input": outcome.recording.sources, "error": outcome.error}
-                with failure_log(root, inputs).open("a", encoding="utf-8") as log:
-                    log.write(json.dumps(entry) + "\n")
+                with log.open("a", encoding="utf-8") as file:
+                    file.write(json.dumps(entry) + "\n")
             yield outcome
-    if root is not None and _is_last_shard(root, *inputs.shard):
-        write_index(root, lists)
+        shard.end(has_added, lambda: write_index(root, lists))
 
 
 def failure_log(root: Path, inputs: Inputs) -> Path:
@@ -61,25 +62,30 @@ def failure_log(root: Path, inputs: Inputs) -> Path:
     return root / (f"{FAILURES}.jsonl" if shards == 1 else f"{FAILURES}.{index}-of-{shards}.jsonl")
 
 
+def _while_there_is_hope(outcomes: Generator[Outcome, None, None]) -> Iterator[Outcome]:
+    """A full disk ends the run, and so do workers that fail everything, since all the rest would fail too."""
+    in_a_row = 0
+    with closing(outcomes):
+        for outcome in outcomes:
+            if outcome.disk_full:
+                raise InputError(f"{outcome.error}; free some space and run the same command again")
+            in_a_row = 0 if outcome.is_new else in_a_row + outcome.blames_worker
+            if in_a_row == HOPELESS:
+                raise InputError(f"stopped, since every attempt fails: {outcome.error}")
+            yield outcome
+
+
 def _outcomes(
     inputs: Inputs, job: Job, resources: Resources, progress: Progress | None
 ) -> Generator[Outcome, None, None]:
+    def work(job: Job) -> Iterator[Batch | Outcome]:
+        return plan(inputs, job, job.batch_mb * 10**6)
+
     if resources.ray_address is not None:
-        job = replace(job, batch_mb=resources.batch_mb or (GPU_BATCH_MB if "cuda" in job.device else CPU_BATCH_MB))
-        yield from run_on_ray(plan(inputs, job, job.batch_mb * 10**6), job, resources.ray_address, resources.workers)
+        yield from run_on_ray(
+            work, job.on_shared_storage(), resources.ray_address, resources.workers, resources.batch_mb
+        )
         return
     workers, batch_mb = share_memory(job.device, resources.workers or 1, resources.batch_mb)
-    work = plan(inputs, job := replace(job, batch_mb=batch_mb), batch_mb * 10**6)
-    if workers > 1:
-        yield from run_in_processes(work, job, workers)
-    else:
-        yield from Worker(job).stream(work, progress)
-
-
-def _is_last_shard(root: Path, index: int, shards: int) -> bool:
-    """Each shard leaves its mark before it looks, so the last to finish sees them all."""
-    if shards == 1:
-        return True
-    (root / SHARDS).mkdir(exist_ok=True)
-    (root / SHARDS / f"{index}-of-{shards}").touch()
-    return all((root / SHARDS / f"{other}-of-{shards}").exists() for other in range(shards))
+    job = replace(job, batch_mb=batch_mb)
+    yield from run_in_processes(work(job), job, workers) if workers > 1 else Worker(job).stream(work(job), progress)

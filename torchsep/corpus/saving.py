@@ -24,7 +24,7 @@ def save(job: Job, command: Command, item: Item, steps: Iterable[Step], warnings
         writer = command.writer(folder, job.settings, item.sample_rate, command.pipeline.stft.hop_length)
         for step in steps:
             writer.add(step)
-        known = {"id": recording.id, "turns_digest": digest(recording.turns)}
+        known = {"id": recording.id, "input_digest": item.fingerprint, "turns_digest": digest(recording.turns)}
         result = {
             **writer.finish(recording.id or recording.name, item.turns, audio.channels),
             "sample_rate": item.sample_rate,

@@ -43,6 +43,8 @@ class Worker:
         self.reader, self.writer = _side_thread(), _side_thread()
 
     def process(self, batches: list[Batch]) -> list[Outcome]:
+        """A task from another process, or from another machine."""
+        self.job.check_storage()
         return list(self.stream(batches))
 
     def stream(self, work: Iterable[Batch | Outcome], progress: Progress | None = None) -> Iterator[Outcome]:

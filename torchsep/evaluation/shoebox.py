@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from torchsep.errors import InputError, import_extra
+from torchsep.errors import import_extra
 from torchsep.evaluation.scenes import fit_length
 
 SWAY_STEP_M = 0.01  # neighbouring responses are cross-faded, so they must be well within a wavelength
@@ -23,12 +23,7 @@ class Shoebox:
 
     def response(self, source: np.ndarray) -> np.ndarray:
         """(channel, time)."""
-        try:
-            absorption, order = import_extra("pyroomacoustics", "rooms").inverse_sabine(self.t60_s, self.size)
-        except InputError:
-            raise
-        except ValueError:
-            raise InputError(f"a T60 of {self.t60_s} s is too short for a room; use 0.2 s or more") from None
+        absorption, order = self._walls()
         response = self._images(source, self.microphones, absorption, order)
         if self.table_height_m is not None:
             mirrored = self.microphones * [1, 1, -1] + [0, 0, 2 * self.table_height_m]
@@ -43,6 +38,16 @@ class Shoebox:
         offsets = np.linspace(-sway_m, sway_m, 2 * int(np.ceil(sway_m / SWAY_STEP_M)) + 1)
         line = np.array([np.cos(heading), np.sin(heading), 0])
         return np.stack([self.response(source + offset * line) for offset in offsets])
+
+    def _walls(self) -> tuple[float, int]:
+        """Their absorption, and the order of images that reaches through the reverberation."""
+        inverse_sabine = import_extra("pyroomacoustics", "rooms").inverse_sabine
+        try:
+            return inverse_sabine(self.t60_s, self.size)
+        except ValueError:
+            # Sabine's formula asks for an absorption above one, where Eyring's still holds.
+            for_a_second, order = inverse_sabine(1.0, self.size)
+            return 1 - np.exp(-for_a_second / self.t60_s), int(np.ceil(order * self.t60_s))
 
     def _images(self, source: np.ndarray, microphones: np.ndarray, absorption: float, order: int) -> np.ndarray:
         acoustics = import_extra("pyroomacoustics", "rooms")

@@ -11,7 +11,7 @@ import libconf
 import numpy as np
 
 from torchsep.errors import InputError
-from torchsep.geometry.array_tables import metres_per_unit, read_table
+from torchsep.geometry.array_tables import by_channel, metres_per_unit, read_table
 from torchsep.limits import MAX_ARRAY_FILE_BYTES
 from torchsep.text import decode
 
@@ -35,7 +35,7 @@ def read_array_file(path: Path) -> tuple[Any, Any]:
     elif re.search(r"\bmics\s*[=:]\s*\(", text):
         kind, reader = "an ODAS configuration", _read_odas
     else:
-        return read_table(text), None
+        return read_table(text)
     try:
         return reader(text)
     except KeyError as error:
@@ -49,15 +49,22 @@ def read_array_file(path: Path) -> tuple[Any, Any]:
 def _read_json(text: str) -> tuple[Any, Any]:
     content = json.loads(text)
     if isinstance(content, list):
-        return content, None
+        if not any(isinstance(row, dict) for row in content):
+            return content, None
+        content = {"microphones": content}
     unit = str(content.get("units", content.get("unit", "m")))
     factor = metres_per_unit(unit)
     if factor is None:
         raise InputError(f"unknown units {unit!r}: use m, cm or mm")
-    rows = content["microphones"]
+    rows, channels = content["microphones"], content.get("channels")
+    if any(isinstance(row, dict) for row in rows):
+        objects = [{key.lower(): value for key, value in dict(row).items()} for row in rows]
+        rows = [[row["x"], row["y"], row.get("z", 0.0)] for row in objects]
+        if any("channel" in row for row in objects):
+            rows, channels = by_channel(rows, [row["channel"] for row in objects])
     if len({len(row) for row in rows}) > 1:
         raise InputError("every microphone needs the same number of coordinates, two or three")
-    return np.array(rows, dtype=float) * factor, content.get("channels")
+    return np.array(rows, dtype=float) * factor, channels
 
 
 def _read_acoular(text: str) -> tuple[Any, Any]:

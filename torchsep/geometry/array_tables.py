@@ -3,12 +3,17 @@
 import csv
 import re
 from itertools import pairwise
+from typing import Any
 
 from torchsep.errors import InputError
 
 _UNITS = {r"mm|millimet(?:re|er)s?": 1e-3, r"cm|centimet(?:re|er)s?": 1e-2, r"m|met(?:re|er)s?": 1.0}
 _NUMBER = re.compile(r"([-+]?(?:\d+(?:[.,]\d*)?|[.,]\d+)(?:e[-+]?\d+)?) ?(mm|cm|m)?", re.IGNORECASE)
 _AXIS = re.compile(r"(?:.*[^a-z])?([xyz])(?:[^a-z].*|pos.*|coord.*)?", re.IGNORECASE)
+_CHANNEL = re.compile(
+    r"(?:(?:file|audio|input)[ _-]?)?ch(?:an(?:nel)?s?)?\.?(?:[ _-]?(?:no\.?|nr\.?|number|index|id|#))?", re.IGNORECASE
+)
+_CHANNEL_NUMBER = re.compile(r"[A-Za-z_ ]{0,12}([0-9]{1,4})(?:[.,]0+)?")
 _SUMMARY = re.compile(r"\W*(?:total|sum|mean|average)\b", re.IGNORECASE)  # a spreadsheet's last row
 _LONGEST_CELL = 200
 
@@ -24,8 +29,8 @@ def metres_per_unit(text: str) -> float | None:
     return found.pop() if found else None
 
 
-def read_table(text: str) -> list[list[float]]:
-    """Rows of coordinates in metres. Whatever precedes the first row of numbers is title or header."""
+def read_table(text: str) -> tuple[list[list[float]], list[int] | None]:
+    """Rows of coordinates in metres, and their channels. What precedes the first row of numbers is title or header."""
     notes: list[str] = []
     lines: list[tuple[int, str]] = []
     for number, line in enumerate(text.replace("\N{MINUS SIGN}", "-").split("\n"), 1):
@@ -51,7 +56,23 @@ def read_table(text: str) -> list[list[float]]:
         needed = max(columns) + 1
         if len(cells) < needed or (len(cells) > len(rows[0][1]) and not header):
             raise InputError(f"line {number} has {len(cells)} columns, but {needed} are expected")
-    return [[_metres(cells[column], number, factor) for column in columns] for number, cells in rows]
+    points = [[_metres(cells[column], number, factor) for column in columns] for number, cells in rows]
+    named = [column for column, cell in enumerate(header) if _CHANNEL.fullmatch(cell[:_LONGEST_CELL])]
+    if not named:
+        return points, None
+    column = named[0] + max(0, len(rows[0][1]) - len(header))
+    return by_channel(points, ["".join(cells[column : column + 1]) for _, cells in rows])
+
+
+def by_channel(points: list[list[float]], labels: list[Any]) -> tuple[list[list[float]], list[int] | None]:
+    """Sorted, so that channels counted from 1 still fit audio that has just these. L and R are only labels."""
+    matches = [_CHANNEL_NUMBER.fullmatch(str(label)) for label in labels]
+    if not any(matches):
+        return points, None
+    if not all(matches):
+        raise InputError(f"{str(labels[matches.index(None)])[:40]!r} is no channel's number")
+    rows = sorted(zip((int(match[1]) for match in matches if match), points, strict=True))
+    return [point for _, point in rows], [channel for channel, _ in rows]
 
 
 def _delimiter(lines: list[str]) -> str | None:

@@ -4,16 +4,24 @@ import os
 import re
 import stat
 from collections.abc import Iterator
+from contextlib import ExitStack, contextmanager
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 import soundfile
 
 from torchsep.errors import InputError
+from torchsep.io.byte_range import ByteRange
+from torchsep.io.riff import PLACEHOLDER_BYTES, WavData, embedded_size, find_data
 
 UNKNOWN_LENGTH = 2**62  # libsndfile reports the largest integer
-PLACEHOLDER_BYTES = 0x7FFF0000  # recorders and pipes leave a data length from here up
+PLAIN_SAMPLES = {"PCM_U8": 1, "ULAW": 1, "ALAW": 1, "PCM_16": 2, "PCM_24": 3, "PCM_32": 4, "FLOAT": 4, "DOUBLE": 8}
 SAMPLES_AT_ONCE = 4096  # also the most that is lost before the break in a damaged file
+
+
+class UnknownFormat(InputError):
+    """libsndfile cannot open the file, for the reason given."""
 
 
 class _ForwardOnly(soundfile.SoundFile):
@@ -26,24 +34,32 @@ class _ForwardOnly(soundfile.SoundFile):
 class AudioFile:
     """The header is read at once, and the samples on demand. `warnings` grows as they are read."""
 
-    def __init__(self, path: Path, label: str | None = None) -> None:
+    def __init__(self, path: Path, label: str | None = None, offset: int | None = None) -> None:
+        """`offset` is that of a WAV file within a Kaldi archive."""
         self.path, self.label = path, label or str(path)
         self.warnings: list[str] = []
-        with self._open() as file:
-            self.sample_rate, self.channels, self.samples = file.samplerate, file.channels, file.frames
-            self._check_header(file)
+        self._range: tuple[int, int] | None = None  # start and size, if only part of the file is read
+        self._layout: dict[str, Any] = {}  # of that part, if it has no header
+        with self._reading():
+            if offset is not None:
+                self._range = offset, self._embedded_size(offset)
+            with self._open() as file:
+                self.sample_rate, self.channels, self.samples = file.samplerate, file.channels, file.frames
+                self._check_header(file)
+                if offset is None and file.subtype in PLAIN_SAMPLES and (data := find_data(path)):
+                    self._follow(data, file.subtype)
         if self.samples >= UNKNOWN_LENGTH:
             self.samples = sum(block.shape[1] for block in self.blocks(2**16))
         if self.samples == 0:
             cause = "holds no samples"
-            if path.stat().st_size > 4096:
+            if path.stat().st_size > 4096 and offset is None:
                 cause = "has a header that gives no length; repair it with `sox --ignore-length`"
             raise InputError(f"{self.label} {cause}")
 
     def blocks(self, size: int) -> Iterator[np.ndarray]:
         """(channel, time) in float32, `size` samples at a time."""
         done = 0
-        with self._open() as file:
+        with self._reading(), self._open() as file:
             while True:
                 block, filled = np.empty((min(size, max(1, self.samples - done)), self.channels), np.float32), 0
                 try:
@@ -60,20 +76,52 @@ class AudioFile:
         if done < self.samples < UNKNOWN_LENGTH:
             self._warn_truncated(self.samples, done)
 
-    def _open(self) -> soundfile.SoundFile:
+    @contextmanager
+    def _reading(self) -> Iterator[None]:
         try:
             status = self.path.stat()
             if not stat.S_ISREG(status.st_mode):
                 raise InputError(f"{self.label} is not a regular file; `torchsep stream` reads from pipes")
             if status.st_size == 0:
                 raise InputError(f"{self.label} is empty")
-            # A descriptor takes any file name, and leaves the format to the content alone.
-            return _ForwardOnly(os.open(self.path, os.O_RDONLY | getattr(os, "O_BINARY", 0)))
+            yield
         except OSError as error:
             raise InputError(f"cannot read {self.label}: {error.strerror}") from None
         except soundfile.LibsndfileError as error:
-            cause = error.error_string.rstrip(".").lower()
-            raise InputError(f"cannot read {self.label} as audio ({cause}); convert it to WAV or FLAC") from None
+            raise UnknownFormat(error.error_string.rstrip(".").lower()) from None
+
+    @contextmanager
+    def _open(self) -> Iterator[soundfile.SoundFile]:
+        with ExitStack() as stack:
+            if self._range is None:
+                # A descriptor takes any file name, and leaves the format to the content alone.
+                source: Any = os.open(self.path, os.O_RDONLY | getattr(os, "O_BINARY", 0))
+            else:
+                source = stack.enter_context(ByteRange(self.path, *self._range))
+            yield stack.enter_context(_ForwardOnly(source, "r", **self._layout))
+
+    def _embedded_size(self, offset: int) -> int:
+        if (size := embedded_size(self.path, offset)) is None:
+            raise InputError(f"{self.label} is no WAV file; an archive must hold audio, not features")
+        return size
+
+    def _follow(self, data: WavData, subtype: str) -> None:
+        """Where the bytes show another length than libsndfile takes from the header, read them without it."""
+        samples = data.size // data.frame_bytes
+        if data.has_second_wav:
+            self.warnings.append(
+                f"{self.label} is followed by a second WAV file, which is not read; join them with sox"
+            )
+        if samples == self.samples or data.frame_bytes != self.channels * PLAIN_SAMPLES[subtype]:
+            return
+        if data.size > data.declared:
+            self.warnings.append(
+                f"{self.label} holds more than its header says ({samples / self.sample_rate:.2f} s, "
+                f"not {data.declared // data.frame_bytes / self.sample_rate:.2f} s), and is read to the end"
+            )
+        self.samples, self._range = samples, (data.start, data.size)
+        self._layout = {"samplerate": self.sample_rate, "channels": self.channels, "subtype": subtype}
+        self._layout |= {"endian": "BIG" if data.is_big_endian else "LITTLE", "format": "RAW"}
 
     def _check_header(self, file: soundfile.SoundFile) -> None:
         """libsndfile quietly shortens a truncated file's length, and tells only its log."""

@@ -2,11 +2,13 @@
 
 import os
 import re
-from collections.abc import Iterator, Sequence
+from collections.abc import Collection, Iterator, Sequence
+from dataclasses import replace
 from pathlib import Path
 
 from torchsep.errors import InputError
-from torchsep.io.audio_file import AudioFile
+from torchsep.io.media_file import MEDIA_SUFFIXES
+from torchsep.io.opening import RAW_SUFFIXES, open_audio, why_skipped
 from torchsep.io.recording import Audio, Part, Recording
 from torchsep.limits import MAX_CHANNELS
 
@@ -19,7 +21,9 @@ def natural_order(path: Path) -> list[str | int]:
     return [int(piece) if index % 2 else piece for index, piece in enumerate(re.split(r"(\d+)", str(path)))]
 
 
-def audio_files(folder: Path, skip: Path | None = None) -> Iterator[tuple[Path, list[str], list[Path]]]:
+def audio_files(
+    folder: Path, skip: Path | None = None, suffixes: Collection[str] = AUDIO_SUFFIXES
+) -> Iterator[tuple[Path, list[str], list[Path]]]:
     """Each folder below `folder`, with its subfolders' names and its audio files. Hidden ones are passed over."""
     visited = {skip.resolve()} if skip is not None and skip.resolve() != folder.resolve() else set()
 
@@ -36,17 +40,20 @@ def audio_files(folder: Path, skip: Path | None = None) -> Iterator[tuple[Path, 
         yield (
             Path(root),
             subfolders,
-            sorted((p for p in paths if p.suffix.lower() in AUDIO_SUFFIXES), key=natural_order),
+            sorted((p for p in paths if p.suffix.lower() in suffixes), key=natural_order),
         )
 
 
 def from_folder(folder: Path, prefix: str, merge: bool, skip: Path | None) -> Iterator[Recording]:
-    for root, subfolders, paths in audio_files(folder, skip):
+    for root, subfolders, paths in audio_files(folder, skip, AUDIO_SUFFIXES | MEDIA_SUFFIXES | RAW_SUFFIXES):
+        # Where stems repeat, the plain name goes to the formats that every installation reads.
+        paths.sort(key=lambda path: path.suffix.lower() not in AUDIO_SUFFIXES)
         taken = {name.casefold() for name in subfolders}
         for stem, group in _groups(paths, merge):
             # A result must not share its folder with the results of a subfolder.
             leaf = f"{stem}{group[0].suffix}" if stem.casefold() in taken else stem
-            yield _recording((Path(prefix) / root.relative_to(folder) / leaf).as_posix(), group)
+            recording = _recording((Path(prefix) / root.relative_to(folder) / leaf).as_posix(), group)
+            yield replace(recording, skip=why_skipped(group[0]))
 
 
 def from_files(paths: Sequence[Path], merge: bool | None) -> Iterator[Recording]:
@@ -75,7 +82,7 @@ def _are_microphones(paths: Sequence[Path], same_length: bool) -> bool:
     files = []
     for path in paths:
         try:
-            files.append(AudioFile(path))
+            files.append(open_audio(path))
         except InputError:
             continue  # reported when the recording is opened
         if files[-1].channels > 1:

@@ -29,8 +29,8 @@ def write_index(root: Path, lists: Collection[str]) -> None:
         recordings, supervisions = _Table(database, "recordings"), _Table(database, "supervisions")
 
         def listed() -> Iterator[str]:
-            for name, result in _results(root):
-                _add(root.resolve() / name, result.get("id", name), result, recordings, supervisions)
+            for name, result in results_below(root):
+                _add(root.resolve() / name, result.get("id", as_id(name)), result, recordings, supervisions)
                 yield json.dumps({"name": name, **result})
 
         _write(root / RESULTS, listed())
@@ -93,7 +93,7 @@ def _write(path: Path, lines: Iterable[str]) -> None:
             packed.writelines(encoded)
 
 
-def _results(root: Path) -> Iterator[tuple[str, Entry]]:
+def results_below(root: Path) -> Iterator[tuple[str, Entry]]:
     for folder, subfolders, files in os.walk(root):
         subfolders[:] = sorted(name for name in subfolders if not name.startswith("."))
         try:
@@ -119,14 +119,14 @@ def _add(folder: Path, owner: str, result: Entry, recordings: _Table, supervisio
         supervisions.add({"id": turn["id"], **place, **said}, owner)
 
     if "file" in result:
-        add_audio(as_id(owner), result["file"], channels=len(result["channels"]))
+        add_audio(owner, result["file"], channels=len(result["channels"]))
     for clip in result.get("clips", ()):
         samples = round(clip["end_s"] * rate) - round(clip["start_s"] * rate)
         add_turn(clip, add_audio(clip["id"], clip["file"], samples), 0.0, samples / rate)
     for index, source in enumerate(result.get("sources", ())):
         if "file" not in source:
             continue
-        track = add_audio(as_id(f"{owner}-{Path(source['file']).stem}"), source["file"])
+        track = add_audio(f"{owner}-{Path(source['file']).stem}", source["file"])
         given = [turn for turn in result.get("turns", ()) if turn["speaker"] == source["speaker"]]
         for turn in given or [turn.as_json() for turn in found_turns(owner, index, source["active_s"])]:
             add_turn(turn, track, turn["start_s"], round(turn["end_s"] - turn["start_s"], 6))

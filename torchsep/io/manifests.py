@@ -1,11 +1,13 @@
 """Recordings from a Kaldi wav.scp, or from Lhotse's recordings or cuts."""
 
+import re
 import shlex
 from collections.abc import Iterator
 from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
+from torchsep.errors import InputError
 from torchsep.io.lines import LHOTSE_SUFFIXES, MALFORMED, as_record, read_records, suffix_of
 from torchsep.io.recording import Part, Recording
 
@@ -15,15 +17,28 @@ def is_manifest(path: Path) -> bool:
 
 
 def holds_cuts(path: Path) -> bool:
+    return bool({"supervisions", "tracks"} & _first_record(path).keys())
+
+
+def _first_record(path: Path) -> dict[str, Any]:
     try:
-        first = as_record(next(read_records(path))[1]) if suffix_of(path) in LHOTSE_SUFFIXES else {}
+        return as_record(next(read_records(path))[1]) if suffix_of(path) in LHOTSE_SUFFIXES else {}
     except (*MALFORMED, StopIteration):
-        return False  # reported when the list is read
-    return "supervisions" in first or "tracks" in first
+        return {}  # reported when the list is read
+
+
+def _check_kind(path: Path) -> None:
+    """A manifest of the wrong kind gets one error, and not one for each line."""
+    first = _first_record(path)
+    if "recording_id" in first and "sources" not in first:
+        raise InputError(f"{path} holds supervisions; give the recordings as the input, and this file as --turns")
+    if holds_cuts(path) and "recording" not in first:
+        raise InputError(f"{path} holds mixed cuts, or cuts with no recording; save their audio first")
 
 
 def from_manifest(path: Path, allow_commands: bool) -> Iterator[Recording]:
     """A line that cannot be used becomes a recording with a `problem`, so that the rest go on."""
+    _check_kind(path)
     parse, cut_from = _parse_scp if suffix_of(path) == ".scp" else _parse_lhotse, set()
     for place, entry in read_records(path):
         try:
@@ -52,12 +67,19 @@ def _parse_scp(line: str, folder: Path) -> Recording:
         raise ValueError(f"expected an id and a path, not {line[:60]!r}")
     rest = others[0]
     if rest.endswith("|"):
-        return _listed(name, (Part(rest[:-1].strip(), is_command=True),))
+        return _listed(name, (Part(rest[:-1].strip(), is_command=True, directory=str(Path.cwd())),))
     words = shlex.split(rest) if rest[0] in "\"'" else rest.split()
     # Several words are a file for each microphone, unless together they are one file's name.
     if len(words) > 1 and _exists(_locate(rest, folder)):
         words = [rest]
-    return _listed(name, tuple(Part(str(_locate(word, folder))) for word in words))
+    return _listed(name, tuple(_file_or_entry(word, folder) for word in words))
+
+
+def _file_or_entry(text: str, folder: Path) -> Part:
+    """`file.ark:1234` is the WAV file that begins at that byte."""
+    if (entry := re.fullmatch(r"(.+):([0-9]{1,18})", text)) and not _exists(_locate(text, folder)):
+        return Part(str(_locate(entry[1], folder)), offset=int(entry[2]))
+    return Part(str(_locate(text, folder)))
 
 
 def _parse_lhotse(line: Any, folder: Path) -> Recording:
@@ -76,7 +98,7 @@ def _parse_lhotse(line: Any, folder: Path) -> Recording:
         if kind not in ("file", "command"):
             raise ValueError(f"sources of type {kind!r} are not supported, only 'file' and 'command'")
         text = str(source["source"] if kind == "command" else _locate(source["source"], folder))
-        parts.append(Part(text, kind == "command", channels))
+        parts.append(Part(text, kind == "command", channels, directory=str(Path.cwd())))
     if not parts:
         raise ValueError("the recording has no sources")
     return _listed(str(entry["id"]), tuple(parts), picked)

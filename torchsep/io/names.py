@@ -20,9 +20,14 @@ def first_free(name: str, is_free: Callable[[str], bool]) -> str:
 
 
 def file_name(name: str) -> str:
-    """The stem of a file's name that is one word, and is valid on Windows too."""
-    name = re.sub(r'[/<>:"|?*]', lambda match: quote(match[0], safe=""), as_id(name))
-    is_device = re.fullmatch(r"(?i)(con|prn|aux|nul|com\d|lpt\d)(\..*)?", name)
+    """The stem of a file's name, in one word."""
+    return portable_name(as_id(name))
+
+
+def portable_name(name: str) -> str:
+    """A `folder_name` that is valid on Windows too."""
+    name = re.sub(r'[/<>:"|?*]|[. ]$', lambda match: f"%{ord(match[0]):02X}", name)
+    is_device = re.fullmatch(r"(?i)(con|prn|aux|nul|com\d|lpt\d) *(\..*)?", name)
     return folder_name(f"_{name}" if is_device else name)
 
 

@@ -25,9 +25,12 @@ class PcmCodec:
         data, self.started = self.leftover + data, True
         whole = len(data) - len(data) % (self.channels * self.dtype.itemsize)
         self.leftover = data[whole:]
-        return (np.frombuffer(data[:whole], self.dtype).reshape(-1, self.channels).T / self.full_scale).astype(
-            np.float32
-        )
+        samples = np.frombuffer(data[:whole], self.dtype).reshape(-1, self.channels).T
+        if self.dtype.kind == "f" and not (np.abs(samples) <= 2.0**32).all():
+            raise InputError(
+                "as f32le, the input holds NaN or huge values; if it is integers, pass --format s16le or s32le"
+            )
+        return (samples / self.full_scale).astype(np.float32)
 
     def encode(self, waveform: np.ndarray) -> bytes:
         """From (channel, time)."""

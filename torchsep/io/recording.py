@@ -9,19 +9,26 @@ from pathlib import Path
 
 import numpy as np
 
-from torchsep.errors import InputError
-from torchsep.io.audio_file import AudioFile
+from torchsep.errors import InputError, MissingPackage
+from torchsep.io.opening import Readable, open_audio
 from torchsep.io.turns import Turn
 from torchsep.limits import MAX_CHANNELS, check_sample_rate
 
 LENGTHS_AGREE_S = 0.1
+NOT_FOUND = 127  # the shell's status for a program that is not installed
 
 
 @dataclass(frozen=True)
 class Part:
-    source: str  # an absolute path, or a shell command
+    path: str  # absolute; or a shell command
     is_command: bool = False
     channels: tuple[int, ...] | None = None  # the numbers that a manifest gives its channels
+    offset: int | None = None  # of a WAV file within a Kaldi archive
+    directory: str | None = None  # in which a command runs
+
+    @property
+    def source(self) -> str:
+        return self.path if self.offset is None else f"{self.path}:{self.offset}"
 
 
 @dataclass(frozen=True)
@@ -32,6 +39,7 @@ class Recording:
     id: str | None = None  # as a list gives it
     channels: tuple[int, ...] | None = None  # those that a cut picks
     turns: tuple[Turn, ...] = ()
+    skip: str | None = None  # why a file in a folder is passed over
 
     @property
     def sources(self) -> list[str]:
@@ -41,7 +49,7 @@ class Recording:
 class Audio:
     """The parts' channels side by side, cut to the shortest part."""
 
-    def __init__(self, files: Sequence[AudioFile], numbers: Sequence[tuple[int, ...] | None]) -> None:
+    def __init__(self, files: Sequence[Readable], numbers: Sequence[tuple[int, ...] | None]) -> None:
         self.files, first = files, files[0]
         self.sample_rate = first.sample_rate
         self.numbers: list[int] = []
@@ -60,7 +68,7 @@ class Audio:
         except InputError as error:
             raise InputError(f"{first.label}: {error}") from None
         self.samples = min(file.samples for file in files)
-        self.channels = tuple(sorted(self.numbers))
+        self.channels = tuple(self.numbers)  # in the order of the sources, as in Lhotse
 
     def select(self, channels: Sequence[int]) -> None:
         """Read these channels, in this order."""
@@ -81,6 +89,8 @@ class Audio:
     @property
     def warnings(self) -> list[str]:
         texts = [text for file in self.files for text in file.warnings]
+        if self.numbers != sorted(self.numbers) and self.channels == tuple(self.numbers):
+            texts.append(f"the channels are taken in the manifest's order, {self.numbers}; --channels sets another")
         if not self.lengths_agree:
             longest = max(file.samples for file in self.files)
             texts.append(f"the files hold {self.samples} to {longest} samples, and are cut to the shortest")
@@ -106,24 +116,30 @@ def open_recording(recording: Recording) -> Iterator[Audio]:
         for part in recording.parts:
             if part.is_command:
                 path = Path(stack.enter_context(tempfile.TemporaryDirectory())) / "audio"
-                _run(part.source, path)
-                files.append(AudioFile(path, f"the output of `{part.source}`"))
+                _run(part.path, part.directory, path)
+                files.append(open_audio(path, f"the output of `{part.source}`"))
             else:
-                files.append(AudioFile(Path(part.source)))
+                files.append(open_audio(Path(part.path), part.source, part.offset))
         audio = Audio(files, [part.channels for part in recording.parts])
         audio.select(recording.channels or audio.channels)
+        audio.select([channel for channel in audio.numbers if channel in audio.channels])
         yield audio
 
 
 def read_audio(path: Path) -> tuple[np.ndarray, int]:
     """One file's (channel, time), and its sample rate."""
-    audio = Audio([AudioFile(path)], [None])
+    audio = Audio([open_audio(path)], [None])
     return audio.read(), audio.sample_rate
 
 
-def _run(command: str, output: Path) -> None:
+def _run(command: str, directory: str | None, output: Path) -> None:
+    if directory is not None and not Path(directory).is_dir():
+        raise MissingPackage(f"`{command}` is to run in {directory}, which this machine lacks")
     with output.open("wb") as file:
-        done = subprocess.run(command, shell=True, stdin=subprocess.DEVNULL, stdout=file, stderr=subprocess.PIPE)
+        done = subprocess.run(
+            command, shell=True, cwd=directory, stdin=subprocess.DEVNULL, stdout=file, stderr=subprocess.PIPE
+        )
     if done.returncode:
         said = done.stderr.decode(errors="replace").strip()[-200:]
-        raise InputError(f"`{command}` failed with status {done.returncode}: {said}")
+        kind = MissingPackage if done.returncode == NOT_FOUND else InputError
+        raise kind(f"`{command}` failed with status {done.returncode}: {said}")

@@ -6,7 +6,7 @@ from collections.abc import Iterable, Iterator
 import torch
 from torch import Tensor
 
-from torchsep.errors import InputError
+from torchsep.errors import InputError, MissingPackage
 
 FILTER_WIDTH = 32  # zero crossings; torchaudio's default of 6 lets aliases through
 
@@ -19,7 +19,7 @@ def resample(waveform: Tensor, from_rate: int, to_rate: int) -> Tensor:
     try:
         import torchaudio
     except (ImportError, OSError, RuntimeError) as error:
-        raise InputError(
+        raise MissingPackage(
             f"resampling needs a torchaudio that matches your torch, and this one fails: {error}"
         ) from None
     return torchaudio.functional.resample(waveform, from_rate, to_rate, lowpass_filter_width=FILTER_WIDTH)

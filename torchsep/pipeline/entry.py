@@ -12,6 +12,8 @@ from torchsep.functional.support.linalg import nonzero
 from torchsep.geometry import MicArray
 from torchsep.limits import MAX_CHANNELS
 
+IN_PYTHON = "select them with the array's `channels`; a tensor must be (..., channel, time)"
+
 
 class Normalised(NamedTuple):
     waveform: Tensor  # no offset, a peak near one, and zeros in padding and digital silence
@@ -53,7 +55,9 @@ def is_time_first(shape: Sequence[int]) -> bool:
     return len(shape) > 1 and shape[-2] > MAX_CHANNELS >= shape[-1] > 0
 
 
-def microphone_channels(microphones: int, listed: tuple[int, ...] | None, channels: int) -> tuple[int, ...] | None:
+def microphone_channels(
+    microphones: int, listed: tuple[int, ...] | None, channels: int, cure: str = IN_PYTHON
+) -> tuple[int, ...] | None:
     """Which of the audio's `channels` are the microphones, given those that the array lists. None for all."""
     if channels == 1:
         raise InputError(
@@ -65,10 +69,7 @@ def microphone_channels(microphones: int, listed: tuple[int, ...] | None, channe
     if channels == microphones:
         return None
     wanted = "" if listed is None else f" on channels {list(listed)}"
-    raise InputError(
-        f"the audio has {channels} channels, but the array has {microphones} microphones{wanted}; "
-        "select them with --channels or the array's `channels`; a tensor must be (..., channel, time)"
-    )
+    raise InputError(f"the audio has {channels} channels, but the array has {microphones} microphones{wanted}; {cure}")
 
 
 def check_lengths(waveform: Tensor, lengths: Any, read_values: bool) -> Tensor | None:

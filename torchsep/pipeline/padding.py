@@ -3,6 +3,7 @@
 from collections.abc import Sequence
 from typing import Any
 
+import numpy as np
 import torch
 from torch import Tensor
 from torch.nn.functional import pad
@@ -19,9 +20,26 @@ def collate(recordings: Sequence[Any]) -> tuple[Tensor, Tensor]:
     >>> batch.shape, lengths
     (torch.Size([2, 2, 5]), tensor([5, 3]))
     """
+    if wrong := [
+        type(item).__name__
+        for item in recordings
+        if not isinstance(item, Tensor | np.ndarray) and not _is_numbers(item)
+    ]:
+        raise InputError(
+            f"collate takes waveforms, but an item is a {wrong[0]}; pick the waveform out of each, "
+            "as in collate([item[0] for item in batch])"
+        )
     tensors = [torch.as_tensor(recording) for recording in recordings]
     shapes = {tuple(tensor.shape[:-1]) for tensor in tensors}
     if len(shapes) != 1:
         raise InputError(f"recordings must be (channel, time) with equal channels, but they begin {sorted(shapes)}")
     lengths = [tensor.shape[-1] for tensor in tensors]
     return torch.stack([pad(tensor, (0, max(lengths) - tensor.shape[-1])) for tensor in tensors]), torch.tensor(lengths)
+
+
+def _is_numbers(item: Any) -> bool:
+    """Whether it is nested lists that make one array."""
+    try:
+        return torch.as_tensor(item).ndim > 0
+    except (TypeError, ValueError, RuntimeError):
+        return False

@@ -1,0 +1,63 @@
+import shutil
+
+import pytest
+
+from tests.helpers import mixture, write_audio
+from torchsep.corpus.shards import Shard
+
+QUICK = ("dereverb", "in", "--preset", "fast", "-o", "out")
+
+
+@pytest.fixture
+def clips(tmp_path):
+    return [write_audio(tmp_path / f"in/{k}.wav", mixture()[:2, 900 * k :][:, :3000]) for k in range(4)]
+
+
+def test_a_replaced_input_is_noticed_and_a_copied_one_is_not(cli, clips):
+    cli(*QUICK)
+    shutil.copy(clips[1], clips[0])
+    clips[2].write_bytes(clips[2].read_bytes())
+    said = cli(*QUICK, status=1).err
+    assert "0.wav has changed since" in said and "3 done before, 1 failed" in said
+
+
+def test_a_folder_with_no_result_is_bound_to_no_settings(cli, clips):
+    assert "0 done" in cli(*QUICK, "--channels", "5,6", status=1).err
+    assert "4 done" in cli(*QUICK).err
+    assert "other settings" in cli(*QUICK, "--channels", "0", status=1).err
+
+
+def test_a_finished_overwrite_is_done_again(cli, clips):
+    assert all("4 done, 0 done before" in cli(*QUICK, "--overwrite").err for _ in range(2))
+
+
+def test_a_rerun_in_shards_writes_the_index_once_and_a_lone_shard_adds_to_it(cli, clips, tmp_path):
+    index, broken = tmp_path / "out/results.jsonl", clips[1].read_bytes()
+    clips[1].write_bytes(b"")
+    for _ in range(2):
+        before = index.exists() and index.stat().st_ino
+        cli(*QUICK, "--shard", "0/2")
+        assert (index.exists() and index.stat().st_ino) == before
+        cli(*QUICK, "--shard", "1/2", status=1)
+        assert index.stat().st_ino != before and len(index.read_text().splitlines()) == 3
+    clips[1].write_bytes(broken)
+    cli(*QUICK, "--shard", "1/2")
+    assert len(index.read_text().splitlines()) == 4
+
+
+def test_a_stale_index_never_lands_last(tmp_path):
+    (tmp_path / "results.jsonl").touch()
+    first, second = Shard(tmp_path, 0, 2), Shard(tmp_path, 1, 2)
+    results, landed = ["a"], []
+
+    def slowly():
+        seen = list(results)
+        if len(results) == 1:  # meanwhile the other shard runs from start to end
+            second.begin()
+            results.append("b")
+            second.end(True, lambda: landed.append(list(results)))
+        landed.append(seen)
+
+    first.begin()
+    first.end(True, slowly)
+    assert landed[-1] == ["a", "b"]
