@@ -4,7 +4,7 @@ import warnings
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import replace
-from typing import ClassVar
+from typing import Any, ClassVar
 
 import torch
 from torch import Tensor
@@ -18,6 +18,7 @@ from torchsep.io.encoding import MOST_FLAC_CHANNELS
 from torchsep.io.index import AUDIO_LISTS, KALDI_LISTS, SUPERVISIONS
 from torchsep.io.recording import Audio
 from torchsep.io.turns import Turn, speakers_of
+from torchsep.nn import SpatialMixture
 from torchsep.pipeline import Dereverberator, Localization, Localizer, Separation, Separator, collate
 from torchsep.pipeline.base import Pipeline, check_array
 from torchsep.pipeline.entry import microphone_channels
@@ -134,7 +135,10 @@ class _Separate(Command):
     def _build(self, sample_rate: int) -> Pipeline:
         settings, array = self.settings, _array(self.settings)
         check_array(array, "--track" if settings.track else "--azimuth" if settings.azimuth_deg else None)
-        separator = Separator(array, sample_rate, settings.num_sources, settings.preset)
+        # Turns leave the mixture model little to find.
+        is_brief = settings.turns and settings.preset == "quality"
+        blocks: dict[str, Any] = {"mixture": SpatialMixture(rounds=2, iterations=1)} if is_brief else {}
+        separator = Separator(array, sample_rate, settings.num_sources, settings.preset, **blocks)
         if settings.azimuth_deg:
             separator.check_num_sources(len(settings.azimuth_deg))
         if settings.turns:

@@ -12,7 +12,6 @@ from torchsep.functional.support.linalg import factorise, nonzero, solve, summed
 from torchsep.functional.support.precision import full_precision
 
 LOADING = 1e-6  # of the trace; small arrays need deep nulls at low frequencies
-LEAST_NOISE_WEIGHT = 0.002  # more lets the talker into the noise covariance, and the beam then turns against them
 
 
 class BeamformerSums(NamedTuple):
@@ -50,7 +49,7 @@ def beamform(
     shared = spectrum.ndim == masks.ndim
     each = spectrum.unsqueeze(-4) if shared else spectrum
     sounding = sounding_frames(point_power(each.narrow(-4, 0, 1))).squeeze(-4)
-    others = ((1 - masks).square() + LEAST_NOISE_WEIGHT) * sounding
+    others = (1.01 - masks) * sounding
     if activity is not None:
         others = others * activity.unsqueeze(-2)
     weights = [masks, others]

@@ -15,7 +15,8 @@ from torchsep.functional.support.levels import band_level, point_power, sounding
 from torchsep.functional.support.linalg import nonzero, scale, summed_power
 from torchsep.functional.support.precision import full_precision
 
-LOADING = 1e-4
+LOADING = 1e-5
+FEW_FRAMES = 12  # for each coefficient
 HIGHEST_FLOOR, LEAST_POWER = 0.5, 0.6  # of a band's mean power; the latter once the frames are weighted
 
 
@@ -132,7 +133,7 @@ def _fit_bands(
     if settings.power_floor is None:
         stress, (system, correlations) = None, toeplitz_system(bands, sounding, used, taps, settings.delay)
     else:
-        stress, correlations = _stress(bands, sounding, settings.power_floor), None
+        stress, correlations = _stress(bands, sounding, used, settings.power_floor), None
         system = weighted_system(past_frames(bands, taps, settings.delay), stress, used, LOADING)
     penalty = Penalty(limits, settings.epsilon, settings.grouped, stress)
     if filters is None:
@@ -143,11 +144,13 @@ def _fit_bands(
     return scale(residual, level * sounding), pad(filters, (unused, 0))
 
 
-def _stress(bands: Tensor, sounding: Tensor, floor: float) -> Tensor:
+def _stress(bands: Tensor, sounding: Tensor, used: Tensor, floor: float) -> Tensor:
     """The inverse of each frame's power. The more a room fills the pauses, the less that power says of the voice."""
     powers = summed_power(bands) / bands.shape[1]
     frames = sounding.sum(-1, keepdim=True).clamp(min=1)
     logs = ((powers + 1e-6).log() * sounding).sum(-1, keepdim=True) / frames
-    stress = sounding / (powers + (floor * (2 * logs).exp()).clamp(max=HIGHEST_FLOOR) + 1e-4)
+    # With many frames for each coefficient, least squares hardly predicts the voice, and weights only stress noise.
+    exponent = (FEW_FRAMES * used.sum(1, keepdim=True) / frames).clamp(max=1)
+    stress = sounding / (powers + (floor * (2 * logs).exp()).clamp(max=HIGHEST_FLOOR) + 1e-4) ** exponent
     # Else a high floor would put every frame below the threshold, which is least squares again.
     return stress * (LEAST_POWER / nonzero((stress * powers).sum(-1, keepdim=True) / frames)).clamp(min=1)

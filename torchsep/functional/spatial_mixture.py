@@ -26,7 +26,7 @@ from torchsep.functional.support.precision import full_precision
 from torchsep.functional.support.smoothing import moving_average
 from torchsep.functional.white_points import WhitePoints
 
-NEIGHBOURING_BANDS, SURVEY_NEIGHBOURS = 17, 33
+NEIGHBOURING_BANDS, SURVEY_NEIGHBOURS = 65, 33
 PRIOR_FLOOR = 1e-4
 
 

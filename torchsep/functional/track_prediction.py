@@ -19,7 +19,7 @@ from torchsep.functional.weighted_prediction import LOADING, presence
 
 POWER_FLOOR = 1e-2
 CONVERGED = 1e-6  # in weighted energy, of which a frame has about one
-ROUNDS_AND_STEPS = 3, 3
+ROUNDS_AND_STEPS = 3, 5
 WITHIN_TURNS = 2, 3  # a short turn has few frames, to which more steps would fit the voice itself
 
 

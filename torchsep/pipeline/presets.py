@@ -35,7 +35,7 @@ def separation_blocks(preset: str, sample_rate: int, array: MicArray | None) -> 
     paper, quality = preset == "paper", preset == "quality"
     return {
         **localization_blocks(preset, sample_rate, array),
-        "mixture": nn.SpatialMixture(rounds=1, iterations=2) if quality else None,
+        "mixture": nn.SpatialMixture() if quality else None,
         "beamformer": None if paper else nn.Beamformer(),
         "prediction": TrackPrediction(taps=30, coefficients=104, halve_taps_from=high_band(sample_rate))
         if quality
@@ -81,6 +81,6 @@ def _mclp(preset: str, sample_rate: int, alone: bool) -> nn.MCLP:
     if alone:
         return SparingMCLP(sample_rate, taps=30, power_floor=5, coefficients=64, iterations=3, halve_taps_from=high)
     if preset == "quality":
-        # Weighted frames gain little before a second prediction, and lose in long conversations.
+        # Before a second prediction, weighted frames gain little, and they cost voices in strong noise.
         return nn.MCLP(taps=30, coefficients=112, iterations=4, halve_taps_from=high)
     return nn.MCLP(taps=30, power_floor=80, coefficients=96, iterations=2, halve_taps_from=high)
