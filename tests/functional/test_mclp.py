@@ -30,6 +30,14 @@ def test_equals_algorithm_one(grouped, device, dtype):
     assert error_db(dry.cpu(), np.stack(bands, 1)) < (-80 if dtype == torch.complex64 else -140)
 
 
+def test_with_weighted_frames_the_first_step_is_that_of_wpe():
+    band = torch.randn(2, 1, 60, dtype=torch.complex128).cumsum(-1)
+    dry, _ = functional.mclp(band, taps=3, iterations=1, power_floor=1e-9)
+    power, matrix = band[:, 0].abs().square().mean(0).numpy(), reference.data_matrix(band[:, 0].numpy(), 3, 2)
+    expected = reference.weighted_least_squares(matrix, band[0, 0].numpy(), 1 / (power / power.mean() + 1e-4))
+    assert error_db(dry[0, 0], expected) < -50
+
+
 def test_reaches_the_l1_optimum_of_an_independent_solver():
     band = torch.randn(2, 1, 50, dtype=torch.complex128).cumsum(-1)
     dry, _ = functional.mclp(band, taps=2, iterations=3000, threshold=0.1, reweight_every=10**6, grouped=False)

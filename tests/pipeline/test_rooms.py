@@ -18,12 +18,13 @@ from tests.helpers import (
     sdr,
     write_audio,
 )
-from torchsep import Localizer, MicArray
+from torchsep import Dereverberator, Localizer, MicArray
 from torchsep.evaluation.metrics import pairwise_sdr
 from torchsep.evaluation.mixing import PointNoise, mix_scene
 from torchsep.evaluation.shoebox import Shoebox
 from torchsep.evaluation.synthetic import room_response, voice
 from torchsep.geometry.angles import to_vectors
+from torchsep.io.recording import read_audio
 
 SAMPLES = 5 * RATE
 
@@ -162,3 +163,9 @@ def test_directions_at_odds_get_a_warning(hear):
 def test_floor_and_ceiling_do_not_lift_the_elevation(elevation):
     found = Localizer(RING, RATE, 2)(shoebox(((60, elevation, 1.8), (200, elevation, 1.8))).mixture)
     assert (found.elevation_deg - elevation).abs().mean() < 10
+
+
+@pytest.mark.parametrize("preset", ["fast", "quality"])
+def test_dry_speech_passes_through_dereverberation(preset, data):
+    speech = torch.from_numpy(read_audio(data / "scenes/hard/one_talker/reference_0.flac")[0])
+    assert pairwise_sdr(speech, Dereverberator(RATE, preset)(speech)) > 35

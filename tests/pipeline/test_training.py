@@ -143,6 +143,12 @@ def test_a_compiled_model_gives_the_same_result():
     torch.testing.assert_close(torch.compile(model, backend="aot_eager")(mixture()), model(mixture()))
 
 
+def test_an_exported_separator_gives_the_same_result():
+    separator, waveform = Separator(None, RATE, 2, "fast", check_input=False), mixture(0.5)[:2]
+    exported = torch.export.export(separator, (waveform,)).module()
+    assert error_db(exported(waveform)[0], separator(waveform).sources) < -60
+
+
 class Separated(torch.utils.data.Dataset):
     separator = Separator(RING, RATE, 2, "fast")
 

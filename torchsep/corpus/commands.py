@@ -18,11 +18,11 @@ from torchsep.io.encoding import MOST_FLAC_CHANNELS
 from torchsep.io.index import AUDIO_LISTS, KALDI_LISTS, SUPERVISIONS
 from torchsep.io.recording import Audio
 from torchsep.io.turns import Turn, speakers_of
-from torchsep.nn import SpatialMixture
 from torchsep.pipeline import Dereverberator, Localization, Localizer, Separation, Separator, collate
 from torchsep.pipeline.base import Pipeline, check_array
 from torchsep.pipeline.entry import microphone_channels
 from torchsep.pipeline.notices import ItemWarning
+from torchsep.pipeline.presets import guided_blocks
 from torchsep.pipeline.separator import separate
 from torchsep.pipeline.turns import check_takes_turns
 from torchsep.streaming.alignment import run_in_step
@@ -135,9 +135,7 @@ class _Separate(Command):
     def _build(self, sample_rate: int) -> Pipeline:
         settings, array = self.settings, _array(self.settings)
         check_array(array, "--track" if settings.track else "--azimuth" if settings.azimuth_deg else None)
-        # Turns leave the mixture model little to find.
-        is_brief = settings.turns and settings.preset == "quality"
-        blocks: dict[str, Any] = {"mixture": SpatialMixture(rounds=2, iterations=1)} if is_brief else {}
+        blocks: dict[str, Any] = guided_blocks(settings.preset, sample_rate) if settings.turns else {}
         separator = Separator(array, sample_rate, settings.num_sources, settings.preset, **blocks)
         if settings.azimuth_deg:
             separator.check_num_sources(len(settings.azimuth_deg))

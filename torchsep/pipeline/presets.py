@@ -44,6 +44,14 @@ def separation_blocks(preset: str, sample_rate: int, array: MicArray | None) -> 
     }
 
 
+def guided_blocks(preset: str, sample_rate: int) -> Blocks:
+    """Given turns need no search, and leave the mixture model little to find, so lighter blocks do as well."""
+    if preset != "quality":
+        return {}
+    mclp = nn.MCLP(taps=30, power_floor=80, coefficients=80, iterations=2, halve_taps_from=high_band(sample_rate))
+    return {"mclp": mclp, "mixture": nn.SpatialMixture(rounds=2, iterations=1)}
+
+
 def replace_blocks(blocks: Blocks, replacements: Mapping[str, Module | None], required: Sequence[str]) -> Blocks:
     for name, block in replacements.items():
         if name not in blocks:
