@@ -71,7 +71,8 @@ def test_other_kinds_of_wav_are_read_past_their_header_too(settings, tmp_path):
 def test_wav_files_that_were_joined_by_cat_are_not_cut_in_silence(tmp_path):
     path = write_audio(tmp_path / "a.wav", scene().mixture, subtype="PCM_16")
     path.write_bytes(path.read_bytes() * 2)
-    assert AudioFile(path).samples == 32000 and "second WAV" in AudioFile(path).warnings[0]
+    with pytest.raises(InputError, match="cannot read"):
+        read_audio(path)
 
 
 @pytest.mark.parametrize("declared", [4000, 0x7FFFF000, 0xFFFFFFFF])

@@ -8,7 +8,7 @@ import torch
 
 from tests.helpers import RATE, RING, read_result, write_audio
 from torchsep import InputWarning, Separator
-from torchsep.corpus import compute, job
+from torchsep.corpus import commands, job
 from torchsep.streaming.schedule import LONG_FILE
 
 
@@ -16,7 +16,7 @@ from torchsep.streaming.schedule import LONG_FILE
 def in_blocks(monkeypatch):
     """The command takes any recording for a long one, and cuts it every 3 s."""
     monkeypatch.setattr(job, "LONG_S", 0)
-    monkeypatch.setattr(compute, "LONG_FILE", replace(LONG_FILE, block_s=3))
+    monkeypatch.setattr(commands, "LONG_FILE", replace(LONG_FILE, block_s=3))
 
 
 @pytest.fixture(params=["fast", "quality", "blocks"])
@@ -33,7 +33,7 @@ def hear(request, cli, tmp_path, monkeypatch):
     def block_by_block(waveform, array=RING, sources=None, azimuth=None):
         request.getfixturevalue("in_blocks")
         if request.param == "one block":
-            monkeypatch.setattr(compute, "LONG_FILE", LONG_FILE)
+            monkeypatch.setattr(commands, "LONG_FILE", LONG_FILE)
         options = ["--preset", "fast", "-o", "out", "--overwrite"]
         if array is not None:
             (tmp_path / "array.json").write_text(json.dumps({"microphones": array.positions.tolist()}))

@@ -157,7 +157,7 @@ def test_bad_input_is_named_and_leaves_nothing(change, sources, message, preset,
         Separator(RING, RATE, sources, preset)(change(mixture()))
     path = write_audio(tmp_path / "talk.wav", change(mixture()))
     said = cli("separate", path, *RING_OPTION, "--sources", sources, "--preset", preset, "-o", "out", status=1).err
-    assert str(raised.value) in said and said.count("\n") == 1
+    assert str(raised.value).split(";")[0] in said and "tensor" not in said and said.count("\n") == 1
     assert not list(tmp_path.glob("out/*"))
 
 

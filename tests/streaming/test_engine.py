@@ -18,7 +18,7 @@ from tests.helpers import (
     write_audio,
 )
 from torchsep import Dereverberator, Separator, TrackingSeparator
-from torchsep.corpus import compute, job
+from torchsep.corpus import commands, job
 from torchsep.evaluation.metrics import pairwise_sdr
 from torchsep.evaluation.scenes import Scene
 from torchsep.geometry.angles import azimuth_distance_deg, to_vectors
@@ -34,7 +34,7 @@ SHORT_BLOCKS = replace(LONG_FILE, block_s=2, lookahead_s=0.5, context_s=1, liste
 def short_blocks(monkeypatch):
     """Makes a few seconds a long file."""
     monkeypatch.setattr(job, "LONG_S", 3)
-    monkeypatch.setattr(compute, "LONG_FILE", SHORT_BLOCKS)
+    monkeypatch.setattr(commands, "LONG_FILE", SHORT_BLOCKS)
 
 
 def turns():

@@ -10,7 +10,6 @@ from torchsep.functional.stft import istft, stft
 from torchsep.functional.support.band_blocks import swap_bands
 from torchsep.functional.support.linalg import factorise, identity, nonzero, scale, solve, summed_power, unit_trace
 from torchsep.functional.support.precision import full_precision
-from torchsep.functional.support.smoothing import moving_average
 
 AT_RAIL, NEAR_RAIL = 0.999, 0.8
 PILE_UP = 0.12  # samples on flat tops for each one near the rail; a tone has 0.08
@@ -57,8 +56,8 @@ def _odd_since(jumps: Tensor, crossings: Tensor) -> Tensor:
 def declip(waveform: Tensor, clipped: Tensor, sample_rate: int) -> Tensor:
     """Give the `clipped` samples of (channel, time) their likeliest values, in view of all the others.
 
-    The model is Gaussian: a spatial covariance for each band, learnt where nothing is clipped, times a power for
-    each point. Conjugate gradients maximise its likelihood, and the powers are then estimated anew.
+    The model is Gaussian: a spatial covariance for each band, learnt where nothing is clipped, times that band's
+    power. (A power for each point restores less.) Conjugate gradients maximise its likelihood, and it is then fitted anew.
     """
     hop = max(1, round(WINDOW_S * sample_rate / 2))
     peak, length = waveform.abs().max(), waveform.shape[-1]
@@ -70,7 +69,7 @@ def declip(waveform: Tensor, clipped: Tensor, sample_rate: int) -> Tensor:
     intact = analyse(clipped.any(0, keepdim=True).to(waveform.dtype))[0, 0].real == 0
     for _ in range(ROUNDS):
         bands = analyse(restored)
-        powers = moving_average(summed_power(bands), 3, 0)
+        powers = summed_power(bands).mean(-1, keepdim=True)
         weights = 1 / (powers + 1e-6 * powers.mean())
         covariance = unit_trace(scale(bands, weights * (intact + 0.01)) @ bands.mH)
         precision = solve(factorise(covariance, LOADING), identity(len(waveform), bands))

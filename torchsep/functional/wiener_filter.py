@@ -20,10 +20,10 @@ def wiener_filter(sources: Tensor, noise_power: Tensor, masks: Tensor, *, floor:
     inputs = torch.broadcast_tensors(sources[..., :1, :1], noise_power[..., :1, :1], masks[..., :1, :1])[0].shape[:-2]
     step = max(1, block_bytes(sources.device) // (4 * sources.select(-3, 0).numel() * sources.element_size()))
     parts = zip(*(x.expand(*inputs, -1, -1).split(step, -3) for x in (sources, noise_power, masks)), strict=True)
-    return join(([_filter(*part, floor)] for part in parts), -3, inputs[-1])[0]
+    return join(([_filter(floor, *part)] for part in parts), -3, inputs[-1])[0]
 
 
-def _filter(sources: Tensor, noise_power: Tensor, masks: Tensor, floor: float) -> Tensor:
+def _filter(floor: float, sources: Tensor, noise_power: Tensor, masks: Tensor) -> Tensor:
     signal = power(sources)
     signal = (signal + smooth(signal)) / 2
     noise = noise_power * 2 * (1.1 - smooth(masks))

@@ -108,10 +108,6 @@ class AudioFile:
     def _follow(self, data: WavData, subtype: str) -> None:
         """Where the bytes show another length than libsndfile takes from the header, read them without it."""
         samples = data.size // data.frame_bytes
-        if data.has_second_wav:
-            self.warnings.append(
-                f"{self.label} is followed by a second WAV file, which is not read; join them with sox"
-            )
         if samples == self.samples or data.frame_bytes != self.channels * PLAIN_SAMPLES[subtype]:
             return
         if data.size > data.declared:

@@ -18,7 +18,6 @@ class WavData(NamedTuple):
     size: int  # what the file bears out, in bytes
     frame_bytes: int
     is_big_endian: bool
-    has_second_wav: bool = False
 
 
 def find_data(path: Path) -> WavData | None:
@@ -52,9 +51,6 @@ def embedded_size(path: Path, offset: int) -> int | None:
 
 def _borne_out(file: IO[bytes], data: WavData, end: int, order: str) -> WavData:
     for place in range(data.start + data.declared, end + 1, 2**32):  # a size may have wrapped at 4 GiB
-        file.seek(place)
-        if b"RIFF" in file.read(5):
-            return data._replace(size=place - data.start, has_second_wav=True)
         if end - place < data.frame_bytes or _is_metadata(file, place, end, order):
             return data._replace(size=place - data.start)
     tail = file.seek(max(data.start, end - TAIL_BYTES))

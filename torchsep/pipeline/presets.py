@@ -88,7 +88,5 @@ def _mclp(preset: str, sample_rate: int, alone: bool) -> nn.MCLP:
         return SparingMCLP(sample_rate, taps=30, power_floor=10, **settings)
     if alone:
         return SparingMCLP(sample_rate, taps=30, power_floor=5, coefficients=64, iterations=3, halve_taps_from=high)
-    if preset == "quality":
-        # Before a second prediction, weighted frames gain little, and they cost voices in strong noise.
-        return nn.MCLP(taps=30, coefficients=112, iterations=4, halve_taps_from=high)
-    return nn.MCLP(taps=30, power_floor=80, coefficients=96, iterations=2, halve_taps_from=high)
+    # Weighted frames separate better in `fast`, but then clatter and pauses are miscounted, and so is strong noise.
+    return nn.MCLP(taps=30, coefficients=112 if preset == "quality" else 80, iterations=4, halve_taps_from=high)

@@ -56,7 +56,6 @@ class StreamingSeparator(torch.nn.Module):
                 taps=30,
                 coefficients=80,
                 iterations=2,
-                power_floor=30,
                 frames_per_coefficient=3,
                 halve_taps_from=high_band(sample_rate),
             ),
