@@ -41,6 +41,7 @@ def test_rttm_as_tools_and_people_write_it(name, encoding, tmp_path):
         ("a.rttm", "SPEAKER a 1 2 -1 <NA> <NA> A <NA> <NA>", "before its start"),
         ("a.rttm", "SPEAKER a 1 2 1", "expected SPEAKER"),
         ("a.rttm", "SPEAKER,a,1,2,1,<NA>,<NA>,A,<NA>,<NA>", "expected SPEAKER"),
+        ("a.rttm", LINE.format("a", "Zo\udceb"), "line 1: .* not UTF-8"),
         ("segments", "u a 0 1", "need .*utt2spk"),
         ("text", "just some words of a transcript", "is not RTTM, Kaldi segments or"),
         ("a.jsonl", '{"id": "u", "recording_id": "a", "start": 0, "duration": 1}', "u has no speaker"),
@@ -51,7 +52,7 @@ def test_rttm_as_tools_and_people_write_it(name, encoding, tmp_path):
     ],
 )
 def test_a_bad_list_of_turns_is_refused_with_its_cause(name, text, message, tmp_path):
-    (tmp_path / name).write_text(text)
+    (tmp_path / name).write_text(text, errors="surrogateescape")
     with pytest.raises(InputError, match=message):
         list(read_turns(tmp_path / name))
 

@@ -1,7 +1,6 @@
 """The given turns of a whole run, kept on disk, and which recording each belongs to."""
 
 import json
-import os
 import re
 import sqlite3
 import warnings
@@ -41,7 +40,7 @@ class TurnTable:
             if (found := self._find(recording)) is not None:
                 self.database.execute(claim, found)
         query = "select distinct recording from turns where recording not in (select recording from claimed)"
-        unknown = [os.fsdecode(name) for (name,) in self.database.execute(query)]
+        unknown = [name.decode(errors="replace") for (name,) in self.database.execute(query)]
         names = ", ".join(unknown[:NAMED]) + (f" and {len(unknown) - NAMED} more" if len(unknown) > NAMED else "")
         if first is not None and self.database.execute("select 1 from claimed").fetchone() is None:
             raise InputError(
@@ -65,7 +64,7 @@ class TurnTable:
     def _find(self, recording: Recording) -> tuple[bytes, bool] | None:
         """The turns' id for a recording, and whether that is its whole name. No part goes before another's whole."""
         for name, exactly in _candidates(recording):
-            key = [os.fsencode(name)]
+            key = [name.encode(errors="surrogateescape")]
             if self.database.execute("select 1 from turns where recording = ?", key).fetchone() is None:
                 continue
             taken = self.database.execute("select 1 from claimed where recording = ? and exactly", key).fetchone()
@@ -78,7 +77,7 @@ def _row(listed: tuple[str, Turn]) -> tuple[bytes, float, str, str]:
     recording, turn = listed
     key = json.dumps([round(turn.end_s, 3), turn.speaker, turn.id])
     fields = [turn.speaker, turn.start_s, turn.end_s, turn.id, turn.details]
-    return os.fsencode(recording), round(turn.start_s, 3), key, json.dumps(fields)
+    return recording.encode(errors="surrogateescape"), round(turn.start_s, 3), key, json.dumps(fields)
 
 
 def _candidates(recording: Recording) -> Iterator[tuple[str, bool]]:

@@ -57,7 +57,8 @@ def declip(waveform: Tensor, clipped: Tensor, sample_rate: int) -> Tensor:
     """Give the `clipped` samples of (channel, time) their likeliest values, in view of all the others.
 
     The model is Gaussian: a spatial covariance for each band, learnt where nothing is clipped, times that band's
-    power. (A power for each point restores less.) Conjugate gradients maximise its likelihood, and it is then fitted anew.
+    power, which restores more than a power for each point. Conjugate gradients maximise its likelihood, and it is then
+    fitted anew.
     """
     hop = max(1, round(WINDOW_S * sample_rate / 2))
     peak, length = waveform.abs().max(), waveform.shape[-1]

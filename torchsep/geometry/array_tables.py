@@ -48,7 +48,10 @@ def read_table(text: str) -> tuple[list[list[float]], list[int] | None]:
         first -= 1
     titles, rows = [line for _, line in lines[:first]], rows[first:]
 
-    header = _cells(titles[-1], delimiter) if titles else []
+    headers = [_cells(line, delimiter) for line in titles[-2:]] or [[]]
+    # A row of units may lie between the names and the numbers.
+    named = (cells for cells in reversed(headers) if len(cells) == len(headers[-1]) and _named_columns(cells, 0))
+    header = next(named, headers[-1])
     columns = _named_columns(header, len(rows[0][1])) or _unnamed_columns([cells for _, cells in rows])
     factors = (metres_per_unit(line) for line in [*reversed(titles), *notes])
     factor = next((factor for factor in factors if factor), 1.0)
@@ -57,10 +60,10 @@ def read_table(text: str) -> tuple[list[list[float]], list[int] | None]:
         if len(cells) < needed or (len(cells) > len(rows[0][1]) and not header):
             raise InputError(f"line {number} has {len(cells)} columns, but {needed} are expected")
     points = [[_metres(cells[column], number, factor) for column in columns] for number, cells in rows]
-    named = [column for column, cell in enumerate(header) if _CHANNEL.fullmatch(cell[:_LONGEST_CELL])]
-    if not named:
+    numbered = [column for column, cell in enumerate(header) if _CHANNEL.fullmatch(cell[:_LONGEST_CELL])]
+    if not numbered:
         return points, None
-    column = named[0] + max(0, len(rows[0][1]) - len(header))
+    column = numbered[0] + max(0, len(rows[0][1]) - len(header))
     return by_channel(points, ["".join(cells[column : column + 1]) for _, cells in rows])
 
 

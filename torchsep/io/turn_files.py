@@ -109,6 +109,8 @@ def _supervision(record: dict[str, Any], offset_s: float) -> Turn:
 def _turn(speaker: str, start_s: float, end_s: float, *more: Any) -> Turn:
     if end_s < start_s:
         raise ValueError(f"the turn ends at {end_s:g} s, before its start at {start_s:g} s")
+    if re.search("[\ud800-\udfff]", json.dumps([speaker, *more], ensure_ascii=False)):
+        raise ValueError("this turn's speaker, id or text is not UTF-8; convert the files, for example with iconv")
     return Turn(speaker, round(start_s, 6), round(end_s, 6), *more)
 
 
