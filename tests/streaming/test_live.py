@@ -69,6 +69,6 @@ def test_a_dead_channel_is_named():
     assert sdr(tracks, scene(4.0), 2 * RATE) > 7
 
 
-def test_reaches_8_db_from_the_third_second(data):
-    scenes = map(Scene.load, find_scenes([data / "scenes/ring8"]))
-    assert np.mean([sdr(stream(torch.from_numpy(s.mixture), [4096], s.array)[0], s, 2 * RATE) for s in scenes]) >= 8
+def test_reaches_9_db_from_the_third_second(data):
+    scenes = map(Scene.load, list(find_scenes([data / "scenes/ring8"]))[::2])  # one of each T60
+    assert np.mean([sdr(stream(torch.from_numpy(s.mixture), [4096], s.array)[0], s, 2 * RATE) for s in scenes]) >= 9
