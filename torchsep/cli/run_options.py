@@ -36,9 +36,8 @@ def with_run_options(command: Callable[..., None]) -> Callable[..., None]:
     def expanded(**arguments: Any) -> None:
         command(RunOptions(**{field.name: arguments.pop(field.name) for field in fields(RunOptions)}), **arguments)
 
-    parameters = [*inspect.signature(command).parameters.values(), *inspect.signature(RunOptions).parameters.values()][
-        1:
-    ]
+    _, *own = inspect.signature(command).parameters.values()
+    parameters = [*own, *inspect.signature(RunOptions).parameters.values()]
     expanded.__signature__ = inspect.Signature(parameters)  # type: ignore[attr-defined]
     expanded.__annotations__ = {parameter.name: parameter.annotation for parameter in parameters}
     return expanded

@@ -44,10 +44,8 @@ def claim(root: Path, job: Job) -> list[str]:
 @contextmanager
 def overwriting(root: Path, job: Job, shard: tuple[int, int]) -> Iterator[Job]:
     """A mark stays until the run has ended, so that the same command with --overwrite can carry on after a break."""
-    mark, command = (
-        root / ".overwriting.{}-of-{}".format(*shard),
-        json.dumps([torchsep.__version__, job.settings.as_json()]),
-    )
+    mark = root / ".overwriting.{}-of-{}".format(*shard)
+    command = json.dumps([torchsep.__version__, job.settings.as_json()])
     if job.overwrite and not (mark.exists() and mark.read_text() == command):
         with staged_file(mark) as temporary:
             temporary.write_text(command)

@@ -134,7 +134,13 @@ class Outcome:
     @classmethod
     def failure(cls, recording: Recording, error: Exception) -> "Outcome":
         disk_full = isinstance(error, OSError) and error.errno in (errno.ENOSPC, errno.EDQUOT)
-        return cls(recording, {}, describe(error), False, disk_full, is_out_of_memory(error), is_workers_fault(error))
+        return cls(
+            recording,
+            error=describe(error),
+            disk_full=disk_full,
+            out_of_memory=is_out_of_memory(error),
+            blames_worker=is_workers_fault(error),
+        )
 
     @property
     def is_new(self) -> bool:

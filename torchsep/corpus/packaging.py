@@ -6,6 +6,7 @@ from typing import Any
 from torchsep.corpus.job import Settings
 from torchsep.io.encoding import SUFFIXES, encode, fitting_gain
 from torchsep.io.names import file_name, first_free
+from torchsep.io.results import clip_samples
 
 
 def package(folder: Path, result: dict[str, Any], settings: Settings, peak: float) -> None:
@@ -30,8 +31,8 @@ def package(folder: Path, result: dict[str, Any], settings: Settings, peak: floa
             for clip in (clip for clip in result["clips"] if clip["speaker"] == track["speaker"]):
                 stem = first_free(file_name(clip["id"]), lambda name: name.casefold() not in taken)
                 taken.add(stem.casefold())
-                clip["file"], samples = stem + suffix, range(round(clip["start_s"] * rate), round(clip["end_s"] * rate))
-                encode(source, samples, folder / clip["file"], settings.audio_format, gain)
+                clip["file"] = stem + suffix
+                encode(source, clip_samples(clip, rate), folder / clip["file"], settings.audio_format, gain)
         else:
             track["file"] = stem + suffix
             encode(source, range(result["num_samples"]), folder / track["file"], settings.audio_format, gain)

@@ -11,7 +11,7 @@ SHARDS = ".shards"
 
 
 class Shard:
-    """The last to finish writes the index and clears the marks. So does one that is rerun alone and adds something."""
+    """The last to finish writes the index and clears the marks. One that is rerun alone updates the index."""
 
     def __init__(self, root: Path, index: int, shards: int) -> None:
         self.root, self.marks, self.is_alone = root, root / SHARDS, shards == 1

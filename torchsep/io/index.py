@@ -13,7 +13,7 @@ from typing import Any
 from torchsep.errors import InputError
 from torchsep.io.atomic import staged_file
 from torchsep.io.names import as_id, first_free
-from torchsep.io.results import RESULT, found_turns, read_json
+from torchsep.io.results import RESULT, clip_samples, found_turns, read_json
 from torchsep.io.turn_files import DETAILS, SEGMENTS, TEXT, UTT2SPK
 
 RESULTS, WAV_SCP, RECORDINGS = AUDIO_LISTS = ("results.jsonl", "wav.scp", "recordings.jsonl.gz")
@@ -121,7 +121,7 @@ def _add(folder: Path, owner: str, result: Entry, recordings: _Table, supervisio
     if "file" in result:
         add_audio(owner, result["file"], channels=len(result["channels"]))
     for clip in result.get("clips", ()):
-        samples = round(clip["end_s"] * rate) - round(clip["start_s"] * rate)
+        samples = len(clip_samples(clip, rate))
         add_turn(clip, add_audio(clip["id"], clip["file"], samples), 0.0, samples / rate)
     for index, source in enumerate(result.get("sources", ())):
         if "file" not in source:

@@ -17,7 +17,11 @@ def is_manifest(path: Path) -> bool:
 
 
 def holds_cuts(path: Path) -> bool:
-    return bool({"supervisions", "tracks"} & _first_record(path).keys())
+    return _is_cut(_first_record(path))
+
+
+def _is_cut(record: dict[str, Any]) -> bool:
+    return "supervisions" in record or "tracks" in record
 
 
 def _first_record(path: Path) -> dict[str, Any]:
@@ -32,7 +36,7 @@ def _check_kind(path: Path) -> None:
     first = _first_record(path)
     if "recording_id" in first and "sources" not in first:
         raise InputError(f"{path} holds supervisions; give the recordings as the input, and this file as --turns")
-    if holds_cuts(path) and "recording" not in first:
+    if _is_cut(first) and "recording" not in first:
         raise InputError(f"{path} holds mixed cuts, or cuts with no recording; save their audio first")
 
 

@@ -53,6 +53,11 @@ def read_json(path: Path) -> dict[str, Any] | None:
     return content
 
 
+def clip_samples(clip: Mapping[str, Any], sample_rate: int) -> range:
+    """The part of its speaker's track that a clip holds."""
+    return range(round(clip["start_s"] * sample_rate), round(clip["end_s"] * sample_rate))
+
+
 def found_speaker(recording_id: str, index: int) -> str:
     """The name, in a whole corpus, of a talker whom nobody has named."""
     return f"{as_id(recording_id)}-source_{index}"

@@ -36,8 +36,8 @@ class Pipeline(torch.nn.Module):
     @property
     def positions(self) -> Tensor:
         """With an array: (microphone, 3), or (..., microphone, 3) where each item has its own."""
-        assert self.array is not None
-        return self.array.positions if self.bearings is None else self.bearings.positions
+        assert self.bearings is not None
+        return self.bearings.positions
 
 
 class TalkerPipeline(Pipeline):
