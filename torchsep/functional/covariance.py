@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 
 from torchsep.functional.support.band_blocks import map_bands, swap_bands
-from torchsep.functional.support.linalg import scale
+from torchsep.functional.support.linalg import weighted_gram
 
 Sums = TypeVar("Sums")
 Carry = Callable[[Sums], Sums]
@@ -28,8 +28,7 @@ def weighted_covariances(spectrum: Tensor, weights: Tensor) -> Tensor:
     """One covariance for each of `weights` (..., set, freq, frame): (..., set, freq, channel, channel)."""
 
     def accumulate(bands: Tensor, weights: Tensor) -> list[Tensor]:
-        weighted = scale(bands.unsqueeze(1), weights.unsqueeze(2)).flatten(1, 2)
-        return [torch.bmm(weighted, bands.mH.resolve_conj()).unflatten(1, (weights.shape[1], -1))]
+        return [weighted_gram(bands, weights)]
 
     size = (weights.shape[-3] + 2) * spectrum.shape[-3] * spectrum.shape[-1]
     return map_bands(accumulate, [swap_bands(spectrum), swap_bands(weights)], values_per_band=size)[0].transpose(-4, -3)

@@ -7,7 +7,7 @@ from torch import Tensor
 from torch.nn.functional import pad
 
 from torchsep.functional.prediction import past_frames
-from torchsep.functional.support.linalg import factorise, scale, solve, trace
+from torchsep.functional.support.linalg import factorise, scale, solve, trace, weighted_gram
 
 
 class PredictionSystem(NamedTuple):
@@ -32,8 +32,7 @@ class PredictionSystem(NamedTuple):
 
 def weighted_system(past: Tensor, weights: Tensor, used: Tensor, loading: float) -> PredictionSystem:
     """With `weights` (band, 1, frame) on the frames. `loading` is a share of the mean diagonal."""
-    weighted = torch.view_as_complex(torch.view_as_real(past) * torch.stack([weights, -weights], -1))  # and conjugate
-    gram = scale(past @ weighted.mT, used * used.mT)
+    gram = scale(weighted_gram(past, weights).squeeze(1), used * used.mT)
     mean = trace(gram) / used.sum(1, keepdim=True).clamp(min=1)
     return PredictionSystem(past, factorise(gram, loading * mean.clamp(min=1)), used)
 

@@ -103,6 +103,20 @@ def unpack(packed: Tensor, size: int) -> Tensor:
     return torch.complex(square + square.mT, square - square.mT) / 2
 
 
+def real_parts(values: Tensor) -> Tensor:
+    """Real and imaginary parts side by side, on which real arithmetic is quickest."""
+    return torch.view_as_real(values.resolve_conj()).flatten(-2)
+
+
+def weighted_gram(vectors: Tensor, weights: Tensor) -> Tensor:
+    """The sum of w v v^H over the columns of (band, n, column), for each row w of `weights`: (band, row, n, n).
+
+    Real part plus imaginary part determine a Hermitian matrix, and take half the arithmetic of a complex product.
+    """
+    turned = real_parts(vectors.unsqueeze(1) * torch.complex(weights, -weights).unsqueeze(2))
+    return unpack((turned.flatten(1, 2) @ real_parts(vectors).mT).view(*weights.shape[:2], -1), vectors.shape[1])
+
+
 def packed_outer(vectors: Tensor) -> Tensor:
     """pack(v v^H) for each column v: (..., n, columns) to (..., n * n, columns).
 
