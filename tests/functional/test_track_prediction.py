@@ -2,12 +2,14 @@ import torch
 
 from tests.helpers import error_db
 from torchsep.functional import track_prediction as module
+from torchsep.functional.crosstalk import cancel_crosstalk
 from torchsep.functional.prediction import past_frames
 from torchsep.functional.weighted_prediction import presence
 
 
 def test_enough_steps_give_the_weighted_least_squares_residual(monkeypatch):
-    monkeypatch.setattr(module, "ROUNDS_AND_STEPS", (1, 12))
+    monkeypatch.setattr(module, "LOW_BANDS", module.Effort(1, 12))
+    monkeypatch.setattr(module, "NEIGHBOURS", 0.0)
     spectrum, tracks = (torch.randn(rows, 4, 200, dtype=torch.complex128) for rows in (3, 2))
     source_power = tracks.abs().square()
     settings = {"taps": 4, "coefficients": None, "delay": 2, "frames_per_coefficient": 5, "halve_taps_from": 4}
@@ -17,3 +19,12 @@ def test_enough_steps_give_the_weighted_least_squares_residual(monkeypatch):
     past, root = past_frames(spectrum.transpose(0, 1), 4, 2).mT, weights.sqrt().unsqueeze(-1)
     filters = torch.linalg.lstsq(root * past, root * tracks.unsqueeze(-1)).solution
     assert error_db(found, tracks - (past @ filters).squeeze(-1)) < -60
+
+
+def test_crosstalk_is_cancelled_but_a_shared_voice_stays():
+    voices = torch.randn(4, 2, 2000, dtype=torch.complex64) * torch.rand(4, 2, 2000) ** 4
+    weights = 1 / (voices.abs().square() + 1e-3)
+    leaky = voices + 0.1j * voices.flip(1) + 0.1 * voices.flip(1).roll(1, -1)
+    assert error_db(cancel_crosstalk(leaky, weights)[0], voices) < error_db(leaky, voices) - 10
+    twins = voices[:, :1] + 0.05 * voices
+    assert torch.equal(cancel_crosstalk(twins, weights)[0], twins)

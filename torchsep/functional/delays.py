@@ -38,10 +38,11 @@ def delay_correlations(responses: Tensor, weights: Tensor, frequencies_hz: Tenso
         weights: how far each band is to be trusted, (..., band).
     """
     steps = round(LONGEST_DELAY_S / DELAY_STEP_S)
-    delays_s = torch.arange(-steps, steps + 1, dtype=weights.dtype, device=weights.device) * DELAY_STEP_S
+    delays_s = torch.arange(steps + 1, dtype=weights.dtype, device=weights.device) * DELAY_STEP_S
     turn = 2 * math.pi * frequencies_hz.unsqueeze(-1) * delays_s
     pairs = scale(pair_phases(responses), (weights / nonzero(weights.sum(-1, keepdim=True))).unsqueeze(-2))
-    return pairs.real @ turn.cos() + pairs.imag @ turn.sin()
+    even, odd = pairs.real.contiguous() @ turn.cos(), pairs.imag.contiguous() @ turn.sin()
+    return torch.cat([(even - odd).narrow(-1, 1, steps).flip(-1), even + odd], -1)
 
 
 def place_fits(correlations: Tensor, positions: Tensor, places: Tensor) -> Tensor:

@@ -4,23 +4,43 @@ This is weighted prediction error (WPE; Nakatani and others) with one output for
 solve it, preconditioned by one factor that all talkers and rounds share, so renewing the weights costs next to nothing.
 """
 
-from functools import partial
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
+from torchsep.functional.crosstalk import cancel_crosstalk
 from torchsep.functional.prediction import affordable_taps, past_frames, tap_mask, usable_taps
 from torchsep.functional.prediction_system import PredictionSystem, weighted_system
-from torchsep.functional.support.band_blocks import Section, map_sections, swap_bands
+from torchsep.functional.support.band_blocks import map_bands, swap_bands
 from torchsep.functional.support.levels import band_level, point_power, sounding_frames
-from torchsep.functional.support.linalg import nonzero, power, scale
+from torchsep.functional.support.linalg import nonzero, power, real_parts, scale
 from torchsep.functional.support.precision import full_precision
+from torchsep.functional.support.smoothing import moving_average
 from torchsep.functional.weighted_prediction import LOADING, presence
 
 POWER_FLOOR = 1e-2
+NEIGHBOURS = 0.5  # the say that the bands on either side have in a point's power
 CONVERGED = 1e-6  # in weighted energy, of which a frame has about one
-ROUNDS_AND_STEPS = 3, 5
-WITHIN_TURNS = 2, 3  # a short turn has few frames, to which more steps would fit the voice itself
+
+
+class Effort(NamedTuple):
+    rounds: int  # each renews the weights
+    steps: int  # of conjugate gradients in each round
+
+
+LOW_BANDS, HIGH_BANDS = Effort(3, 5), Effort(1, 3)
+WITHIN_TURNS = Effort(2, 3)  # a short turn has few frames, to which more steps would fit the voice itself
+
+
+class _Bands(NamedTuple):
+    """A run of bands. Each field is (..., band, rows, frame or 1)."""
+
+    microphones: Tensor  # at unit power
+    tracks: Tensor  # likewise
+    levels: Tensor  # the power that the tracks were divided by
+    shares: Tensor  # the talker's part of a track's power
+    present: Tensor
 
 
 @full_precision
@@ -41,81 +61,71 @@ def track_prediction(
     `source_power` is the talker's part of each track's power. With `activity` (..., source, frame), a talker's filter
     is fitted to their own turns. The settings are those of `mclp`.
     """
-    channels, bands, frames = spectrum.shape[-3:]
+    channels, bands = spectrum.shape[-3:-1]
     powers = point_power(spectrum)
     sounding = sounding_frames(powers)
-    taps = affordable_taps(taps, coefficients, channels)
-
-    rounds, steps = ROUNDS_AND_STEPS if activity is None else WITHIN_TURNS
-
-    def section(bands: int, taps: int) -> Section:
-        length = usable_taps(sounding, channels, taps, frames_per_coefficient)[0]
-        size = length * channels
-        predict = partial(_predict, taps=length, delay=delay, rounds=rounds, steps=steps)
-        return Section(bands, predict, size * (2 * frames + 2 * size))
-
-    size = nonzero(band_level(source_power, sounding)).sqrt()
-    inputs = (
-        spectrum,
-        band_level(powers, sounding).sqrt(),
-        scale(tracks, 1 / size),
-        source_power / nonzero(power(tracks)),
-        presence(source_power, sounding) * (1 if activity is None else activity.unsqueeze(-2)),
-        usable_taps(sounding, channels, taps, frames_per_coefficient)[1],
-    )
-    low = min(bands, halve_taps_from)
-    sections = [section(low, taps), section(bands - low, (taps + 1) // 2)]
-    return scale(swap_bands(map_sections(sections, [swap_bands(x) for x in inputs])[0]), size * sounding)
+    taps, levels = affordable_taps(taps, coefficients, channels), nonzero(band_level(source_power, sounding))
+    present = presence(source_power, sounding) * (1 if activity is None else activity.unsqueeze(-2))
+    low, split = LOW_BANDS if activity is None else WITHIN_TURNS, min(bands, halve_taps_from)
+    wholes, parts = (tracks, spectrum, band_level(powers, sounding), source_power, levels), []
+    for start, count, length, effort in ((0, split, taps, low), (split, bands - split, (taps + 1) // 2, HIGH_BANDS)):
+        own, heard, loudness, wanted, level = (swap_bands(x.narrow(-2, start, count)) for x in wholes)
+        if count:
+            length, own_taps = usable_taps(sounding, channels, length, frames_per_coefficient)
+            shares = wanted / nonzero(power(own))
+            run = _Bands(scale(heard, loudness.rsqrt()), scale(own, level.rsqrt()), level, shares, swap_bands(present))
+            own = scale(_refine(run, tap_mask(own_taps, length, channels), delay, effort), level.sqrt() * sounding)
+        parts.append(own)
+    return swap_bands(torch.cat(parts, -3))
 
 
-def _predict(
-    bands: Tensor,
-    level: Tensor,
-    tracks: Tensor,
-    shares: Tensor,
-    present: Tensor,
-    own_taps: Tensor,
-    taps: int,
-    delay: int,
-    rounds: int,
-    steps: int,
-) -> list[Tensor]:
-    weights = _weights(power(tracks) * shares, present)
-    frames = (present > 0).sum(-1, True).amax(1, True)
-    shared = (weights / nonzero(weights.sum(-1, keepdim=True))).sum(1, keepdim=True) * frames
-    past, used = past_frames(scale(bands, 1 / level), taps, delay), tap_mask(own_taps, taps, bands.shape[1])
-    system = weighted_system(past, shared, used, LOADING)
-    for done in range(rounds):
-        weights = _weights(power(tracks) * shares, present) if done else weights
-        tracks = _descend(system, tracks, weights, steps)
-    return [tracks]
+def _refine(run: _Bands, used: Tensor, delay: int, effort: Effort) -> Tensor:
+    size, (channels, frames), sources = used.shape[-2], run.microphones.shape[-2:], run.tracks.shape[-2]
+
+    def factor(microphones: Tensor, weights: Tensor, used: Tensor) -> list[Tensor]:
+        return [weighted_system(past_frames(microphones, size // channels, delay), weights, used, LOADING).factor]
+
+    def descend(microphones: Tensor, factor: Tensor, used: Tensor, tracks: Tensor, weights: Tensor) -> list[Tensor]:
+        system = PredictionSystem(past_frames(microphones, size // channels, delay), factor, used)
+        return [_descend(system, tracks, weights, effort.steps)]
+
+    tracks, weights = run.tracks, _weights(run, run.tracks)
+    shared = (weights / nonzero(weights.sum(-1, keepdim=True))).sum(-2, keepdim=True)
+    shared = shared * (run.present > 0).sum(-1, True).amax(-2, True)
+    (factors,) = map_bands(factor, [run.microphones, shared, used], values_per_band=2 * size * (frames + size))
+    for done in range(effort.rounds):
+        weights = _weights(run, tracks) if done else weights
+        inputs = [run.microphones, factors, used, tracks, weights]
+        (tracks,) = map_bands(descend, inputs, values_per_band=(size + 8 * sources) * frames)
+        if sources > 1 and done < effort.rounds - 1:
+            (tracks,) = map_bands(
+                cancel_crosstalk, [tracks, weights], values_per_band=(2 * sources + 6) * sources * frames
+            )
+    return tracks
 
 
-def _weights(source_power: Tensor, present: Tensor) -> Tensor:
-    """For a power whose mean is about one."""
-    return present / (source_power + POWER_FLOOR)
+def _weights(run: _Bands, tracks: Tensor) -> Tensor:
+    """The inverse of each talker's power. One point's own power is a noisy guess, which its neighbours steady."""
+    own = power(tracks) * run.shares
+    around = moving_average(own * run.levels, 3, -3) / moving_average(run.levels, 3, -3)
+    return run.present / (torch.lerp(own, around, NEIGHBOURS) + POWER_FLOOR)
 
 
 def _descend(system: PredictionSystem, tracks: Tensor, weights: Tensor, steps: int) -> Tensor:
     """Conjugate gradients on each row's weighted energy. The filters themselves are never needed."""
     weights = torch.stack([weights, weights], -1).flatten(-2)
-    parts, direction, before = _parts(tracks), torch.zeros_like(system.used.mT), weights.new_ones(())
+    parts, direction, before = real_parts(tracks), torch.zeros_like(system.used.mT), weights.new_ones(())
     for _ in range(steps):
         pull = system.correlate(_whole(parts * weights))
         step = system.solve(pull)
         size = (pull.mT * step).real.sum(-1, keepdim=True)
         direction, before = step + size / (before + CONVERGED) * direction, size
-        change = _parts(system.predict(direction))
+        change = real_parts(system.predict(direction))
         # An exact line search, so that rounding in a singular system cannot make things worse.
         slope = (pull.mT * direction).real.sum(-1, keepdim=True)
         curvature = (change * change * weights).sum(-1, keepdim=True)
         parts = torch.addcmul(parts, change, slope / (curvature + CONVERGED), value=-1)
     return _whole(parts)
-
-
-def _parts(values: Tensor) -> Tensor:
-    """Real and imaginary parts side by side, on which real arithmetic is quickest."""
-    return torch.view_as_real(values).flatten(-2)
 
 
 def _whole(parts: Tensor) -> Tensor:

@@ -53,7 +53,7 @@ def identity(size: int, like: Tensor) -> Tensor:
 
 
 def unit_trace(matrix: Tensor) -> Tensor:
-    return matrix / nonzero(trace(matrix))
+    return scale(matrix, nonzero(trace(matrix)).reciprocal())
 
 
 def factorise(matrix: Tensor, loading: Tensor | float) -> Tensor:
@@ -99,8 +99,8 @@ def pack(matrix: Tensor) -> Tensor:
 
 
 def unpack(packed: Tensor, size: int) -> Tensor:
-    square = packed.unflatten(-1, (size, size))
-    return torch.complex(square + square.mT, square - square.mT) / 2
+    half = packed.unflatten(-1, (size, size)) / 2
+    return torch.complex(half + half.mT, half - half.mT)
 
 
 def real_parts(values: Tensor) -> Tensor:
