@@ -22,7 +22,7 @@ from torchsep.pipeline import Dereverberator, Localization, Localizer, Separatio
 from torchsep.pipeline.base import Pipeline, check_array
 from torchsep.pipeline.entry import microphone_channels
 from torchsep.pipeline.notices import ItemWarning
-from torchsep.pipeline.presets import guided_blocks
+from torchsep.pipeline.presets import tracking_blocks
 from torchsep.pipeline.separator import separate
 from torchsep.pipeline.turns import check_takes_turns
 from torchsep.streaming.alignment import run_in_step
@@ -79,6 +79,9 @@ class Command:
         task = self._guided(schedule, turns) if turns else self._task(schedule)
         return run_in_step(task, lambda: (block.to(self.device) for block in read()))
 
+    def _tracking_blocks(self) -> dict[str, Any]:
+        return tracking_blocks(self.settings.preset, self.sample_rate) if self.settings.track else {}
+
     def _guided(self, schedule: Schedule, turns: Sequence[Turn]) -> Task:
         raise NotImplementedError
 
@@ -118,7 +121,7 @@ class _Locate(Command):
     def _build(self, sample_rate: int) -> Pipeline:
         array = _array(self.settings)
         assert array is not None
-        return Localizer(array, sample_rate, self.settings.num_sources, self.settings.preset)
+        return Localizer(array, sample_rate, self.settings.num_sources, self.settings.preset, **self._tracking_blocks())
 
     def _whole(self, batch: Tensor, lengths: Tensor) -> list[Step]:
         return [Step(batch[0, :0], batch[0, :0], where, 0) for where in _directions(self.pipeline(batch, lengths))]
@@ -135,8 +138,7 @@ class _Separate(Command):
     def _build(self, sample_rate: int) -> Pipeline:
         settings, array = self.settings, _array(self.settings)
         check_array(array, "--track" if settings.track else "--azimuth" if settings.azimuth_deg else None)
-        blocks: dict[str, Any] = guided_blocks(settings.preset, sample_rate) if settings.turns else {}
-        separator = Separator(array, sample_rate, settings.num_sources, settings.preset, **blocks)
+        separator = Separator(array, sample_rate, settings.num_sources, settings.preset, **self._tracking_blocks())
         if settings.azimuth_deg:
             separator.check_num_sources(len(settings.azimuth_deg))
         if settings.turns:

@@ -12,6 +12,7 @@ from torchsep.functional.support.linalg import factorise, nonzero, solve, summed
 from torchsep.functional.support.precision import full_precision
 
 LOADING = 1e-6  # of the trace; small arrays need deep nulls at low frequencies
+LEAST_NOISE_SHARE = 0.006  # of a talker's own points; less suits still talkers, and more suits real ones
 
 
 class BeamformerSums(NamedTuple):
@@ -49,7 +50,7 @@ def beamform(
     shared = spectrum.ndim == masks.ndim
     each = spectrum.unsqueeze(-4) if shared else spectrum
     sounding = sounding_frames(point_power(each.narrow(-4, 0, 1))).squeeze(-4)
-    others = (1.01 - masks) * sounding
+    others = ((1 - masks).square() + LEAST_NOISE_SHARE) * sounding
     if activity is not None:
         others = others * activity.unsqueeze(-2)
     weights = [masks, others]

@@ -8,7 +8,7 @@ from torchsep.functional.support.levels import band_level, point_power, sounding
 
 BAND_HZ = (200.0, 2000.0)
 FLOOR = 1e-4
-WORTHLESS, WORTHWHILE = 2.5, 4.5  # times the gain that chance gives
+WORTHLESS, WORTHWHILE = 2.9, 4.9  # times the gain that chance gives
 LOUD_FLOOR, LOUD_CHANCE = 1e-2, 0.3
 DRY, REVERBERANT = 0.04, 0.1  # in log power for each frame
 

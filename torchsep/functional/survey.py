@@ -1,5 +1,6 @@
 """The survey: about a tenth of a spectrogram, which is enough to find talkers in."""
 
+from collections.abc import Callable
 from typing import NamedTuple
 
 import torch
@@ -26,11 +27,14 @@ class Survey(NamedTuple):
 
     def sample(self, values: Tensor) -> Tensor:
         """The same bands and frames of other `values` (..., row, freq, frame)."""
-        return _sample(values, self.bands)
+        return _every_step(swap_bands(swap_bands(values).index_select(-3, self.bands)))
 
 
-def take_survey(spectrum: Tensor, sample_rate: int) -> Survey:
-    """Some of the bands of (..., channel, freq, frame), every second frame, and up to 16 channels."""
+def take_survey(spectrum: Tensor, sample_rate: int, first_pass: Callable[[Tensor], Tensor] | None = None) -> Survey:
+    """Some of the bands of (..., channel, freq, frame), every second frame, and up to 16 channels.
+
+    `first_pass` works on those bands and channels, while they still have all frames.
+    """
     microphones, bands = spectrum.shape[-3:-1]
     band_hz = sample_rate / 2 / (bands - 1)
     first, middle, last = (
@@ -42,13 +46,20 @@ def take_survey(spectrum: Tensor, sample_rate: int) -> Survey:
     chosen = torch.cat([fine, torch.arange(min(middle + step, last + 1), last + 1, step, device=spectrum.device)])
     kept = min(microphones, MOST_CHANNELS)
     channels = torch.arange(kept, device=spectrum.device) * microphones // kept
-    sampled = swap_bands(swap_bands(_sample(spectrum, chosen)).index_select(-2, channels))
+    sampled = swap_bands(spectrum).index_select(-3, chosen)
+    sampled = swap_bands(sampled if kept == microphones else sampled.index_select(-2, channels))
+    sampled = _every_step(sampled if first_pass is None else first_pass(sampled))
     return Survey(sampled, chosen.to(spectrum.dtype.to_real()) * band_hz, len(fine), channels, chosen)
 
 
-def _sample(values: Tensor, bands: Tensor) -> Tensor:
+def bands_below(frequency_hz: float) -> int:
+    """How many of a survey's bands lie below a frequency among the coarse ones."""
+    return round((HARMONICS_BELOW_HZ - LOWEST_HZ) / FINE_HZ + (frequency_hz - HARMONICS_BELOW_HZ) / COARSE_HZ)
+
+
+def _every_step(values: Tensor) -> Tensor:
     frames = torch.arange(0, values.shape[-1], FRAME_STEP, device=values.device)
-    return swap_bands(swap_bands(values).index_select(-3, bands).index_select(-1, frames))
+    return swap_bands(swap_bands(values).index_select(-1, frames))
 
 
 def spread_masks(masks: Tensor, survey: Survey, frequencies_hz: Tensor, frames: int) -> Tensor:

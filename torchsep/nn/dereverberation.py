@@ -20,6 +20,7 @@ class MCLP(Block):
     coefficients: int | None
     delay: int
     frames_per_coefficient: float
+    halve_taps_from: int | None
 
     def __init__(
         self,

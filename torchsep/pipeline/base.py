@@ -48,6 +48,7 @@ class TalkerPipeline(Pipeline):
     """
 
     finds_talkers = True
+    survey_mclp: nn.MCLP | None  # the search's own; with a caller's `mclp`, it uses that block's output
     voting: nn.DirectionVoting
     music: nn.MUSIC | None
     separation: nn.GeometricSeparation

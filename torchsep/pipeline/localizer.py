@@ -12,7 +12,7 @@ from torchsep.geometry.angles import to_angles
 from torchsep.pipeline.base import TalkerPipeline, check_array
 from torchsep.pipeline.entry import as_microphones
 from torchsep.pipeline.front import prepare
-from torchsep.pipeline.presets import localization_blocks, replace_blocks
+from torchsep.pipeline.presets import localization_blocks, replace_blocks, survey_mclp
 from torchsep.pipeline.talkers import find_talkers
 
 
@@ -44,11 +44,12 @@ class Localizer(TalkerPipeline):
         own = localization_blocks(preset, sample_rate, array)
         chosen = replace_blocks(own, blocks, required=("stft", "voting", "separation"))
         super().__init__(array, sample_rate, num_sources, check_input, chosen, confirms=preset != "paper")
+        self.survey_mclp = None if "mclp" in blocks else survey_mclp(preset)
 
     @full_precision
     @torch.no_grad()
     def forward(self, waveform: Any, lengths: Any = None) -> Localization:
         """From (..., channel, time), with `lengths` (...) in samples where the items are padded."""
         spectra = prepare(self, as_microphones(waveform, self.array, self.device), lengths).spectra
-        talkers = find_talkers(self, spectra.searchable, self.num_sources)
+        talkers = find_talkers(self, spectra, self.num_sources)
         return Localization(*to_angles(talkers.directions), talkers.num_sources)

@@ -1,11 +1,13 @@
 """A preset is a set of blocks with their settings."""
 
 from collections.abc import Mapping, Sequence
+from typing import Any
 
 from torch.nn import Module
 
 from torchsep import nn
 from torchsep.errors import InputError
+from torchsep.functional.survey import bands_below
 from torchsep.geometry import MicArray
 from torchsep.nn.dereverberation import SparingMCLP, TrackPrediction
 
@@ -26,7 +28,7 @@ def localization_blocks(preset: str, sample_rate: int, array: MicArray | None) -
         **front,
         "voting": nn.DirectionVoting(array, sample_rate),
         "music": nn.MUSIC(array, sample_rate, forgetting=0.95) if preset == "paper" else None,
-        "separation": nn.GeometricSeparation(iterations=100 if preset == "paper" else 40),
+        "separation": nn.GeometricSeparation(iterations=100 if preset == "paper" else 20),
         "post_filter": nn.PostFilter(),
     }
 
@@ -35,21 +37,28 @@ def separation_blocks(preset: str, sample_rate: int, array: MicArray | None) -> 
     paper, quality = preset == "paper", preset == "quality"
     return {
         **localization_blocks(preset, sample_rate, array),
-        "mixture": nn.SpatialMixture() if quality else None,
+        "mixture": nn.SpatialMixture(rounds=1, iterations=3) if quality else None,
         "beamformer": None if paper else nn.Beamformer(),
         "prediction": TrackPrediction(taps=30, coefficients=104, halve_taps_from=high_band(sample_rate))
         if quality
         else None,
-        "wiener_filter": None if paper else nn.WienerFilter(),
+        "wiener_filter": None if paper else nn.WienerFilter(floor=0.3),
     }
 
 
-def guided_blocks(preset: str, sample_rate: int) -> Blocks:
-    """Given turns need no search, and leave the mixture model little to find, so lighter blocks do as well."""
-    if preset != "quality":
+def survey_mclp(preset: str) -> nn.MCLP | None:
+    """For the search's bands alone. Weighted frames separate better, but in noise they split a voice by its sounds."""
+    return None if preset == "paper" else _unweighted_mclp(preset, bands_below(HIGH_BANDS_HZ))
+
+
+def tracking_blocks(preset: str, sample_rate: int) -> dict[str, Any]:
+    """Tracking's windows are too short for the search's own fit, and its masks come straight from the directions."""
+    if preset not in ("quality", "fast"):
         return {}
-    mclp = nn.MCLP(taps=30, power_floor=80, coefficients=80, iterations=2, halve_taps_from=high_band(sample_rate))
-    return {"mclp": mclp, "mixture": nn.SpatialMixture(rounds=2, iterations=1)}
+    return {
+        "mclp": _unweighted_mclp(preset, high_band(sample_rate)),
+        "separation": nn.GeometricSeparation(iterations=40),
+    }
 
 
 def replace_blocks(blocks: Blocks, replacements: Mapping[str, Module | None], required: Sequence[str]) -> Blocks:
@@ -84,9 +93,13 @@ def _mclp(preset: str, sample_rate: int, alone: bool) -> nn.MCLP:
     high = high_band(sample_rate)
     if alone and preset == "quality":
         # No later stage makes up for an early stop.
-        settings = {"coefficients": 120, "iterations": 6, "epsilon": 0.5, "halve_taps_from": 2 * high}
+        settings = {"coefficients": 120, "iterations": 5, "epsilon": 0.5, "halve_taps_from": 3 * high // 2}
         return SparingMCLP(sample_rate, taps=30, power_floor=10, **settings)
     if alone:
         return SparingMCLP(sample_rate, taps=30, power_floor=5, coefficients=64, iterations=3, halve_taps_from=high)
-    # Weighted frames separate better in `fast`, but then clatter and pauses are miscounted, and so is strong noise.
+    coefficients = 80 if preset == "quality" else 48
+    return nn.MCLP(taps=30, power_floor=80, coefficients=coefficients, iterations=2, halve_taps_from=high)
+
+
+def _unweighted_mclp(preset: str, high: int) -> nn.MCLP:
     return nn.MCLP(taps=30, coefficients=112 if preset == "quality" else 80, iterations=4, halve_taps_from=high)

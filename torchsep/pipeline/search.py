@@ -17,6 +17,7 @@ from torchsep.nn.directions import DirectionVoting
 from torchsep.pipeline.base import TalkerPipeline
 from torchsep.pipeline.confirmation import BLIND_ROUNDS, STEERED_ROUNDS, Sources, confirm
 from torchsep.pipeline.directions import BAD_GEOMETRY_FIT, plane_waves, separate_by_direction
+from torchsep.pipeline.front import Spectra
 
 SPARE_SLOTS = 2  # beside the talkers who are expected
 VOTED = 1.0  # the evidence that a source gains from having a direction with votes
@@ -35,9 +36,15 @@ class Search(NamedTuple):
     geometry_fit: Tensor  # (..., source): low where no plane wave explains the source
 
 
-def search(pipeline: TalkerPipeline, dry: Tensor, expected: int | None, azimuth_deg: Tensor | None = None) -> Search:
+def search(
+    pipeline: TalkerPipeline, spectra: Spectra, expected: int | None, azimuth_deg: Tensor | None = None
+) -> Search:
     """`expected` talkers widen the search if they are many. Directions near `azimuth_deg` are always tried."""
-    survey = take_survey(dry, pipeline.sample_rate)
+    dry, own_mclp, rate = spectra.searchable, pipeline.survey_mclp, pipeline.sample_rate
+    if own_mclp is None:
+        survey = take_survey(dry, rate)
+    else:
+        survey = take_survey(spectra.reverberant, rate, lambda bands: spectra.without_gaps(own_mclp(bands)))
     points = white_points(survey.spectrum)
     slots = max(MAX_COUNTED_SOURCES, (expected or 0) + SPARE_SLOTS)
     is_first = torch.arange(slots, device=dry.device).view(-1, 1, 1) == 0
@@ -90,6 +97,9 @@ def _better(blind: Sources, steered: Sources) -> Sources:
     """For each item, the proposer's sources among which more are likely to be voices."""
     steered = steered._replace(evidence=steered.evidence + _voted(steered))
     lead = steered.evidence.sigmoid().sum(-1) + STEERED_LEAD - blind.evidence.sigmoid().sum(-1)
+    clearer = steered.evidence.amax(-1) - blind.evidence.amax(-1)
+    # A lone talker has nobody to be split from, and a second direction may only have stolen part of the voice.
+    lead = torch.where((steered.is_voice.sum(-1) == 1) & (blind.is_voice.sum(-1) == 1), clearer, lead)
     spare = blind.evidence.shape[-1] - steered.evidence.shape[-1]
 
     def choose(first: Tensor, second: Tensor, empty: float = 0.0) -> Tensor:

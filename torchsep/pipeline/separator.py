@@ -17,7 +17,7 @@ from torchsep.pipeline.front import prepare
 from torchsep.pipeline.geometry_check import geometry_fit
 from torchsep.pipeline.notices import warn_of_empty_directions
 from torchsep.pipeline.per_item import check_counts, with_positions
-from torchsep.pipeline.presets import replace_blocks, separation_blocks
+from torchsep.pipeline.presets import replace_blocks, separation_blocks, survey_mclp
 from torchsep.pipeline.proposal import Proposal
 from torchsep.pipeline.talkers import aimed_talkers, find_talkers, masked_talkers
 from torchsep.pipeline.turns import check_activity, guided_talkers
@@ -65,6 +65,7 @@ class Separator(TalkerPipeline):
         required = ("stft", "beamformer") if array is None else ("stft", "voting", "separation")
         chosen = replace_blocks(separation_blocks(preset, sample_rate, array), blocks, required)
         super().__init__(array, sample_rate, num_sources, check_input, chosen, chosen["beamformer"] is not None)
+        self.survey_mclp = None if "mclp" in blocks else survey_mclp(preset)
 
     def forward(
         self,
@@ -127,12 +128,12 @@ def separate(
     elif masks is not None:
         proposal = masked_talkers(pipeline, spectra.dry, masks, aims)
     elif aims is not None:
-        proposal, found = aimed_talkers(pipeline, spectra.searchable, aims)
+        proposal, found = aimed_talkers(pipeline, spectra, aims)
         if pipeline.check_input and found is not None:
             geometry_fit(found).warn()
             warn_of_empty_directions(~proposal.heard, aims.azimuth_deg)
     else:
-        proposal = find_talkers(pipeline, spectra.searchable, *counts)
+        proposal = find_talkers(pipeline, spectra, *counts)
     proposal = proposal.avoiding(retimed)
     tracks = extract(pipeline, spectra, proposal)
     linear, sources = (pipeline.stft.inverse(spectrum, waveform.shape[-1]) * gain for spectrum in tracks)

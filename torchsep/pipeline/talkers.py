@@ -13,6 +13,7 @@ from torchsep.nn.block import check_points
 from torchsep.nn.stft import band_frequencies
 from torchsep.pipeline.base import TalkerPipeline
 from torchsep.pipeline.directions import Aims, aimed_directions, voted_talkers
+from torchsep.pipeline.front import Spectra
 from torchsep.pipeline.geometry_check import geometry_fit
 from torchsep.pipeline.notices import warn_of_items
 from torchsep.pipeline.proposal import Proposal
@@ -23,12 +24,13 @@ SHORTEST_SEARCH_S = 1.0
 
 
 def find_talkers(
-    pipeline: TalkerPipeline, dry: Tensor, num_sources: int | None, counts: Tensor | None = None
+    pipeline: TalkerPipeline, spectra: Spectra, num_sources: int | None, counts: Tensor | None = None
 ) -> Proposal:
     """`counts` (...) lowers `num_sources` for each item."""
+    dry = spectra.dry
     if not pipeline.confirms:
-        return voted_talkers(pipeline, dry, num_sources, counts)
-    found = search(pipeline, dry, num_sources)
+        return voted_talkers(pipeline, spectra.searchable, num_sources, counts)
+    found = search(pipeline, spectra, num_sources)
     proposal = propose(pipeline, dry, found, _members(found, *strongest_voices(found, num_sources, counts)))
     if pipeline.check_input:
         geometry_fit(found).warn()
@@ -38,15 +40,15 @@ def find_talkers(
     return proposal
 
 
-def aimed_talkers(pipeline: TalkerPipeline, dry: Tensor, aims: Aims) -> tuple[Proposal, Search | None]:
+def aimed_talkers(pipeline: TalkerPipeline, spectra: Spectra, aims: Aims) -> tuple[Proposal, Search | None]:
     """A track for each given direction, silent where the audio shows nobody; and the search, if there was one."""
-    given = aims.azimuth_deg.shape[-1]
+    dry, given = spectra.searchable, aims.azimuth_deg.shape[-1]
     if not pipeline.confirms:
         return aimed_directions(pipeline, dry, aims), None
     if dry.shape[-1] * pipeline.stft.hop_length < SHORTEST_SEARCH_S * pipeline.sample_rate and given < dry.shape[-3]:
         # So little audio cannot overrule the caller.
         return aimed_directions(pipeline, dry, aims)._replace(merit=microphone_merit(dry)), None
-    found = search(pipeline, dry, max(given, pipeline.num_sources or 0), aims.azimuth_deg)
+    found = search(pipeline, spectra, max(given, pipeline.num_sources or 0), aims.azimuth_deg)
     proposal = propose(pipeline, dry, found, _members(found, *aimed_sources(found, aims)))
     count = torch.full_like(proposal.num_sources, given)
     return proposal._replace(directions=aims.directions(proposal.directions), num_sources=count), found

@@ -45,7 +45,8 @@ class Engine:
             )
         )
         self.queue = SampleQueue(pipeline.stft)
-        self.history = History(pipeline, history + self.block + self.lookahead)
+        memory = schedule.prediction_memory_s and schedule.prediction_memory_s / self.frame_s
+        self.history = History(pipeline, history + self.block + self.lookahead, memory)
         self.synthesisers = Synthesiser(pipeline.stft), Synthesiser(pipeline.stft)
         self.steps = self.frames_out = self.samples_out = self.frames_ahead = 0
         self.overload = Overload()
@@ -113,6 +114,6 @@ class Engine:
         return Step(tracks, linear, self.task.directions(tracks), middle_s, self.task.energies(), self.task.reference)
 
     def _searched(self, ahead: int) -> Spectra | None:
-        if self.steps % self.schedule.listen_every:
+        if self.steps % self.task.listen_every:
             return None
         return self.history.recent(min(ahead, self.listen) + self.block + self.listen, max(0, ahead - self.listen))

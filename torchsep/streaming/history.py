@@ -10,13 +10,15 @@ from torchsep.functional.support.band_blocks import swap_bands
 from torchsep.pipeline.base import Pipeline
 from torchsep.pipeline.front import Spectra
 from torchsep.pipeline.health import channel_signs
+from torchsep.streaming.running_prediction import RunningPrediction
 
 
 class History:
     """`spectrum` and `dry` are (channel, freq, frame) and end with the newest frame."""
 
-    def __init__(self, pipeline: Pipeline, frames: int) -> None:
+    def __init__(self, pipeline: Pipeline, frames: int, memory_frames: float | None = None) -> None:
         self.pipeline, self.frames = pipeline, frames
+        self.running = RunningPrediction(pipeline.mclp, memory_frames) if memory_frames and pipeline.mclp else None
         self.spectrum = self.dry = torch.empty(0, 0, 0)
         self.whole = self.intact = torch.ones(0, dtype=torch.bool)
         self.numbers = torch.arange(0)
@@ -37,6 +39,8 @@ class History:
             self.signs = channel_signs(self.pipeline, self.spectrum)
         if mclp is None:
             self.dry = self.live(self.spectrum)
+        elif self.running is not None:
+            self.dry = self._extend(self.dry, self.running.push(self.live(self.spectrum), new.shape[-1]))
         elif refit or self.filters is None:
             # The oldest frames have lost the past that would predict them.
             weights = torch.ones(1, 1, self.spectrum.shape[-1], device=new.device).expand(1, new.shape[-2], -1)

@@ -3,13 +3,13 @@
 from typing import NamedTuple
 
 import torch
-from torch import Tensor
 
 from torchsep.functional.signatures import Signature, likeness
 from torchsep.functional.support.levels import microphones
 from torchsep.limits import MAX_COUNTED_SOURCES
 from torchsep.pipeline.base import TalkerPipeline
 from torchsep.pipeline.directions import voted_talkers
+from torchsep.pipeline.front import Spectra
 from torchsep.pipeline.geometry_check import GeometryFit, geometry_fit
 from torchsep.pipeline.search import Search, search
 from torchsep.pipeline.selection import first_sound, standing_db
@@ -46,13 +46,13 @@ class Listener:
         self.register = TalkerRegister(capacity, schedule.talkers_move, asked is not None, replaces=outputs is not None)
         self.geometry, self.searches, self.most_at_once, self.microphones = GeometryFit(), 0, 0, 0
 
-    def listen(self, dry: Tensor, time_s: float) -> Heard:
+    def listen(self, spectra: Spectra, time_s: float) -> Heard:
         if not self.pipeline.confirms:
-            voted = voted_talkers(self.pipeline, dry, None)
+            voted = voted_talkers(self.pipeline, spectra.searchable, None)
             pairs = zip(voted.directions[voted.heard], voted.evidence[voted.heard].tolist(), strict=True)
             sightings = sorted((Sighting(*pair, energy=pair[1]) for pair in pairs), key=lambda one: -one.evidence)
             return Heard(sightings, self.register.update(sightings, time_s), None, [])
-        found = search(self.pipeline, dry, self.pipeline.num_sources)
+        found = search(self.pipeline, spectra, self.pipeline.num_sources)
         self.judge_geometry(found)
         sources, standing = found.sources, standing_db(found.sources)
         order = (-standing if self.register.replaces else first_sound(sources.masks)).argsort(stable=True)
@@ -69,7 +69,7 @@ class Listener:
         new, known = ([one.signature for one in group if one.signature] for group in (sightings, self.register.talkers))
         alike = likeness(found.points, new, known) if new and known else None
         heard = Heard(sightings, self.register.update(sightings, time_s, alike), found, slots)
-        self.most_at_once, self.microphones = max(self.most_at_once, len(heard.rows)), int(microphones(dry))
+        self.most_at_once, self.microphones = max(self.most_at_once, len(heard.rows)), int(microphones(spectra.dry))
         return heard
 
     def judge_geometry(self, found: Search) -> None:

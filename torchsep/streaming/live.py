@@ -55,9 +55,8 @@ class StreamingSeparator(torch.nn.Module):
             mclp=nn.MCLP(
                 taps=30,
                 coefficients=80,
-                iterations=2,
-                frames_per_coefficient=3,
-                halve_taps_from=high_band(sample_rate),
+                frames_per_coefficient=2.6,
+                halve_taps_from=high_band(sample_rate) * 3 // 4,
             ),
             separation=nn.GeometricSeparation(iterations=20),
         )

@@ -19,6 +19,8 @@ from torchsep.streaming.memory import Memory
 from torchsep.streaming.schedule import Schedule
 from torchsep.streaming.talkers import SAME_TALKER_DEG, distance_deg
 
+LISTEN_WHEN_FULL = 3  # times as rarely
+
 
 class Window(NamedTuple):
     spectra: Spectra  # the block, with its context and lookahead
@@ -52,6 +54,10 @@ class Task:
 
     def __init__(self, pipeline: Pipeline, schedule: Schedule) -> None:
         self.pipeline, self.schedule = pipeline, schedule
+
+    @property
+    def listen_every(self) -> int:
+        return self.schedule.listen_every
 
     def needs(self, frames: range) -> bool:
         """Whether anything will come of these frames."""
@@ -98,9 +104,15 @@ class Locating(Task):
         self.listener, self.heard = Listener(pipeline, schedule, outputs), NOBODY
         self.register = self.listener.register
 
+    @property
+    def listen_every(self) -> int:
+        """Once every live output has its talker, none is waiting to be found."""
+        is_full = self.register.replaces and len(self.register.talkers) == self.register.capacity
+        return self.schedule.listen_every * (LISTEN_WHEN_FULL if is_full else 1)
+
     def process(self, window: Window) -> Rows:
         if window.searched is not None:
-            self.heard = self.listener.listen(window.searched.searchable, window.time_s)
+            self.heard = self.listener.listen(window.searched, window.time_s)
         return Rows.silent(window.spectra.dry, 0)
 
     def skip(self, channels: int) -> int:
@@ -170,7 +182,7 @@ class Aiming(Locating):
 
     def process(self, window: Window) -> Rows:
         dry = window.spectra.dry
-        proposal, found = aimed_talkers(self.pipeline, window.spectra.searchable, self.aims)
+        proposal, found = aimed_talkers(self.pipeline, window.spectra, self.aims)
         if found is not None:
             self.listener.judge_geometry(found)
         heard = proposal.heard[: proposal.outputs]
