@@ -133,7 +133,8 @@ def _fit_bands(
     if settings.power_floor is None:
         stress, (system, correlations) = None, toeplitz_system(bands, sounding, used, taps, settings.delay)
     else:
-        stress, correlations = _stress(bands, sounding, used, settings.power_floor), None
+        counted = sounding * (limits.amax(1, keepdim=True) > 0)  # a frame of no weight stays out of the system too
+        stress, correlations = _stress(bands, counted, used, settings.power_floor), None
         system = weighted_system(past_frames(bands, taps, settings.delay), stress, used, LOADING)
     penalty = Penalty(limits, settings.epsilon, settings.grouped, stress)
     if filters is None:

@@ -34,6 +34,7 @@ PLACES = (0.2, 0.8)  # `same_place` of unrelated places, and from where it means
 WHOLE = 0.7  # in `vowels`
 STEADY_DB = 6.0
 PART_OF_A_VOICE = -3.0  # in evidence
+DOUBTFUL = -2.5  # the evidence down to which a source passes for a talker whom the caller expects
 BIAS = 14.2
 CLEAR_PITCH = 0.37
 

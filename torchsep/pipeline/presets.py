@@ -28,7 +28,7 @@ def localization_blocks(preset: str, sample_rate: int, array: MicArray | None) -
         **front,
         "voting": nn.DirectionVoting(array, sample_rate),
         "music": nn.MUSIC(array, sample_rate, forgetting=0.95) if preset == "paper" else None,
-        "separation": nn.GeometricSeparation(iterations=100 if preset == "paper" else 20),
+        "separation": nn.GeometricSeparation(iterations=100 if preset == "paper" else 24),
         "post_filter": nn.PostFilter(),
     }
 
@@ -37,7 +37,7 @@ def separation_blocks(preset: str, sample_rate: int, array: MicArray | None) -> 
     paper, quality = preset == "paper", preset == "quality"
     return {
         **localization_blocks(preset, sample_rate, array),
-        "mixture": nn.SpatialMixture(rounds=1, iterations=3) if quality else None,
+        "mixture": nn.SpatialMixture(rounds=2, iterations=3) if quality else None,
         "beamformer": None if paper else nn.Beamformer(),
         "prediction": TrackPrediction(taps=30, coefficients=104, halve_taps_from=high_band(sample_rate))
         if quality
@@ -52,13 +52,8 @@ def survey_mclp(preset: str) -> nn.MCLP | None:
 
 
 def tracking_blocks(preset: str, sample_rate: int) -> dict[str, Any]:
-    """Tracking's windows are too short for the search's own fit, and its masks come straight from the directions."""
-    if preset not in ("quality", "fast"):
-        return {}
-    return {
-        "mclp": _unweighted_mclp(preset, high_band(sample_rate)),
-        "separation": nn.GeometricSeparation(iterations=40),
-    }
+    """Tracking's windows are too short for the search's own fit."""
+    return {"mclp": _unweighted_mclp(preset, high_band(sample_rate))} if preset in ("quality", "fast") else {}
 
 
 def replace_blocks(blocks: Blocks, replacements: Mapping[str, Module | None], required: Sequence[str]) -> Blocks:
@@ -97,7 +92,7 @@ def _mclp(preset: str, sample_rate: int, alone: bool) -> nn.MCLP:
         return SparingMCLP(sample_rate, taps=30, power_floor=10, **settings)
     if alone:
         return SparingMCLP(sample_rate, taps=30, power_floor=5, coefficients=64, iterations=3, halve_taps_from=high)
-    coefficients = 80 if preset == "quality" else 48
+    coefficients = 96 if preset == "quality" else 56
     return nn.MCLP(taps=30, power_floor=80, coefficients=coefficients, iterations=2, halve_taps_from=high)
 
 

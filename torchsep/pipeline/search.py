@@ -15,7 +15,7 @@ from torchsep.functional.white_points import WhitePoints, white_points
 from torchsep.limits import MAX_COUNTED_SOURCES
 from torchsep.nn.directions import DirectionVoting
 from torchsep.pipeline.base import TalkerPipeline
-from torchsep.pipeline.confirmation import BLIND_ROUNDS, STEERED_ROUNDS, Sources, confirm
+from torchsep.pipeline.confirmation import BLIND_ROUNDS, DOUBTFUL, STEERED_ROUNDS, Sources, confirm
 from torchsep.pipeline.directions import BAD_GEOMETRY_FIT, plane_waves, separate_by_direction
 from torchsep.pipeline.front import Spectra
 
@@ -44,7 +44,7 @@ def search(
     if own_mclp is None:
         survey = take_survey(dry, rate)
     else:
-        survey = take_survey(spectra.reverberant, rate, lambda bands: spectra.without_gaps(own_mclp(bands)))
+        survey = take_survey(spectra.reverberant, rate, lambda bands: own_mclp(spectra.without_gaps(bands)))
     points = white_points(survey.spectrum)
     slots = max(MAX_COUNTED_SOURCES, (expected or 0) + SPARE_SLOTS)
     is_first = torch.arange(slots, device=dry.device).view(-1, 1, 1) == 0
@@ -99,7 +99,8 @@ def _better(blind: Sources, steered: Sources) -> Sources:
     lead = steered.evidence.sigmoid().sum(-1) + STEERED_LEAD - blind.evidence.sigmoid().sum(-1)
     clearer = steered.evidence.amax(-1) - blind.evidence.amax(-1)
     # A lone talker has nobody to be split from, and a second direction may only have stolen part of the voice.
-    lead = torch.where((steered.is_voice.sum(-1) == 1) & (blind.is_voice.sum(-1) == 1), clearer, lead)
+    is_lone = (steered.is_voice.sum(-1) == 1) & ((steered.evidence > DOUBTFUL).sum(-1) == 1)
+    lead = torch.where(is_lone & (blind.is_voice.sum(-1) == 1), clearer, lead)
     spare = blind.evidence.shape[-1] - steered.evidence.shape[-1]
 
     def choose(first: Tensor, second: Tensor, empty: float = 0.0) -> Tensor:
