@@ -62,30 +62,36 @@ class Engine:
             check_finite(samples, self.queue.received)
         self.queue.push(samples.detach())
         while self.queue.frames >= (wanted := self.block + self.lookahead - self.frames_ahead):
-            yield self._step(wanted, last=False)
+            yield self._step(wanted, self.lookahead)
 
     def finish(self) -> Iterator[Step]:
         """Yield the rest, up to the input's last sample."""
         if self.queue.received:
             self.queue.close()
             while self.queue.frames > (wanted := self.block + self.lookahead - self.frames_ahead):
-                yield self._step(wanted, last=False)
-            yield self._step(self.queue.frames, last=True)
+                yield self._step(wanted, self.lookahead)
+            # Talkers who move are followed to the end, with what lookahead is left.
+            while self.schedule.talkers_move and (ahead := self._frames_left() - self.block) > self.block // 2:
+                yield self._step(self.queue.frames, ahead)
+            yield self._step(self.queue.frames, 0)
             self.overload.warn()
             self.task.finish()
 
+    def _frames_left(self) -> int:
+        return self.frames_ahead + self.queue.frames
+
     @full_precision
     @torch.no_grad()
-    def _step(self, new_frames: int, last: bool) -> Step:
+    def _step(self, new_frames: int, ahead: int) -> Step:
         samples = self.queue.take(new_frames)
         intact = samples.new_ones(new_frames, dtype=torch.bool)
         if self.pipeline.check_input and new_frames:
             samples, overload, damage = repair_overload(samples, self.pipeline.sample_rate)
             self.overload = self.overload.plus(overload)
             intact = intact if damage is None else intact_frames(damage, self.pipeline.stft)
-        new = analyse(samples, self.queue.window_length, self.queue.hop_length)
+        stft = self.pipeline.stft
+        new = analyse(samples, stft.window_length, stft.hop_length) if new_frames else stft(samples)[..., :0]
         new[:, :2] = 0  # an offset falls in these bands alone, and they lie below any voice
-        ahead = 0 if last else self.lookahead
         frames = self.frames_ahead + new_frames - ahead
         middle_s = (self.frames_out + frames / 2) * self.frame_s
         # Digital silence is kept out of the history, so what follows it starts where speech left off.
@@ -98,7 +104,8 @@ class Engine:
             rows = Rows.silent(new.new_zeros(0, new.shape[1], frames + ahead), self.task.skip(len(new)))
         else:
             refit = self.steps % self.schedule.refit_every == 0 and self.task.needs(block)
-            self.history.append(new, intact, block.stop + ahead, refit)
+            if new_frames:
+                self.history.append(new, intact, block.stop + ahead, refit)
             # The last block may be short, and then makes up for it with more of the past.
             span = self.context + max(frames + ahead, self.block + self.lookahead)
             window = Window(self.history.recent(span), self._searched(ahead), middle_s, self.history.numbers[-span:])

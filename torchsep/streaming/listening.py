@@ -3,9 +3,11 @@
 from typing import NamedTuple
 
 import torch
+from torch import Tensor
 
 from torchsep.functional.signatures import Signature, likeness
 from torchsep.functional.support.levels import microphones
+from torchsep.functional.support.linalg import nonzero
 from torchsep.limits import MAX_COUNTED_SOURCES
 from torchsep.pipeline.base import TalkerPipeline
 from torchsep.pipeline.directions import voted_talkers
@@ -45,6 +47,7 @@ class Listener:
         capacity = outputs or max(MAX_COUNTED_SOURCES, (asked or 0) + SPARE_OUTPUTS)
         self.register = TalkerRegister(capacity, schedule.talkers_move, asked is not None, replaces=outputs is not None)
         self.geometry, self.searches, self.most_at_once, self.microphones = GeometryFit(), 0, 0, 0
+        self.frame_s = pipeline.stft.hop_length / pipeline.sample_rate
 
     def listen(self, spectra: Spectra, time_s: float) -> Heard:
         if not self.pipeline.confirms:
@@ -57,12 +60,16 @@ class Listener:
         sources, standing = found.sources, standing_db(found.sources)
         order = (-standing if self.register.replaces else first_sound(sources.masks)).argsort(stable=True)
         slots = order[sources.present[order]].tolist()
+        # Live talkers are taken to sit, or else two who take turns side by side would share an output.
+        window_s = 0 if self.register.replaces else spectra.dry.shape[-1] * self.frame_s
+        middles_s = (window_s * _middle(sources.masks)).tolist()
         sightings = [
             Sighting(
                 found.directions[slot],
                 float(sources.evidence[slot]) + 1,
                 10 ** (float(standing[slot]) / 10),
                 None if self.talkers_move else Signature(sources.probes.responses[slot], sources.probes.trust[slot]),
+                middles_s[slot],
             )
             for slot in slots
         ]
@@ -87,3 +94,9 @@ class Listener:
         warn_of_crowd(torch.tensor(self.most_at_once > self.microphones))
         if self.pipeline.num_sources is None and not self.register.replaces:
             warn_of_limit(torch.tensor(len(self.register.talkers)))
+
+
+def _middle(masks: Tensor) -> Tensor:
+    """Where each source's sound is centred in the window, from 0 to 1."""
+    activity = masks.mean(-2).square()
+    return activity @ torch.linspace(0, 1, activity.shape[-1]).to(activity) / nonzero(activity.sum(-1))

@@ -27,6 +27,7 @@ class Sighting(NamedTuple):
     evidence: float  # a talker's is above 1
     energy: float = 0.0
     signature: Signature | None = None
+    middle_s: float = 0.0  # of its sound, within the window
 
 
 @dataclass
@@ -72,7 +73,8 @@ class TalkerRegister:
                 outputs[index] = output
         for index, sighting in enumerate(sightings):
             if outputs[index] < 0:
-                outputs[index] = self._admit(sighting, {output for output in outputs if output >= 0}, now_s)
+                heard = {output: known for output, known in zip(outputs, sightings, strict=True) if output >= 0}
+                outputs[index] = self._admit(sighting, heard, now_s)
         self.now_s, self.least_evidence = now_s, min(self.strictest, self.least_evidence + MORE_EACH_WINDOW)
         return outputs
 
@@ -101,10 +103,15 @@ class TalkerRegister:
         if talker.signature is not None and sighting.signature is not None and sighting.evidence > 1:
             talker.signature = talker.signature.renewed(sighting.signature)
 
-    def _admit(self, new: Sighting, heard: set[int], now_s: float) -> int:
+    def _admit(self, new: Sighting, heard: dict[int, Sighting], now_s: float) -> int:
         if new.evidence < self.least_evidence:
             return -1
-        beside = any(distance_deg(new.direction, self.talkers[output].direction) < SAME_TALKER_DEG for output in heard)
+        # It may be another stretch of the path of someone who is heard in the same window.
+        beside = any(
+            distance_deg(new.direction, self.talkers[output].direction)
+            < SAME_TALKER_DEG + WALK_DEG_PER_S * abs(new.middle_s - known.middle_s)
+            for output, known in heard.items()
+        )
         if beside and new.signature is None:
             return -1
         talker = Talker(new.direction, new.evidence, now_s, new.energy, new.signature)
