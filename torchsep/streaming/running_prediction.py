@@ -3,6 +3,8 @@
 Each frame enters once, with the weight that the filters of its time give it. So the cost does not grow with the past.
 """
 
+import math
+
 import torch
 from torch import Tensor
 
@@ -14,6 +16,7 @@ from torchsep.nn import MCLP
 POWER_FLOOR = 0.015  # of a band's mean power
 STRESS = 0.9  # 1 is WPE, and 0.5 the paper's l1 norm
 LOADING = 1e-6
+EARLY_LOADING, EARLY_FRAMES = 0.1, 8  # the first filters would fit the voice itself; this fades within a second
 HIGH_BANDS_EVERY = 4  # blocks between their fits; they hold little of the sound, and three quarters of the bands
 
 
@@ -65,7 +68,8 @@ class _Run:
         self.sums = sums if self.sums is None else sums.add_(self.sums, alpha=fade)
         size = channels * max(1, min(self.taps, int(self.frames / self.mclp.frames_per_coefficient / channels)))
         gram, correlations = sums[:, -size - channels : -channels, -size - channels :].split(size, -1)
-        self.filters = solve(factorise(gram, LOADING * trace(gram).clamp(min=1) / size), correlations).mH
+        loading = LOADING + EARLY_LOADING * math.exp(-self.frames / EARLY_FRAMES)
+        self.filters = solve(factorise(gram, loading * trace(gram).clamp(min=1) / size), correlations).mH
 
     def _residual(self, rows: Tensor, channels: int) -> Tensor:
         past, present = rows[:, :-channels], rows[:, -channels:]
