@@ -3,9 +3,11 @@ import re
 import shutil
 import subprocess
 
+import numpy as np
 import pytest
 
-from tests.helpers import FAST, scene, write_audio
+from tests.helpers import FAST, RATE, scene, write_audio
+from torchsep.io.report import write_report
 
 NAME = '<img src=x onerror="document.title=1"><b>&amp;{body}$x$'
 
@@ -20,6 +22,25 @@ def test_the_page_is_self_contained_and_names_stay_text(page):
     html = page.read_text()
     assert re.findall(r'src="(\w+:\w+)', html) == ["data:image", *["data:image", "data:audio"] * 3]
     assert "<b>" not in html and "&lt;b&gt;&amp;amp;{body}" in html
+
+
+def test_a_long_recording_without_an_array_is_shown_whole(tmp_path):
+    write_audio(tmp_path / "a.wav", np.tile(scene().references[0], 50))
+    source = {"file": "a.wav", "speaker": NAME, "azimuth_deg": None, "elevation_deg": None, "active_s": [[80, 95]]}
+    result = {
+        **{"sample_rate": RATE, "num_samples": 100 * RATE, "channels": [0, 1], "reference_channel": 1},
+        **{"num_sources": 1, "sources": [source], "warnings": [f"{NAME} is truncated"]},
+        "settings": {"preset": "fast", "turns": True, "microphones": None},
+    }
+    write_report(tmp_path / "report.html", "talk", scene().mixture[0], RATE, result)
+    html = (tmp_path / "report.html").read_text()
+    assert "left:80.000%;width:15.000%" in html and ", from 1:20</h3>" in html
+    assert "is truncated" in html and "no array was given" in html and "<b>" not in html
+
+
+def test_tracking_adds_directions_against_time(cli, recording, tmp_path):
+    cli("separate", recording, *FAST, "--track", "--report", "-o", "out")
+    assert "azimuth and elevation against time" in (tmp_path / "out/talk/report.html").read_text()
 
 
 def test_a_browser_shows_the_pictures_and_loads_the_players(page, tmp_path):

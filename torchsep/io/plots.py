@@ -24,6 +24,11 @@ def as_image(figure: Any, kind: str = "png") -> bytes:
     return image.getvalue()
 
 
+def colour(index: int) -> str:
+    """A talker's colour, the same in every picture."""
+    return str(import_extra("matplotlib.colors", "plots").to_hex(f"C{index}"))
+
+
 def draw_array(
     axes: Any, positions: np.ndarray, channels: Sequence[int], sources: Sequence[dict[str, Any]] = ()
 ) -> None:
@@ -52,10 +57,24 @@ def draw_array(
         axes.legend(loc="upper center", bbox_to_anchor=(0.5, -0.08), ncols=2, frameon=False, fontsize=9)
 
 
-def draw_spectrogram(axes: Any, waveform: np.ndarray, sample_rate: int, peak: float) -> None:
+def draw_paths(both_axes: Any, sources: Sequence[dict[str, Any]], duration_s: float) -> None:
+    """Azimuth and elevation against time. Dots, since azimuth wraps round; faint ones where a talker is silent."""
+    for axes, key, label in zip(both_axes, ("azimuth_deg", "elevation_deg"), ("azimuth", "elevation"), strict=True):
+        for index, source in enumerate(sources):
+            if points := source.get("track"):
+                times = np.array([point["time_s"] for point in points])
+                speaks = np.searchsorted(np.ravel(source["active_s"]), times) % 2
+                axes.scatter(times, [point[key] for point in points], s=12, c=f"C{index}", alpha=0.2 + 0.8 * speaks)
+        axes.set(ylabel=f"{label}, °", xlim=(0, duration_s))
+        axes.grid(alpha=0.3)
+    both_axes[0].set(ylim=(-10, 370), yticks=range(0, 361, 90))
+    both_axes[1].set(xlabel="seconds")
+
+
+def draw_spectrogram(axes: Any, waveform: np.ndarray, sample_rate: int, peak: float, start_s: float = 0) -> None:
     """Levels are relative to a waveform whose largest sample is `peak`, so that pictures can be compared."""
     spectrum = nn.STFT(sample_rate, window_s=0.032, hop_s=0.008)(torch.from_numpy(waveform / (peak or 1)))
-    extent = (0, len(waveform) / sample_rate, 0, sample_rate / 2000)
+    extent = (start_s, start_s + len(waveform) / sample_rate, 0, sample_rate / 2000)
     level_db = 20 * (spectrum.abs() + 1e-9).log10().numpy()
     axes.imshow(level_db, origin="lower", aspect="auto", extent=extent, vmin=-RANGE_DB, vmax=0, cmap="magma")
     axes.set(xlabel="seconds", ylabel="kHz", ylim=(0, min(TOP_HZ, sample_rate / 2) / 1000))

@@ -9,10 +9,11 @@ from typing import Any
 import numpy as np
 import soundfile
 
-from torchsep.io.audio_file import AudioFile
-from torchsep.io.plots import as_image, draw_array, draw_spectrogram, new_figure
+from torchsep.io.plots import as_image, colour, draw_array, draw_paths, draw_spectrogram, new_figure
+from torchsep.io.timeline import STYLE, clock, timeline
 
 REPORT_S = 30
+LATE_S = 20  # a talker who begins after this is shown from there on
 
 _PAGE = """<!doctype html>
 <html lang="en">
@@ -23,12 +24,15 @@ _PAGE = """<!doctype html>
 <title>{name} - torchsep</title>
 <style>
 body {{ font: 16px/1.45 system-ui, sans-serif; color: #222; background: #fff; max-width: 56rem; margin: 2rem auto;
-       padding: 0 1rem; overflow-wrap: anywhere; }}
-h2 {{ font-size: 1.1rem; margin: 1.6rem 0 .3rem; }}
+       padding: 0 1.5rem; overflow-wrap: anywhere; }}
+h2 {{ font-size: 1.25rem; margin: 1.8rem 0 .5rem; }}
+h3 {{ font-size: 1rem; margin: 1.4rem 0 .3rem; }}
+table {{ border-collapse: collapse; }}
+th, td {{ text-align: left; padding: .15rem 1.2rem .15rem 0; border-bottom: 1px solid #ddd; }}
 img {{ max-width: 100%; display: block; margin: auto; }}
 audio {{ width: 100%; }}
-.warning {{ background: #fff3cd; padding: .5rem .8rem; }}
-</style>
+.warning {{ background: #fff3cd; padding: .5rem .8rem; margin: .4rem 0; }}
+{style}</style>
 <h1>{name}</h1>
 <p>{summary}</p>
 {body}
@@ -38,38 +42,76 @@ audio {{ width: 100%; }}
 
 def write_report(path: Path, name: str, mixture: np.ndarray, mixture_rate: int, result: dict[str, Any]) -> None:
     """`mixture` is the start of one microphone's signal. The tracks of `result` lie beside `path`."""
-    rate, sources = result["sample_rate"], result["sources"]
+    rate, names = result["sample_rate"], _names(result)
     duration_s = result["num_samples"] / rate
     summary = (
-        f'Talkers: {result["num_sources"]}. {duration_s:.1f} s at {rate} Hz, preset "{result["settings"]["preset"]}".'
+        f"Talkers: {result['num_sources']}. {duration_s:.1f} s of {len(result['channels'])} channels at {rate} Hz, "
+        f'preset "{result["settings"]["preset"]}".'
     )
+    body = []
+    if result["warnings"]:
+        body += ["<h2>Warnings</h2>", *(f'<p class="warning">{escape(text)}</p>' for text in result["warnings"])]
+    if names:
+        lanes = [(name, colour(index), result["sources"][index]["active_s"]) for index, name in enumerate(names)]
+        body += ["<h2>Who speaks when</h2>", timeline(lanes, duration_s), _table(result)]
+    body += ["<h2>Directions</h2>", *_directions(result, duration_s), "<h2>Spectrograms and sound</h2>"]
     if duration_s > REPORT_S:
-        summary += f" The pictures and players hold the first {REPORT_S} s."
-
-    body = [f'<p class="warning">{escape(text)}</p>' for text in result["warnings"]]
-    if (positions := result["settings"]["microphones"]) is not None:
-        figure = new_figure(4.6, 4.2)
-        draw_array(figure.add_subplot(projection="polar"), np.array(positions), result["channels"], sources)
-        body.append(_image(figure, "The microphones and the talkers' directions, seen from above"))
-
-    clips = [(f"Mixture, channel {result['channels'][0]}", mixture, mixture_rate)]
-    for index, source in enumerate(sources):
-        where = "" if index < result["num_sources"] else ": never heard"
-        if source["azimuth_deg"] is not None:
-            where = f": azimuth {source['azimuth_deg']:.0f}°, elevation {round(source['elevation_deg'])}°"
-        who = source.get("speaker", f"Source {index}")
-        clips.append((who + where, next(AudioFile(path.parent / source["file"]).blocks(REPORT_S * rate))[0], rate))
-    peak = max(float(np.abs(waveform).max()) for _, waveform, _ in clips) or 1.0
-    for title, waveform, clip_rate in clips:
-        figure = new_figure(9, 2.1)
-        draw_spectrogram(figure.add_subplot(), waveform, clip_rate, peak)
-        body += [
-            f"<h2>{escape(title)}</h2>",
-            _image(figure, f"Spectrogram. {title}"),
-            _player(0.95 * waveform / peak, clip_rate),
-        ]
-    page = _PAGE.format(name=escape(name), summary=escape(summary), body="\n".join(body))
+        body.append(f"<p>Each holds up to {REPORT_S} s. The tracks' own files hold the whole recording.</p>")
+    body += _excerpts(path.parent, mixture, mixture_rate, result)
+    page = _PAGE.format(name=escape(name), style=STYLE, summary=escape(summary), body="\n".join(body))
     path.write_text(page, encoding="utf-8", errors="replace")
+
+
+def _names(result: dict[str, Any]) -> list[str]:
+    given = result["settings"]["turns"]
+    return [source["speaker"] if given else f"Source {index}" for index, source in enumerate(result["sources"])]
+
+
+def _table(result: dict[str, Any]) -> str:
+    has_array = result["settings"]["microphones"] is not None
+    rows = [["Talker", "Speaks for", "From", "Turns", *["Azimuth", "Elevation"] * has_array]]
+    for name, source in zip(_names(result), result["sources"], strict=True):
+        turns, angles = source["active_s"], (source["azimuth_deg"], source["elevation_deg"])
+        spoken = f"{sum(end - start for start, end in turns):.1f} s" if turns else "never heard"
+        where = ["" if angle is None else f"{round(angle)}°" for angle in angles]
+        rows.append([name, spoken, clock(turns[0][0]) if turns else "", str(len(turns)), *where * has_array])
+    tags = ["th", *["td"] * len(rows)]
+    cells = ("".join(f"<{tag}>{escape(cell)}</{tag}>" for cell in row) for tag, row in zip(tags, rows, strict=False))
+    return f"<table>{''.join(f'<tr>{row}</tr>' for row in cells)}</table>"
+
+
+def _directions(result: dict[str, Any], duration_s: float) -> list[str]:
+    if (positions := result["settings"]["microphones"]) is None:
+        text = "There are none, since no array was given: <code>--array</code> says where the microphones are."
+        if result["reference_channel"] is not None:
+            text += f" The tracks sound as channel {result['reference_channel']} hears the talkers."
+        return [f"<p>{text}</p>"]
+    figure = new_figure(4.6, 4.2)
+    draw_array(figure.add_subplot(projection="polar"), np.array(positions), result["channels"], result["sources"])
+    parts = [_image(figure, "The microphones and the talkers' directions, seen from above")]
+    if any("track" in source for source in result["sources"]):
+        figure = new_figure(9, 3.8)
+        draw_paths(figure.subplots(2, sharex=True, height_ratios=[2, 1]), result["sources"], duration_s)
+        parts.append(_image(figure, "Each talker's azimuth and elevation against time"))
+    return parts
+
+
+def _excerpts(folder: Path, mixture: np.ndarray, mixture_rate: int, result: dict[str, Any]) -> list[str]:
+    rate, parts = result["sample_rate"], []
+    clips = [(f"Mixture, channel {result['channels'][0]}", mixture, mixture_rate, 0)]
+    for name, source in zip(_names(result), result["sources"], strict=True):
+        first_s = source["active_s"][0][0] if source["active_s"] else 0
+        start_s = int(first_s) if first_s > LATE_S and result["num_samples"] > REPORT_S * rate else 0
+        with (folder / source["file"]).open("rb") as file:
+            track = soundfile.read(file, REPORT_S * rate, start_s * rate, dtype="float32")[0]
+        clips.append((f"{name}, from {clock(start_s)}" if start_s else name, track, rate, start_s))
+    peak = max(float(np.abs(waveform).max()) for _, waveform, *_ in clips) or 1.0
+    for title, waveform, clip_rate, start_s in clips:
+        figure = new_figure(9, 2.1)
+        draw_spectrogram(figure.add_subplot(), waveform, clip_rate, peak, start_s)
+        picture = _image(figure, f"Spectrogram. {title}")
+        parts += [f"<h3>{escape(title)}</h3>", picture, _player(0.95 * waveform / peak, clip_rate)]
+    return parts
 
 
 def _image(figure: Any, description: str) -> str:
