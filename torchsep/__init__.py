@@ -10,6 +10,7 @@ from torchsep.errors import InputError, InputWarning
 
 if TYPE_CHECKING:
     from torchsep import functional, nn
+    from torchsep.corpus.files import FileResult, process_files
     from torchsep.geometry import MicArray
     from torchsep.pipeline import Dereverberator, Localization, Localizer, Separation, Separator, collate
     from torchsep.streaming import StreamedChunk, StreamingSeparator, TrackedSeparation, TrackingSeparator
@@ -17,6 +18,7 @@ if TYPE_CHECKING:
 __version__ = "0.1.0"
 __all__ = [
     "Dereverberator",
+    "FileResult",
     "InputError",
     "InputWarning",
     "Localization",
@@ -31,6 +33,7 @@ __all__ = [
     "collate",
     "functional",
     "nn",
+    "process_files",
 ]
 
 
@@ -38,6 +41,8 @@ def __getattr__(name: str) -> Any:
     # Names load on first use, so that the command's help does not wait for torch.
     if name in ("functional", "nn"):
         return import_module(f"torchsep.{name}")
+    if name in ("FileResult", "process_files"):
+        return getattr(import_module("torchsep.corpus.files"), name)
     if name in __all__:
         for home in ("geometry", "pipeline", "streaming"):
             module = import_module(f"torchsep.{home}")

@@ -7,10 +7,11 @@ import typer
 
 import torchsep
 from torchsep.cli import arrays, demo, dereverb, evaluate, locate, separate, simulate, stream
+from torchsep.cli.help_layout import Command, Group
 from torchsep.cli.printing import say, warn
 from torchsep.errors import InputError, describe
 
-app = typer.Typer(no_args_is_help=True, add_completion=False, pretty_exceptions_enable=False)
+app = typer.Typer(cls=Group, no_args_is_help=True, add_completion=False, pretty_exceptions_enable=False)
 for command in (
     separate.separate,
     dereverb.dereverb,
@@ -21,7 +22,7 @@ for command in (
     evaluate.evaluate,
     simulate.simulate,
 ):
-    app.command()(command)
+    app.command(cls=Command)(command)
 
 
 def _show_version(asked: bool) -> None:

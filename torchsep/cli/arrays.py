@@ -11,7 +11,9 @@ from torchsep.errors import InputError
 
 
 def arrays(
-    array: Annotated[str | None, typer.Argument(help="A name, an array file or a shape to show.")] = None,
+    array: Annotated[
+        str | None, typer.Argument(metavar="ARRAY", help="A name, an array file or a shape to show.")
+    ] = None,
     plot: Annotated[Path | None, typer.Option(help="Draw it to this .png, .svg or .pdf file.")] = None,
     allow_wide: options.AllowWide = False,
     overwrite: options.Overwrite = False,

@@ -19,9 +19,9 @@ def demo(
     """Separate two synthesised voices in a reverberant room, and measure the gain."""
     import torch
 
-    from torchsep.cli.running import execute, make_job
-    from torchsep.corpus.inputs import Inputs
+    from torchsep.cli.running import execute
     from torchsep.corpus.job import Settings
+    from torchsep.corpus.request import make_job
     from torchsep.evaluation.metrics import pairwise_sdr
     from torchsep.evaluation.synthetic import synthetic_scene
     from torchsep.geometry import MicArray
@@ -31,8 +31,8 @@ def demo(
     from torchsep.io.wav_writer import write_wav
 
     scene = synthetic_scene(MicArray.circular(8, radius=0.05), DIRECTIONS_DEG)
-    run = RunOptions(device=device, overwrite=overwrite)
-    job = make_job(Settings("separate", preset.value, num_sources=2, report=report), scene.array, output, run)
+    # Bad settings are refused before the mixture is written.
+    make_job(Settings("separate", preset.value, report=report), scene.array, output, overwrite, device, on_ray=False)
     mixture, results = output / "mixture.wav", output / "mixture"
     earlier = read_json(results / RESULT)
     # An earlier demo's files are kept and scored again; anything else is in the way.
@@ -41,7 +41,8 @@ def demo(
         with staged_file(mixture) as temporary:
             write_wav(temporary, scene.mixture, scene.sample_rate)
     say(f"{mixture}: two voices in a room with a T60 of 0.5 s, 8 microphones on a ring of 5 cm radius")
-    execute(Inputs((mixture,)), job, run)
+    run = RunOptions(device=device, overwrite=overwrite)
+    execute([mixture], output, run, array=scene.array, num_sources=2, report=report, preset=preset.value)
 
     sources = (read_json(results / RESULT) or {})["sources"]
     tracks = [scene.mixture[0], *(read_audio(results / source["file"])[0][0] for source in sources)]

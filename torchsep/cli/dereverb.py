@@ -21,15 +21,15 @@ def dereverb(
     audio_format: options.AudioFormatOption = options.AudioFormat.float,
 ) -> None:
     """Remove the reverberation from every channel. Needs no array."""
-    from torchsep.cli.running import execute, list_inputs, make_job
-    from torchsep.corpus.job import Settings
+    from torchsep.cli.running import execute
 
-    settings = Settings(
-        "dereverb",
-        preset.value,
+    execute(
+        inputs,
+        output,
+        run,
+        command="dereverb",
+        merge=merge,
         sample_rate=sample_rate,
         audio_format=audio_format.value,
+        preset=preset.value,
     )
-    job = make_job(settings, None, output, run)
-    recordings = list_inputs(inputs, output, merge, run)
-    execute(recordings, job, run)

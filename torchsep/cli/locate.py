@@ -19,13 +19,20 @@ def locate(
     preset: options.PresetOption = options.Preset.quality,
     track: options.Track = False,
     allow_wide: options.AllowWide = False,
+    json: Annotated[bool, typer.Option("--json", help="Print a line of JSON for each recording.")] = False,
 ) -> None:
     """Print the direction of each talker."""
-    from torchsep.cli.running import execute, list_inputs, make_job
-    from torchsep.corpus.job import Settings
-    from torchsep.geometry import MicArray
+    from torchsep.cli.running import execute
 
-    settings = Settings("locate", preset.value, num_sources=sources, track=track)
-    job = make_job(settings, MicArray.load(array, allow_wide=allow_wide), output, run)
-    recordings = list_inputs(inputs, output, True, run)
-    execute(recordings, job, run)
+    execute(
+        inputs,
+        output,
+        run,
+        as_json=json,
+        command="locate",
+        array=array,
+        allow_wide=allow_wide,
+        num_sources=sources,
+        track=track,
+        preset=preset.value,
+    )

@@ -34,7 +34,10 @@ OptionalArray = Annotated[
 ]
 AllowWide = Annotated[bool, typer.Option("--allow-wide", help="Accept an array over 2 m across.")]
 Sources = Annotated[int | None, typer.Option("--sources", help="The number of talkers; counted if left out.")]
-PresetOption = Annotated[Preset, typer.Option("--preset", help="The set of blocks to use.")]
+PresetOption = Annotated[
+    Preset,
+    typer.Option("--preset", help="quality is best, fast takes half the time, and paper is the published system."),
+]
 Channels = Annotated[
     str | None, typer.Option("--channels", help="The channels to use, in order and from 0: 1,2,3,4 or 1-4.")
 ]
@@ -65,16 +68,11 @@ def parse_channels(text: str | None) -> tuple[int, ...] | None:
     return tuple(channels)
 
 
-def parse_angles(option: str, text: str | None, limit: int) -> list[float] | None:
-    if text is None:
-        return None
+def parse_angles(option: str, text: str | None) -> list[float] | None:
     try:
-        angles = [float(piece) for piece in text.split(",")]
+        return None if text is None else [float(piece) for piece in text.split(",")]
     except ValueError:
         raise InputError(f"cannot read {option} {text}: write degrees, such as 45 or 45,135") from None
-    if not all(abs(angle) <= limit for angle in angles):
-        raise InputError(f"{option} takes -{limit} to {limit} degrees, not {text}")
-    return angles
 
 
 def parse_shard(text: str | None) -> tuple[int, int]:

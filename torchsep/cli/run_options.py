@@ -10,23 +10,17 @@ import typer
 
 from torchsep.cli import options
 
-_PANEL: dict[str, Any] = {"rich_help_panel": "Corpora"}
-
 
 @dataclass(frozen=True)
 class RunOptions:
     channels: options.Channels = None
     device: options.Device = "auto"
     overwrite: options.Overwrite = False
-    workers: Annotated[int | None, typer.Option(min=1, help="Processes, or Ray tasks at once.", **_PANEL)] = None
-    shard: Annotated[str | None, typer.Option(metavar="I/N", help="Take every Nth recording.", **_PANEL)] = None
-    ray: Annotated[str | None, typer.Option(metavar="ADDRESS", help="Run on Ray; `local` starts one.", **_PANEL)] = None
-    batch_mb: Annotated[
-        int | None, typer.Option(min=1, help="Memory for a batch; 500, or 4000 on a GPU.", **_PANEL)
-    ] = None
-    allow_commands: Annotated[
-        bool, typer.Option("--allow-commands", help="Run the shell commands in a list.", **_PANEL)
-    ] = False
+    workers: Annotated[int | None, typer.Option(min=1, help="Processes, or Ray tasks at once.")] = None
+    shard: Annotated[str | None, typer.Option(metavar="I/N", help="Take every Nth recording.")] = None
+    ray: Annotated[str | None, typer.Option(metavar="ADDRESS", help="Run on Ray; `local` starts one.")] = None
+    batch_mb: Annotated[int | None, typer.Option(min=1, help="Memory for a batch; 500, or 4000 on a GPU.")] = None
+    allow_commands: Annotated[bool, typer.Option("--allow-commands", help="Run the shell commands in a list.")] = False
 
 
 def with_run_options(command: Callable[..., None]) -> Callable[..., None]:

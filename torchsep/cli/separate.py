@@ -7,7 +7,6 @@ import typer
 
 from torchsep.cli import options
 from torchsep.cli.run_options import RunOptions, with_run_options
-from torchsep.errors import InputError
 
 _TURNS_HELP = "Who speaks when: RTTM or a folder of it, Kaldi segments, Lhotse supervisions or cuts. May be repeated."
 
@@ -32,35 +31,23 @@ def separate(
     allow_wide: options.AllowWide = False,
 ) -> None:
     """Write one dry track for each talker, with its direction if an array is given."""
-    from torchsep.cli.running import execute, list_inputs, make_job
-    from torchsep.corpus.job import Settings
-    from torchsep.geometry import MicArray
+    from torchsep.cli.running import execute
 
-    azimuth_deg = options.parse_angles("--azimuth", azimuth, 360)
-    elevation_deg = options.parse_angles("--elevation", elevation, 90)
-    if elevation_deg and len(elevation_deg) != len(azimuth_deg or ()):
-        raise InputError("--elevation needs one angle for each of --azimuth")
-    if azimuth_deg and track:
-        raise InputError("--azimuth fixes the directions that --track would follow; give one of them")
-    recordings = list_inputs(inputs, output, True, run).with_turns(turns or ())
-    if recordings.turns is not None and (sources is not None or azimuth_deg or track):
-        raise InputError(
-            f"the turns in {recordings.turns.source} say who gets a track; leave out --sources, --azimuth and --track"
-        )
-    settings = Settings(
-        "separate",
-        preset.value,
-        num_sources=sources,
-        azimuth_deg=azimuth_deg,
-        elevation_deg=elevation_deg,
-        linear=linear,
-        track=track,
+    execute(
+        inputs,
+        output,
+        run,
+        array=array,
+        allow_wide=allow_wide,
         sample_rate=sample_rate,
-        report=report,
-        turns=recordings.turns is not None,
+        num_sources=sources,
+        azimuth_deg=options.parse_angles("--azimuth", azimuth),
+        elevation_deg=options.parse_angles("--elevation", elevation),
+        turns=turns,
+        track=track,
         clips=clips,
         audio_format=audio_format.value,
+        linear=linear,
+        report=report,
+        preset=preset.value,
     )
-    microphones = None if array is None else MicArray.load(array, allow_wide=allow_wide)
-    job = make_job(settings, microphones, output, run)
-    execute(recordings, job, run)

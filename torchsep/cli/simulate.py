@@ -12,7 +12,7 @@ from torchsep.limits import MAX_CHANNELS, MAX_SAMPLE_RATE, MIN_SAMPLE_RATE
 
 
 def simulate(
-    speech: Annotated[list[Path], typer.Argument(help="Dry speech: files, or folders of them.")],
+    speech: Annotated[list[Path], typer.Argument(metavar="SPEECH...", help="Dry speech: files, or folders of them.")],
     output: options.Output,
     array: options.OptionalArray = None,
     microphones: Annotated[int, typer.Option(min=2, max=MAX_CHANNELS, help="With no array: how many to scatter.")] = 4,

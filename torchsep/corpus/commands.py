@@ -120,6 +120,7 @@ class _Locate(Command):
 
     def _build(self, sample_rate: int) -> Pipeline:
         array = _array(self.settings)
+        check_array(array, "locating talkers")
         assert array is not None
         return Localizer(array, sample_rate, self.settings.num_sources, self.settings.preset, **self._tracking_blocks())
 
@@ -165,8 +166,11 @@ class _Separate(Command):
         return Separating(self.pipeline, schedule)
 
 
+COMMANDS: dict[str, type[Command]] = {"separate": _Separate, "dereverb": _Dereverb, "locate": _Locate}
+
+
 def command_of(settings: Settings) -> type[Command]:
-    return {"dereverb": _Dereverb, "locate": _Locate, "separate": _Separate}[settings.command]
+    return COMMANDS[settings.command]
 
 
 def select_channels(job: Job, audio: Audio) -> None:

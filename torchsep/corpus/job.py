@@ -145,7 +145,3 @@ class Outcome:
     @property
     def is_new(self) -> bool:
         return not (self.error or self.skipped)
-
-    @property
-    def duration_s(self) -> float:
-        return self.result["num_samples"] / self.result["sample_rate"] if self.result else 0.0

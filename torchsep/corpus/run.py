@@ -32,7 +32,9 @@ class Resources:
     batch_mb: int | None = None
 
 
-def run(inputs: Inputs, job: Job, resources: Resources, progress: Progress | None = None) -> Iterator[Outcome]:
+def run(
+    inputs: Inputs, job: Job, resources: Resources, progress: Progress | None = None
+) -> Generator[Outcome, None, None]:
     """Yield each recording's outcome."""
     if next(iter(Inputs(inputs.paths, inputs.output, inputs.merge)), None) is None:
         raise InputError(f"no recordings found in {', '.join(map(str, inputs.paths))}")
