@@ -1,6 +1,5 @@
 """torchsep evaluate"""
 
-import math
 from pathlib import Path
 from typing import Annotated
 
@@ -12,48 +11,58 @@ from torchsep.errors import InputError, import_extra
 
 
 def evaluate(
-    scenes: Annotated[list[Path], typer.Argument(help="Scene folders, or folders of them.")],
+    scenes: Annotated[
+        list[Path], typer.Argument(metavar="INPUT...", help="Scene folders, recordings, or folders of either.")
+    ],
     preset: options.PresetOption = options.Preset.quality,
     linear: options.Linear = False,
+    array: Annotated[
+        str | None, typer.Option(help="The array of recordings without references; else an array.json beside each.")
+    ] = None,
+    allow_wide: options.AllowWide = False,
+    turns: Annotated[
+        str | None, typer.Option(metavar="NAME", help="Give the turns in this file, which lies in each scene's folder.")
+    ] = None,
     outputs: Annotated[
-        Path | None, typer.Option(help="Score the tracks in OUTPUTS/<scene>/ instead of running a preset.")
+        Path | None, typer.Option(help="Score the tracks in DIR/<scene>/ instead of running a preset.")
     ] = None,
     json: Annotated[Path | None, typer.Option(help="Also write the scores to this JSON file.")] = None,
     csv: Annotated[Path | None, typer.Option(help="Also write the scores to this CSV file.")] = None,
     device: options.Device = "auto",
     overwrite: options.Overwrite = False,
 ) -> None:
-    """Score a preset, or another system's outputs, on scenes with known answers."""
+    """Score a preset, or another system's outputs, on scenes, conversations and real recordings."""
     from rich.console import Console
     from rich.progress import track
 
     from torchsep.corpus.hardware import choose_device
-    from torchsep.evaluation import scoring
-    from torchsep.evaluation.scenes import Scene, find_scenes
+    from torchsep.evaluation import tables
+    from torchsep.evaluation.cases import find_cases
+    from torchsep.evaluation.outputs import OutputFolder
+    from torchsep.evaluation.scoring import System, score_case
+    from torchsep.geometry import MicArray
     from torchsep.io.atomic import refuse_existing, staged_file
 
     for module in ("fast_bss_eval", "pesq", "pystoi"):
         import_extra(module, "metrics")
-    files = [(path, render) for path, render in ((json, scoring.as_json), (csv, scoring.as_csv)) if path is not None]
+    files = [(path, render) for path, render in ((json, tables.as_json), (csv, tables.as_csv)) if path is not None]
     for path, _ in files:
         refuse_existing(path, overwrite)
-    device, console, rows = choose_device(device), Console(stderr=True), []
-    folders = [folder.resolve() for folder in find_scenes(scenes)]
-    repeated = len({folder.name for folder in folders}) < len(folders)
-    for folder in track(folders, "scoring", console=console, transient=True, disable=not console.is_terminal):
-        name, scene = f"{folder.parent.name}/{folder.name}" if repeated else folder.name, Scene.load(folder)
+    cases = find_cases(scenes, outputs)
+    if turns is not None and outputs is not None:
+        raise InputError("--turns is for running a preset, and --outputs scores finished tracks; give one of them")
+    if array is not None and all(case.recording is None for case in cases):
+        raise InputError("--array is for recordings without references; a scene names its own array")
+    microphones = None if array is None else MicArray.load(array, allow_wide=allow_wide)
+    folder = None if outputs is None else OutputFolder(outputs)
+    system = System(preset.value, choose_device(device), linear, microphones, turns, folder)
+    console, rows = Console(stderr=True), []
+    for case in track(cases, "scoring", console=console, transient=True, disable=not console.is_terminal):
         try:
-            if outputs is None:
-                rows.append({"scene": name} | scoring.score_preset(scene, preset.value, device, linear))
-            else:
-                rows.append({"scene": name} | scoring.score_outputs(scene, outputs / name))
+            rows.append(score_case(case, system))
         except InputError as error:
-            raise InputError(f"scene {name}: {error}") from None
-    cells = [
-        [row["scene"], *("-" if math.isnan(row[column]) else f"{row[column]:.2f}" for column in scoring.COLUMNS)]
-        for row in [*rows, scoring.mean_row(rows)]
-    ]
-    say_table([["scene", *scoring.COLUMNS], *cells])
+            raise InputError(f"{'scene' if case.recording is None else 'recording'} {case.name}: {error}") from None
+    say_table(tables.as_cells(rows))
     for path, render in files:
         with staged_file(path) as temporary:
             temporary.write_text(render(rows), encoding="utf-8", errors="replace", newline="")

@@ -15,11 +15,14 @@ from torchsep.geometry.angles import azimuth_distance_deg
 from torchsep.io.resampling import resample
 
 CLAMP_DB = 60
+MISSING_DB = -10.0  # for a talker without a track, where one miss is not to outweigh all other scores
 FILTER_TAPS = 512
 WORST = {"sdr": -CLAMP_DB, "sir": -CLAMP_DB, "sar": -CLAMP_DB, "si_sdr": -CLAMP_DB, "pesq": 1.0, "stoi": 0.0}
 
 
-def score(scene: Scene, tracks: Tensor, azimuth_deg: Sequence[float | None] = ()) -> dict[str, float]:
+def score(
+    scene: Scene, tracks: Tensor, azimuth_deg: Sequence[float | None] = (), least_sdr: float = -CLAMP_DB
+) -> dict[str, float]:
     """Means over the scene's talkers. A talker whose track is missing or silent gets the worst scores."""
     bss_eval = import_extra("fast_bss_eval", "metrics")
     references, tracks = torch.from_numpy(scene.references).double(), tracks.double().cpu()
@@ -35,6 +38,7 @@ def score(scene: Scene, tracks: Tensor, azimuth_deg: Sequence[float | None] = ()
         for talker in talkers:
             for name, value in _pair_scores(references[talker], estimates[talker], scene.sample_rate).items():
                 scores[name][talker] = value
+    scores["sdr"] = scores["sdr"].clip(least_sdr)
     means = {name: float(values.mean()) for name, values in scores.items()}
     found = dict(enumerate(azimuth_deg if scene.azimuth_deg else ()))
     pairs = [

@@ -14,7 +14,7 @@ from torchsep.geometry import MicArray
 from torchsep.io.recording import read_audio
 from torchsep.text import decode
 
-SCENE = "scene.json"
+SCENE, ARRAY = "scene.json", "array.json"
 
 
 @dataclass(frozen=True)
@@ -26,6 +26,8 @@ class Scene:
     azimuth_deg: list[float]  # empty with no array
     elevation_deg: list[float]
     notes: dict[str, Any] = field(default_factory=dict)
+    turns_s: list[list[tuple[float, float]]] = field(default_factory=list)  # each talker's, in a conversation
+    mixture_file: Path | None = None
 
     @classmethod
     def load(cls, folder: Path) -> "Scene":
@@ -39,6 +41,7 @@ class Scene:
             elevation_deg = [float(source.get("elevation_deg", 0)) for source in placed]
             if not np.isfinite(azimuth_deg + elevation_deg).all():
                 raise ValueError("an angle is not finite")
+            turns_s = [_turns(source) for source in sources] if any("turns_s" in s for s in sources) else []
         except (ValueError, KeyError, TypeError) as error:
             raise InputError(f"{folder / SCENE} does not describe a scene: {error!r}") from None
         (mixture, rate), *references = map(read_audio, paths)
@@ -51,7 +54,7 @@ class Scene:
                 raise InputError(f"{path} is silent")
         dry = np.stack([fit_length(reference[0], mixture.shape[1]) for reference, _ in references])
         array = None if array_path is None else MicArray.load(array_path, allow_wide=True)
-        return cls(mixture, dry, array, rate, azimuth_deg, elevation_deg)
+        return cls(mixture, dry, array, rate, azimuth_deg, elevation_deg, {}, turns_s, paths[0])
 
     def without_array(self) -> "Scene":
         return replace(self, array=None, azimuth_deg=[], elevation_deg=[])
@@ -68,13 +71,22 @@ class Scene:
         sources: list[dict[str, Any]] = [
             {"reference": write(f"reference_{index}", reference)} for index, reference in enumerate(self.references)
         ]
+        for source, turns in zip(sources, self.turns_s, strict=False):
+            source["turns_s"] = turns
         described = {"mixture": write("mixture", self.mixture), "array": None, "sources": sources, **self.notes}
         if self.array is not None:
             for source, azimuth, elevation in zip(sources, self.azimuth_deg, self.elevation_deg, strict=True):
                 source |= {"azimuth_deg": azimuth, "elevation_deg": elevation}
-            described["array"] = "array.json"
-            (folder / "array.json").write_text(json.dumps({"microphones": self.array.positions.tolist()}) + "\n")
+            described["array"] = ARRAY
+            (folder / ARRAY).write_text(json.dumps({"microphones": self.array.positions.tolist()}) + "\n")
         (folder / SCENE).write_text(json.dumps(described, indent=1) + "\n")
+
+
+def _turns(source: dict[str, Any]) -> list[tuple[float, float]]:
+    turns = [(float(start), float(end)) for start, end in source["turns_s"]]
+    if not all(0 <= start <= end < np.inf for start, end in turns):
+        raise ValueError("a turn is [start, end] in seconds, from 0 up")
+    return turns
 
 
 def find_scenes(paths: Sequence[Path]) -> list[Path]:
@@ -95,4 +107,4 @@ def fit_length(waveform: np.ndarray, samples: int) -> np.ndarray:
 
 
 def is_scene_file(name: str) -> bool:
-    return name in (SCENE, "array.json") or name.startswith(("mixture.", "reference_"))
+    return name in (SCENE, ARRAY) or name.startswith(("mixture.", "reference_"))

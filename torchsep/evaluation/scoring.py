@@ -1,40 +1,85 @@
-"""A row of scores for a scene, from a preset or from another system's files; and tables of such rows."""
+"""A row of scores for a scene, a conversation or a recording, from a preset or from another system's files."""
 
-import csv
-import io
-import json
 import math
+import tempfile
 import time
+from collections.abc import Sequence
+from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 import torch
 
+from torchsep.corpus.files import FileResult, process_files
 from torchsep.errors import InputError
+from torchsep.evaluation.cases import Case
 from torchsep.evaluation.metrics import score
-from torchsep.evaluation.scenes import Scene, fit_length
-from torchsep.io.folders import AUDIO_SUFFIXES, natural_order
-from torchsep.io.recording import read_audio
-from torchsep.io.resampling import resample
-from torchsep.io.results import FORMAT_VERSION, RESULT
+from torchsep.evaluation.opinion import WORST, dnsmos
+from torchsep.evaluation.outputs import OutputFolder, Outputs, read_outputs
+from torchsep.evaluation.scenes import Scene
+from torchsep.evaluation.tables import Row
+from torchsep.evaluation.turn_metrics import diarisation_error, turn_scores
+from torchsep.geometry import MicArray
+from torchsep.io.recording import open_recording
 from torchsep.pipeline import Localizer, Separator
-from torchsep.text import decode
 
-COLUMNS = ("sdr", "sir", "sar", "si_sdr", "pesq", "stoi", "azimuth_error_deg", "count_right", "times_real_time")
-Row = dict[str, Any]
+BLOCK = 2**20  # samples read at a time
+
+
+@dataclass(frozen=True)
+class System:
+    """What is scored: the files in `outputs`, or else a preset."""
+
+    preset: str = "quality"
+    device: str = "cpu"
+    linear: bool = False
+    array: MicArray | None = None  # for recordings, in place of an array file beside them
+    turns: str | None = None  # a file in each case's folder, which is given in place of the array
+    outputs: OutputFolder | None = None
+
+
+def score_case(case: Case, system: System) -> Row:
+    return {"scene": case.name} | (_score_scene if case.recording is None else _score_recording)(case, system)
+
+
+def separated(audio: Sequence[Path], sample_rate: int, samples: int, **options: Any) -> tuple[Outputs, float]:
+    """What the command makes of a recording, and how many times real time it ran at."""
+    with tempfile.TemporaryDirectory() as folder:
+        start, done = time.perf_counter(), list[FileResult]()
+        process_files(audio, folder, on_result=done.append, **options)
+        speed = samples / sample_rate / (time.perf_counter() - start)
+        if done[0].folder is None:
+            raise InputError(done[0].error)
+        if not done[0].result["sources"]:
+            return Outputs(np.zeros((0, samples), np.float32), [], []), speed
+        return read_outputs(done[0].folder, sample_rate, samples), speed
+
+
+def _score_scene(case: Case, system: System) -> Row:
+    scene = Scene.load(case.folder)
+    if system.outputs is None and system.turns is None and not scene.turns_s:
+        return _score_told_the_count(scene, system)
+    assert scene.mixture_file is not None
+    outputs, speed = _outputs(case, system, [scene.mixture_file], scene.array, scene.sample_rate, len(scene.mixture[0]))
+    row = score(scene, torch.from_numpy(outputs.tracks), outputs.azimuth_deg)
+    row |= {"count_right": float(len(outputs.tracks) == len(scene.references)), "times_real_time": speed}
+    if scene.turns_s:
+        error = math.nan if outputs.turns is None else diarisation_error(scene, outputs.turns)
+        row |= turn_scores(scene, outputs.tracks) | {"der": error, "found": len(outputs.tracks)}
+    return row
 
 
 @torch.inference_mode()
-def score_preset(scene: Scene, preset: str, device: str = "cpu", linear: bool = False) -> Row:
-    """Separation is told the number of talkers. Counting is scored by a run of its own."""
+def _score_told_the_count(scene: Scene, system: System) -> Row:
+    """Counting is scored by a run of its own."""
+    preset, device, rate = system.preset, system.device, scene.sample_rate
     count, mixture = len(scene.references), torch.from_numpy(scene.mixture).to(device)
-    separator = Separator(scene.array, scene.sample_rate, count, preset).to(device)
+    separator = Separator(scene.array, rate, count, preset).to(device)
     start = time.perf_counter()
     result = separator(mixture)
-    tracks = (result.linear_sources if linear else result.sources).cpu()
-    speed = mixture.shape[-1] / scene.sample_rate / (time.perf_counter() - start)
-    rate = scene.sample_rate
+    tracks = (result.linear_sources if system.linear else result.sources).cpu()
+    speed = mixture.shape[-1] / rate / (time.perf_counter() - start)
     counter = Separator(None, rate, None, preset) if scene.array is None else Localizer(scene.array, rate, None, preset)
     counted = int(counter.to(device)(mixture).num_sources)
     return score(scene, tracks, result.azimuth_deg.tolist()) | {
@@ -43,54 +88,32 @@ def score_preset(scene: Scene, preset: str, device: str = "cpu", linear: bool = 
     }
 
 
-def score_outputs(scene: Scene, folder: Path) -> Row:
-    """Every channel of every audio file in `folder` is a track. A result.json gives their directions."""
-    if not folder.is_dir():
-        raise InputError(f"no outputs in {folder}: expected a folder for each scene, named like it")
-    tracks, azimuth_deg, directions = [], [], _stated_azimuths(folder / RESULT)
-    for path in sorted((path for path in folder.iterdir() if path.suffix.lower() in AUDIO_SUFFIXES), key=natural_order):
-        waveform, rate = read_audio(path)
-        if not np.isfinite(waveform).all():
-            raise InputError(f"{path} holds NaN or infinite samples")
-        for track in resample(torch.from_numpy(waveform), rate, scene.sample_rate).numpy():
-            tracks.append(fit_length(track, scene.mixture.shape[1]))
-            azimuth_deg.append(directions.get(path.name))
-    stacked = torch.from_numpy(np.array(tracks).reshape(len(tracks), scene.mixture.shape[1]))
-    right = float(len(tracks) == len(scene.references))
-    return score(scene, stacked, azimuth_deg) | {"count_right": right, "times_real_time": math.nan}
+def _score_recording(case: Case, system: System) -> Row:
+    assert case.recording is not None
+    array, talkers = system.array, case.talkers()
+    if array is None and case.array_file is not None:
+        array = MicArray.load(case.array_file, allow_wide=True)
+    with open_recording(case.recording) as audio:
+        wired = array.channels if array is not None and array.channels else audio.channels
+        audio.select((wired if set(wired) <= set(audio.channels) else audio.channels)[:1])
+        microphone, rate = np.concatenate([block[0] for block in audio.blocks(BLOCK)]), audio.sample_rate
+    if not np.isfinite(microphone).all():
+        raise InputError("the recording holds NaN or infinite samples")
+    files = [Path(part.path) for part in case.recording.parts]
+    outputs, speed = _outputs(case, system, files, array, rate, len(microphone))
+    before = after = math.nan
+    if talkers != 0:  # the model knows only speech
+        before = dnsmos(microphone, rate)
+        after = dnsmos(max(outputs.tracks, key=np.std), rate) if len(outputs.tracks) else WORST
+    right = math.nan if talkers is None else float(len(outputs.tracks) == talkers)
+    counts = {"found": len(outputs.tracks), "count_right": right}
+    return {"dnsmos_mic": before, "dnsmos": after, **counts, "times_real_time": speed}
 
 
-def mean_row(rows: list[Row]) -> Row:
-    columns = {name: [row[name] for row in rows if not math.isnan(row[name])] for name in COLUMNS}
-    return {"scene": "mean"} | {
-        name: sum(values) / len(values) if values else math.nan for name, values in columns.items()
-    }
-
-
-def as_json(rows: list[Row]) -> str:
-    *scenes, mean = (
-        {name: None if value != value else value for name, value in row.items()} for row in [*rows, mean_row(rows)]
-    )
-    del mean["scene"]
-    return json.dumps({"format_version": FORMAT_VERSION, "scenes": scenes, "mean": mean}, indent=1) + "\n"
-
-
-def as_csv(rows: list[Row]) -> str:
-    text = io.StringIO()
-    table = csv.writer(text)
-    table.writerow(["scene", *COLUMNS])
-    for row in [*rows, mean_row(rows)]:
-        # A spreadsheet would run a name that begins like a formula.
-        name = "'" * row["scene"].lstrip().startswith(("=", "+", "-", "@")) + row["scene"]
-        table.writerow([name, *("" if math.isnan(row[column]) else f"{row[column]:.4f}" for column in COLUMNS)])
-    return text.getvalue()
-
-
-def _stated_azimuths(path: Path) -> dict[str, float | None]:
-    if not path.exists():
-        return {}
-    try:
-        sources = json.loads(decode(path.read_bytes()))["sources"]
-        return {s["file"]: None if s.get("azimuth_deg") is None else float(s["azimuth_deg"]) for s in sources}
-    except (ValueError, KeyError, TypeError, AttributeError) as error:
-        raise InputError(f'{path} should hold {{"sources": [{{"file", "azimuth_deg"}}]}}: {error!r}') from None
+def _outputs(
+    case: Case, system: System, audio: Sequence[Path], array: MicArray | None, rate: int, samples: int
+) -> tuple[Outputs, float]:
+    if system.outputs is not None:
+        return read_outputs(system.outputs.find(case.name, audio), rate, samples), math.nan
+    told: dict[str, Any] = {"array": array} if system.turns is None else {"turns": case.folder / system.turns}
+    return separated(audio, rate, samples, preset=system.preset, device=system.device, linear=system.linear, **told)
