@@ -6,14 +6,18 @@ from collections.abc import Sequence
 import torch
 
 from benchmarks import revisions
-from benchmarks.material import scenes, sdr
-from benchmarks.measuring import show
+from benchmarks.measuring import sdr, show
 from benchmarks.revisions import Revision
-from torchsep.evaluation.scenes import Scene
+from benchmarks.sets import scenes
+from benchmarks.settings import Settings
+from torchsep.evaluation.scenes import Scene, find_scenes
 
 
-def run(device: str, repeats: int, revision: str = revisions.FIRST_RELEASE) -> None:
-    ring8, rows = scenes("ring8"), []
+def run(settings: Settings) -> None:
+    device, repeats, revision, rows = settings.device, settings.repeats, settings.revision, []
+    sets = {path.name: list(map(Scene.load, find_scenes([path]))) for path in settings.scenes}
+    sets = sets or {"ring": scenes(settings, "ring")}
+    first = next(iter(sets))
     with revisions.running(revisions.ROOT) as now, revisions.checkout(revision) as old, revisions.running(old) as then:
 
         def compare(title: str, chosen: Sequence[Scene], kind: str, preset: str, counts: bool = False) -> None:
@@ -21,11 +25,11 @@ def run(device: str, repeats: int, revision: str = revisions.FIRST_RELEASE) -> N
             rows.append([f"{title}, {preset}", *times, times[1] / times[0], *scores])
 
         for preset in ("quality", "fast"):
-            for name in ("ring8", "measured", "hard"):
-                compare(f"Separator on {name}", scenes(name), "separate", preset)
-            compare("Separator counting on ring8", ring8, "separate", preset, counts=True)
-            compare("Dereverberator", scenes("hard/one_talker", talkers=1), "dereverb", preset)
-        compare("StreamingSeparator on ring8", ring8, "live", "fast")
+            for name, chosen in sets.items():
+                compare(f"Separator on {name}", chosen, "separate", preset)
+            compare(f"Separator counting on {first}", sets[first], "separate", preset, counts=True)
+            compare("Dereverberator", scenes(settings, "lone_talker"), "dereverb", preset)
+        compare(f"StreamingSeparator on {first}", sets[first], "live", "fast")
         show(f"Against {revision}", ["", "seconds", "then", "times quicker", "SDR dB", "then"], rows)
         if torch.backends.cuda.is_built():
             rows = [[p, *now.ask("launches", preset=p), *then.ask("launches", preset=p)] for p in ("quality", "fast")]

@@ -10,27 +10,29 @@ import numpy as np
 import soundfile
 import torch
 
-from benchmarks.material import ARRAY, RATE, scenes
 from benchmarks.measuring import run_command, show
+from benchmarks.sets import scenes
+from benchmarks.settings import ARRAY, RATE, Settings
 from torchsep import MicArray, Separator, collate
+from torchsep.corpus import job
 from torchsep.corpus.batching import Batch, plan
 from torchsep.corpus.hardware import default_batch_mb
 from torchsep.corpus.inputs import Inputs
-from torchsep.corpus.job import Job, Settings
 
 FILES = 200
 PRESET = "fast"  # the less there is to compute, the more the overheads show
 
 
-def run(device: str, repeats: int) -> None:
-    mixtures, random = [scene.mixture for scene in scenes("ring8")], np.random.default_rng(0)
+def run(settings: Settings) -> None:
+    device, repeats = settings.device, settings.repeats
+    mixtures, random = [scene.mixture for scene in scenes(settings, "ring")], np.random.default_rng(0)
     clips = {str(n): mixtures[n % len(mixtures)][:, -random.integers(3 * RATE, 7 * RATE) :] for n in range(FILES)}
     audio_s = sum(clip.shape[1] for clip in clips.values()) / RATE
     with tempfile.TemporaryDirectory() as folder, tempfile.TemporaryDirectory() as outputs:
         for name, clip in clips.items():
             soundfile.write(Path(folder, f"{name}.wav"), clip.T, RATE)
         budget = default_batch_mb(device) * 10**6
-        planned = plan(Inputs((Path(folder),)), Job(Settings("dereverb", "fast"), None), budget)
+        planned = plan(Inputs((Path(folder),)), job.Job(job.Settings("dereverb", "fast"), None), budget)
         batches = [collate([clips[r.name] for r in batch.recordings]) for batch in planned if isinstance(batch, Batch)]
 
         def in_memory() -> float:

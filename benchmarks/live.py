@@ -7,8 +7,9 @@ import torch
 from torch import Tensor
 
 from benchmarks import peers
-from benchmarks.material import RATE, scenes, sdr
-from benchmarks.measuring import compare, show
+from benchmarks.measuring import compare, sdr, show
+from benchmarks.sets import scenes
+from benchmarks.settings import RATE, Settings
 from torchsep import Dereverberator, StreamingSeparator
 from torchsep.streaming.engine import Engine
 from torchsep.streaming.schedule import LIVE
@@ -18,15 +19,15 @@ CHUNK = 320
 HEADER = ["", "times real time", "peak MB", "SDR dB from 2 s on"]
 
 
-def run(device: str, repeats: int) -> None:
-    found = []
-    for scene in scenes("ring8"):
+def run(settings: Settings) -> None:
+    device, found = settings.device, []
+    for scene in scenes(settings, "ring"):
         separator = StreamingSeparator(scene.array, RATE, 2).to(device)
         r = compare({"": partial(separate, separator, torch.from_numpy(scene.mixture).to(device))}, device, 1)[""]
         found.append((10 / r.seconds, r.peak_mb, sdr(scene, r.output, 2)))
     show("Live separation, 20 ms chunks", HEADER, [["torchsep", *np.median(found, 0)[:2], np.mean(found, 0)[2]]])
 
-    scene = scenes("hard/one_talker", talkers=1)[0]
+    scene = scenes(settings, "lone_talker")[0]
     waveform = torch.from_numpy(scene.mixture).to(device)
     pipeline = Dereverberator(RATE, mclp=separator._separator.mclp)
     systems = {

@@ -1,34 +1,44 @@
-"""Time and memory of the command on 3 and on 30 minutes."""
+"""Time and memory of the whole command on a conversation that is repeated, with its turns given and without."""
 
 import tempfile
 from pathlib import Path
 
 import soundfile
 
-from benchmarks.material import ARRAY, RATE, scenes
+from benchmarks import revisions, sets
+from benchmarks.conversation_scenes import DURATION_S
 from benchmarks.measuring import run_command, show
+from benchmarks.settings import ARRAY, RATE, Settings
+from torchsep.evaluation.scenes import Scene
+from torchsep.io.results import write_rttm
+
+SHORT, LONG = 2, 12  # minutes
 
 
-def run(device: str, repeats: int) -> None:
-    mixture, rows = scenes("meeting")[0].mixture.T, []
-    with tempfile.TemporaryDirectory() as folder:
-        for minutes in (3, 30):
-            path = Path(folder, f"{minutes}.wav")
-            with soundfile.SoundFile(path, "w", RATE, 8) as file:
-                for _ in range(minutes * 60 * RATE // len(mixture)):
-                    file.write(mixture)
-            for preset in ("fast", "quality"):
-                r = run_command(
-                    "separate",
-                    path,
-                    "--array",
-                    ARRAY,
-                    "--preset",
-                    preset,
-                    "--device",
-                    device,
-                    "-o",
-                    Path(folder, preset),
-                )
-                rows.append([f"{preset}, {minutes} min", r.seconds, minutes * 60 / r.seconds, r.peak_mb])
+def run(settings: Settings) -> None:
+    scene, rows = Scene.load(sets.folders(settings, "conversations")["three_on_eight"]), []
+    with tempfile.TemporaryDirectory() as folder, revisions.checkout(revisions.FIRST_RELEASE) as old:
+        audio, turns, array = Path(folder, "long.wav"), Path(folder, "long.rttm"), ("--array", ARRAY)
+        ways = {
+            "fast": (*array, "--preset", "fast"),
+            "quality": array,
+            "quality, turns to clips": ("--turns", turns, "--clips", "--audio-format", "flac"),
+        }
+        for minutes in (SHORT, LONG):
+            _repeat(scene, minutes, audio, turns)
+            runs = [(name, options, None) for name, options in ways.items()]
+            runs += [(f"quality of {revisions.FIRST_RELEASE}", array, old)] * (minutes == SHORT)
+            for name, options, package in runs:
+                output = ("--device", settings.device, "-o", Path(folder, str(len(rows))))
+                r = run_command("separate", audio, *options, *output, package=package)
+                rows.append([f"{minutes} min, {name}", r.seconds, minutes * DURATION_S / r.seconds, r.peak_mb])
     show("Long files, the whole process", ["", "seconds", "times real time", "peak MB"], rows)
+
+
+def _repeat(scene: Scene, times: int, audio: Path, turns: Path) -> None:
+    with soundfile.SoundFile(audio, "w", RATE, len(scene.mixture)) as file:
+        for _ in range(times):
+            file.write(scene.mixture.T)
+    starts_s = range(0, times * DURATION_S, DURATION_S)
+    repeated = ([(at + start, at + end) for at in starts_s for start, end in own] for own in scene.turns_s)
+    write_rttm(turns, audio.stem, {f"P{who}": own for who, own in enumerate(repeated)})

@@ -1,4 +1,4 @@
-"""Time and peak memory. Memory is read from Linux; elsewhere it shows as nan."""
+"""Time, peak memory and SDR. Memory is read from Linux; elsewhere it shows as a dash."""
 
 import ctypes
 import gc
@@ -14,8 +14,11 @@ from pathlib import Path
 from typing import Any, NamedTuple
 
 import torch
+from torch import Tensor
 
 from torchsep.cli.printing import say_table
+from torchsep.evaluation.metrics import pairwise_sdr
+from torchsep.evaluation.scenes import Scene
 
 
 class Measured(NamedTuple):
@@ -60,13 +63,21 @@ def run_command(*arguments: object, package: Path | None = None) -> Measured:
     return Measured(time.perf_counter() - start, _megabytes("VmHWM", done.stdout), None)
 
 
+def sdr(scene: Scene, tracks: Tensor, start_s: int = 0) -> float:
+    """The mean over talkers of the best track's SDR."""
+    start = start_s * scene.sample_rate
+    references, tracks = torch.from_numpy(scene.references)[:, start:], tracks.cpu()[:, start:]
+    return float(pairwise_sdr(references, tracks[tracks.any(-1)]).amax(1).mean())
+
+
 def show(title: str, header: Sequence[str], rows: Sequence[Sequence[str | float]]) -> None:
     print(f"\n{title}")
     say_table([header, *([cell if isinstance(cell, str) else _rounded(cell) for cell in row] for row in rows)])
 
 
 def _rounded(value: float) -> str:
-    return f"{value:.{0 if abs(value) >= 100 else 2 if abs(value) >= 1 else 3}f}"
+    digits = 0 if isinstance(value, int) or abs(value) >= 100 else 2 if abs(value) >= 1 else 3
+    return "-" if math.isnan(value) else f"{value:.{digits}f}"
 
 
 def _with_peak(function: Callable[[], Any], device: str) -> tuple[float, Any]:

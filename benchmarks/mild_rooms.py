@@ -8,39 +8,32 @@ import torch
 from torch import Tensor
 
 from benchmarks import peers
-from benchmarks.material import ARRAY, DATA, RATE
 from benchmarks.measuring import show
+from benchmarks.settings import ARRAY, RATE, Settings
+from benchmarks.speech import draw, voices
 from torchsep import Dereverberator, MicArray
 from torchsep.evaluation.metrics import pairwise_sdr
 from torchsep.evaluation.mixing import mix_scene
 from torchsep.evaluation.shoebox import Shoebox
-from torchsep.evaluation.simulation import draw_speech
-from torchsep.io.recording import read_audio
 
-HELD_OUT_SEED, ROOMS, DRY_CLIPS = 2, 3, 20
+ROOMS, DRY_CLIPS = 3, 20
 
 
-def run(device: str, repeats: int) -> None:
-    if DATA is None:
-        raise SystemExit("these scenes need TORCHSEP_DATA")
-    random, array, files = (
-        np.random.default_rng(HELD_OUT_SEED),
-        MicArray.load(ARRAY),
-        sorted(DATA.glob("speech/*/*.flac")),
-    )
+def run(settings: Settings) -> None:
+    device, chosen, array = settings.device, voices(settings.speech), MicArray.load(ARRAY)
+    random, utterances = np.random.default_rng(settings.seed), [utterance for voice in chosen for utterance in voice]
     systems = [Dereverberator(RATE).to(device), Dereverberator(RATE, "fast").to(device), peers.nara_numpy]
     cases: dict[str, list[tuple[np.ndarray, np.ndarray]]] = {}
     for t60_s, _ in product((0.2, 0.3, 0.6), range(ROOMS)):
         centre = random.uniform([2, 2, 1], [3, 2.5, 1.4])
         room = Shoebox(random.uniform([5.5, 4.5, 2.6], [6.5, 5.5, 3]), t60_s, centre + array.positions.numpy(), RATE)
         response = room.response(centre + random.uniform([0.8, -1, 0], [2, 1, 0.4]))
-        scene = mix_scene(draw_speech(files, 1, 10 * RATE, RATE, random), [response], [(0, 0)], array, RATE, 25, random)
+        scene = mix_scene(draw(chosen, 1, 10 * RATE, random), [response], [(0, 0)], array, RATE, 25, random)
         for microphones in (1, 2, 4, 8):
             own = scene.mixture[:: 8 // microphones], scene.references
             cases.setdefault(f"T60 {t60_s} s, {microphones} of 8 microphones", []).append(own)
-    cases["dry mono speech"] = [
-        (dry, dry) for dry in (read_audio(f)[0] for f in random.choice(files, DRY_CLIPS, False))
-    ]
+    clips = (utterances[index].read()[None] for index in random.permutation(len(utterances))[:DRY_CLIPS])
+    cases["dry mono speech"] = [(dry, dry) for dry in clips]
     rows = []
     for name, pairs in cases.items():
         scores = np.array([[_sdr(system, *pair, device) for system in systems] for pair in pairs])

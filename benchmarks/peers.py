@@ -44,14 +44,23 @@ def nara_online(waveform: Tensor) -> Tensor:
 
 
 def wpe_auxiva(waveform: Tensor, talkers: int) -> Tensor:
-    sources = pyroomacoustics.bss.auxiva(_dry(waveform), n_src=min(talkers, len(waveform)), n_iter=30, model="gauss")
-    return synthesise(sources.transpose(1, 2, 0), waveform)
+    return _auxiva(_dry(waveform), talkers, waveform)
 
 
-def wpe_fastmnmf2(waveform: Tensor, talkers: int) -> Tensor:
-    np.random.seed(0)  # it starts from NumPy's global generator
-    sources = pyroomacoustics.bss.fastmnmf2(_dry(waveform), n_src=talkers, n_iter=40)
-    return synthesise(sources.transpose(1, 2, 0), waveform)
+def separations(waveform: Tensor, talkers: int) -> dict[str, Tensor]:
+    """Both of pyroomacoustics' separators, after the same WPE."""
+    dry = _dry(waveform)
+    np.random.seed(0)  # FastMNMF2 starts from NumPy's global generator
+    factored = pyroomacoustics.bss.fastmnmf2(dry.copy(), n_src=talkers, n_iter=40)
+    return {
+        "WPE + AuxIVA": _auxiva(dry, talkers, waveform),
+        "WPE + FastMNMF2": synthesise(factored.transpose(1, 2, 0), waveform),
+    }
+
+
+def _auxiva(dry: np.ndarray, talkers: int, like: Tensor) -> Tensor:
+    sources = pyroomacoustics.bss.auxiva(dry, n_src=min(talkers, len(like)), n_iter=30, model="gauss")
+    return synthesise(sources.transpose(1, 2, 0), like)
 
 
 def _dry(waveform: Tensor) -> np.ndarray:

@@ -1,88 +1,109 @@
-"""Word error rate with pocketsphinx, on two-talker scenes made from LibriSpeech's test-other."""
+"""Word error rate, with two talkers at once and in conversations. torchsep counts the talkers unless given turns.
 
-import csv
-import multiprocessing
-from concurrent.futures import Future, ProcessPoolExecutor
-from functools import cache
+Each utterance is cut at its true ends from the track that suits its talker best, and a talker without one loses all.
+"""
+
+import tempfile
+from collections.abc import Callable
+from dataclasses import replace
+from functools import partial
+from pathlib import Path
+from typing import NamedTuple
 
 import numpy as np
 import torch
-from pocketsphinx import Decoder
 
-from benchmarks import peers
-from benchmarks.material import ARRAY, DATA, RATE
+from benchmarks import peers, spoken_scenes
+from benchmarks.conversation_scenes import ROUGH, save
 from benchmarks.measuring import show
-from torchsep import MicArray, Separator
-from torchsep.evaluation.metrics import pairwise_sdr
-from torchsep.evaluation.scenes import Scene, fit_length
-from torchsep.evaluation.simulation import simulate_scene
-from torchsep.io.recording import read_audio
+from benchmarks.parallel import in_parallel
+from benchmarks.recogniser import word_count, word_errors
+from benchmarks.settings import RATE, Settings
+from benchmarks.speech import Utterance, voices
+from benchmarks.spoken_scenes import Line, Script
+from torchsep import Separator
+from torchsep.evaluation.scenes import Scene
+from torchsep.evaluation.scoring import separated
+from torchsep.evaluation.turn_metrics import match_by_turn
+
+BASELINE, RESAMPLINGS, TAIL_S = "quality, array", 2000, 0.1
+Tracks = dict[str, np.ndarray]  # each system's (track, time)
+Errors = dict[str, list[tuple[Utterance, int]]]
 
 
-def run(device: str, repeats: int) -> None:
-    if DATA is None:
-        print("\nRecognition needs real speech with transcripts: set TORCHSEP_DATA.")
-        return
-    random, words = np.random.default_rng(0), 0
-    errors: dict[str, list[Future[int]]] = {}
-    with ProcessPoolExecutor(torch.get_num_threads(), multiprocessing.get_context("spawn")) as pool:
-        for pair in utterance_pairs():
-            speech = [read_audio(DATA / "speech" / entry["file"])[0][0] for entry in pair]
-            padded = np.stack([fit_length(dry, max(map(len, speech)) + RATE // 4) for dry in speech])
-            scene = simulate_scene(padded, MicArray.load(ARRAY), RATE, random, t60_s=0.5)
-            words += sum(len(entry["transcript"].split()) for entry in pair)
-            for system, tracks in system_outputs(scene, device).items():
-                best = pairwise_sdr(torch.from_numpy(scene.references), tracks).argmax(1)
-                for entry, dry, track in zip(pair, speech, tracks[best].numpy(), strict=True):
-                    # Each track is cut to its own utterance, as a segmenter would cut it.
-                    errors.setdefault(system, []).append(
-                        pool.submit(word_errors, track[: len(dry) + RATE // 8], entry["transcript"])
-                    )
-        rows = [[system, 100 * sum(count.result() for count in counts) / words] for system, counts in errors.items()]
-    show(f"Recognition, {len(errors['mixture']) // 2} scenes, {words} words", ["", "word error rate, %"], rows)
+class Task(NamedTuple):
+    title: str
+    split: Callable[[Script, np.random.Generator], list[Script]]
+    build: Callable[[Script, int, np.random.Generator], tuple[Scene, list[Line]]]
+    separate: Callable[[Scene, str, np.random.Generator], Tracks]
 
 
-def utterance_pairs() -> list[tuple[dict[str, str], dict[str, str]]]:
-    """Utterances of two different speakers and like length."""
-    with (DATA / "speech/index.tsv").open(newline="") as file:
-        entries = [entry for entry in csv.DictReader(file, delimiter="\t") if entry["transcript"]]
-    entries.sort(key=lambda entry: -float(entry["seconds"]))
-    pairs = []
-    while entries:
-        first = entries.pop(0)
-        if second := next((entry for entry in entries if entry["speaker"] != first["speaker"]), None):
-            entries.remove(second)
-            pairs.append((first, second))
-    return pairs
+def run(settings: Settings) -> None:
+    script = spoken_scenes.transcribed(voices(settings.speech), settings.seed)
+    for task in (
+        Task("Two talkers at once", spoken_scenes.pairs, spoken_scenes.pair_scene, _clip_tracks),
+        Task("Conversations", spoken_scenes.conversations, spoken_scenes.table_scene, _conversation_tracks),
+    ):
+        random = np.random.default_rng(settings.seed)
+        scripts = list(enumerate(own for _ in range(settings.rounds) for own in task.split(script, random)))
+        _show(task.title, in_parallel(partial(_errors, settings, task), scripts, settings.device))
 
 
-def system_outputs(scene: Scene, device: str) -> dict[str, torch.Tensor]:
-    mixture = torch.from_numpy(scene.mixture)
-    outputs = {
-        "dry speech": torch.from_numpy(scene.references),
-        "mixture": mixture[:1],
-        "WPE + AuxIVA": peers.wpe_auxiva(mixture, 2),
-    }
-    for preset in ("fast", "quality"):
-        result = Separator(scene.array, RATE, 2, preset).to(device)(mixture.to(device))
-        outputs |= {f"{preset}, linear": result.linear_sources.cpu(), f"{preset}, masked": result.sources.cpu()}
-    return outputs
+def _errors(settings: Settings, task: Task, numbered: tuple[int, Script]) -> Errors:
+    random = np.random.default_rng([settings.seed, numbered[0], len(numbered[1])])
+    scene, lines = task.build(numbered[1], numbered[0], random)
+    mixture, talkers = torch.from_numpy(scene.mixture), len(scene.references)
+    systems = {"WPE + AuxIVA": peers.wpe_auxiva(mixture, talkers).numpy()} | task.separate(
+        scene, settings.device, random
+    )
+    by_talker = {"dry speech": scene.references, "first microphone": scene.mixture[[0] * talkers]}
+    turns_s = [[(line.start_s, line.end_s) for line in lines if line.talker == talker] for talker in range(talkers)]
+    for system, tracks in systems.items():
+        tracks = np.pad(tracks, ((0, max(0, talkers - len(tracks))), (0, 0)))
+        by_talker[system] = tracks[match_by_turn(replace(scene, turns_s=turns_s), tracks)]
+
+    def errors(tracks: np.ndarray, line: Line) -> tuple[Utterance, int]:
+        spoken = tracks[line.talker, round(line.start_s * RATE) : round((line.end_s + TAIL_S) * RATE)]
+        return line.utterance, word_errors(settings.whisper, spoken, line.utterance.transcript)
+
+    return {system: [errors(tracks, line) for line in lines] for system, tracks in by_talker.items()}
 
 
-@cache
-def decoder() -> Decoder:
-    return Decoder(samprate=RATE, loglevel="FATAL")
+def _clip_tracks(scene: Scene, device: str, random: np.random.Generator) -> Tracks:
+    tracks = {}
+    for preset in ("quality", "fast"):
+        located, blind = (
+            Separator(array, RATE, None, preset).to(device)(scene.mixture) for array in (scene.array, None)
+        )
+        tracks[f"{preset}, array"], tracks[f"{preset}, no array"] = located.sources, blind.sources
+        tracks[f"{preset}, array, linear"] = located.linear_sources
+    return {system: own.cpu().numpy() for system, own in tracks.items()}
 
 
-def word_errors(track: np.ndarray, transcript: str) -> int:
-    decoder().reinit_feat()  # or its noise estimate would carry over from the last track
-    decoder().start_utt()
-    decoder().process_raw((track / np.abs(track).max() * 20000).astype("<i2").tobytes(), full_utt=True)
-    decoder().end_utt()
-    heard = decoder().hyp().hypstr.split() if decoder().hyp() else []
-    distances = list(range(len(heard) + 1))
-    for word in transcript.split():
-        above, distances = distances, [distances[0] + 1]
-        for index, guess in enumerate(heard):
-            distances.append(min(above[index] + (word != guess), above[index + 1] + 1, distances[-1] + 1))
-    return distances[-1]
+def _conversation_tracks(scene: Scene, device: str, random: np.random.Generator) -> Tracks:
+    with tempfile.TemporaryDirectory() as folder:
+        save(scene, Path(folder), random)
+        audio, ways = list(Path(folder).glob("mixture.*")), {}
+        told = {"array": {"array": scene.array}, "no array": {}, "turns": {"turns": Path(folder, ROUGH)}}
+        for preset in ("quality", "fast"):
+            ways |= {f"{preset}, {name}": {"preset": preset, **own} for name, own in told.items()}
+        ways["quality, turns, linear"] = told["turns"] | {"linear": True}
+        run_command = partial(separated, audio, RATE, scene.mixture.shape[1], device=device)
+        return {system: run_command(**options)[0].tracks for system, options in ways.items()}
+
+
+def _show(title: str, scenes: list[Errors]) -> None:
+    """The interval comes from resampling the utterances, each with all the rooms that it was spoken in."""
+    utterances = sorted({utterance for scene in scenes for utterance, _ in scene[BASELINE]})
+    errors, words = {system: np.zeros(len(utterances)) for system in scenes[0]}, np.zeros(len(utterances))
+    for scene in scenes:
+        for system, counts in scene.items():
+            for utterance, count in counts:
+                errors[system][utterances.index(utterance)] += count
+                words[utterances.index(utterance)] += word_count(utterance.transcript) * (system == BASELINE)
+    draws, rows = np.random.default_rng(0).integers(len(words), size=(RESAMPLINGS, len(words))), []
+    for system, own in errors.items():
+        differences = 100 * (own - errors[BASELINE])[draws].sum(1) / words[draws].sum(1)
+        rows.append([system, 100 * own.sum() / words.sum(), *np.percentile(differences, [2.5, 97.5])])
+    header = ["", "word error rate, %", f"less that of '{BASELINE}': 95% from", "to"]
+    show(f"{title}: {len(scenes)} scenes, {words.sum():.0f} words", header, rows)

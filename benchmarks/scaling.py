@@ -5,13 +5,14 @@ from functools import partial
 import torch
 from torch import Tensor
 
-from benchmarks.material import RATE, scenes
 from benchmarks.measuring import compare, show
+from benchmarks.sets import scenes
+from benchmarks.settings import RATE, Settings
 from torchsep import Separator
 
 
-def run(device: str, repeats: int) -> None:
-    scene = scenes("ring8")[0]
+def run(settings: Settings) -> None:
+    device, repeats, scene = settings.device, settings.repeats, scenes(settings, "ring")[0]
     waveform = torch.from_numpy(scene.mixture).to(device)
     inputs = {"10 s": waveform, "100 s": waveform.repeat(1, 10), "10 x 10 s": waveform.repeat(10, 1, 1)}
     rows = []

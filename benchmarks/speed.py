@@ -10,9 +10,11 @@ from torch import Tensor
 from torch.utils.flop_counter import FlopCounterMode
 
 from benchmarks import peers
-from benchmarks.material import RATE, scenes, sdr
-from benchmarks.measuring import compare, show
+from benchmarks.measuring import compare, sdr, show
+from benchmarks.sets import scenes
+from benchmarks.settings import RATE, Settings
 from torchsep import Dereverberator, Separator, nn
+from torchsep.evaluation.scenes import Scene
 from torchsep.geometry.angles import azimuth_distance_deg, to_angles
 
 MORE_OPERATIONS = {
@@ -22,15 +24,15 @@ MORE_OPERATIONS = {
 }
 
 
-def run(device: str, repeats: int) -> None:
-    dereverberation(device, repeats)
-    separation(device, repeats)
-    music(device, repeats)
-    share_of_peak(device, repeats)
+def run(settings: Settings) -> None:
+    (lone,), ring = scenes(settings, "lone_talker"), scenes(settings, "ring")
+    dereverberation(lone, settings.device, settings.repeats)
+    separation(ring, settings.device, settings.repeats)
+    music(ring[0], settings.device, settings.repeats)
+    share_of_peak(lone, settings.device, settings.repeats)
 
 
-def dereverberation(device: str, repeats: int) -> None:
-    scene = scenes("hard/one_talker", talkers=1)[0]
+def dereverberation(scene: Scene, device: str, repeats: int) -> None:
     systems = {
         "torchsep fast": Dereverberator(RATE, "fast"),
         "torchsep quality": Dereverberator(RATE),
@@ -45,10 +47,9 @@ def dereverberation(device: str, repeats: int) -> None:
     show("Dereverberation, one talker", ["", "seconds", "over fast", "peak MB", "SDR dB"], rows)
 
 
-def separation(device: str, repeats: int) -> None:
+def separation(chosen: list[Scene], device: str, repeats: int) -> None:
     """Each scene is timed once; the medians are over scenes."""
     found: dict[str, list[tuple[float, float, float]]] = {}
-    chosen = scenes("ring8")
     for scene in chosen:
         waveform = torch.from_numpy(scene.mixture).to(device)
         systems = {
@@ -66,9 +67,8 @@ def separation(device: str, repeats: int) -> None:
     show("Separation, two talkers", ["", "seconds", "times faster", "peak MB", "mean SDR dB"], rows)
 
 
-def music(device: str, repeats: int) -> None:
+def music(scene: Scene, device: str, repeats: int) -> None:
     """Both get the same spectrum, bands and directions, and are built beforehand."""
-    scene = scenes("ring8")[0]
     spectrum = nn.STFT(RATE)(torch.from_numpy(scene.mixture))
     ours = nn.MUSIC(scene.array, RATE, band_hz=(500, 4000)).to(device)
     azimuth, elevation = (angle.deg2rad().double().cpu().numpy() for angle in to_angles(ours.grid))
@@ -91,9 +91,9 @@ def music(device: str, repeats: int) -> None:
     show(f"MUSIC, {len(ours.grid)} directions", ["", "seconds", "over ours", "peak MB", "azimuth error"], rows)
 
 
-def share_of_peak(device: str, repeats: int) -> None:
+def share_of_peak(scene: Scene, device: str, repeats: int) -> None:
     """Counts the products, factorisations and solves that MCLP really does, and nothing element-wise."""
-    spectrum = nn.STFT(RATE)(torch.from_numpy(scenes("hard/one_talker", talkers=1)[0].mixture).to(device))
+    spectrum = nn.STFT(RATE)(torch.from_numpy(scene.mixture).to(device))
     square = torch.randn(1536, 1536, dtype=torch.complex64, device=device)
     work = {"matrix product": lambda: square @ square}
     work |= {f"MCLP {preset}": partial(Dereverberator(RATE, preset).mclp, spectrum) for preset in ("fast", "quality")}
