@@ -91,7 +91,7 @@ def _mclp(preset: str, sample_rate: int, alone: bool) -> nn.MCLP:
         settings = {"coefficients": 120, "iterations": 5, "epsilon": 0.5, "halve_taps_from": 3 * high // 2}
         return SparingMCLP(sample_rate, taps=30, power_floor=10, **settings)
     if alone:
-        return SparingMCLP(sample_rate, taps=30, power_floor=5, coefficients=64, iterations=3, halve_taps_from=high)
+        return SparingMCLP(sample_rate, taps=30, power_floor=5, coefficients=64, iterations=2, halve_taps_from=high)
     coefficients = 96 if preset == "quality" else 56
     return nn.MCLP(taps=30, power_floor=80, coefficients=coefficients, iterations=2, halve_taps_from=high)
 
