@@ -17,11 +17,11 @@ Blocks = dict[str, Module | None]
 
 
 def dereverberation_blocks(preset: str, sample_rate: int) -> Blocks:
-    return {"stft": nn.STFT(sample_rate), "mclp": _mclp(preset, sample_rate, alone=True)}
+    return {"stft": nn.STFT(sample_rate), "mclp": _dereverberating_mclp(preset, sample_rate)}
 
 
 def localization_blocks(preset: str, sample_rate: int, array: MicArray | None) -> Blocks:
-    front: Blocks = {"stft": nn.STFT(sample_rate), "mclp": _mclp(preset, sample_rate, alone=False)}
+    front: Blocks = {"stft": nn.STFT(sample_rate), "mclp": _separating_mclp(preset, sample_rate)}
     if array is None:
         return front
     return {
@@ -71,29 +71,37 @@ def high_band(sample_rate: int) -> int:
     return round(HIGH_BANDS_HZ * nn.STFT(sample_rate).window_length / sample_rate)
 
 
-def _mclp(preset: str, sample_rate: int, alone: bool) -> nn.MCLP:
-    if preset not in PRESETS:
-        raise InputError(f"unknown preset {preset!r}: choose from {', '.join(PRESETS)}")
-    if preset == "paper":
-        return nn.MCLP(
-            taps=30,
-            iterations=2000,
-            threshold=0.05,
-            reweight_every=50,
-            epsilon=0.2,
-            grouped=False,
-            tolerance=0.1,
-            frames_per_coefficient=2.5,
-        )
+def _dereverberating_mclp(preset: str, sample_rate: int) -> nn.MCLP:
     high = high_band(sample_rate)
-    if alone and preset == "quality":
+    if preset == "quality":
         # No later stage makes up for an early stop.
         settings = {"coefficients": 120, "iterations": 5, "epsilon": 0.5, "halve_taps_from": 3 * high // 2}
         return SparingMCLP(sample_rate, taps=30, power_floor=10, **settings)
-    if alone:
+    if preset == "fast":
         return SparingMCLP(sample_rate, taps=30, power_floor=5, coefficients=64, iterations=2, halve_taps_from=high)
-    coefficients = 96 if preset == "quality" else 56
+    return _papers_mclp(preset)
+
+
+def _separating_mclp(preset: str, sample_rate: int) -> nn.MCLP:
+    if preset not in ("quality", "fast"):
+        return _papers_mclp(preset)
+    coefficients, high = 96 if preset == "quality" else 56, high_band(sample_rate)
     return nn.MCLP(taps=30, power_floor=80, coefficients=coefficients, iterations=2, halve_taps_from=high)
+
+
+def _papers_mclp(preset: str) -> nn.MCLP:
+    if preset != "paper":
+        raise InputError(f"unknown preset {preset!r}: choose from {', '.join(PRESETS)}")
+    return nn.MCLP(
+        taps=30,
+        iterations=2000,
+        threshold=0.05,
+        reweight_every=50,
+        epsilon=0.2,
+        grouped=False,
+        tolerance=0.1,
+        frames_per_coefficient=2.5,
+    )
 
 
 def _unweighted_mclp(preset: str, high: int) -> nn.MCLP:
