@@ -9,17 +9,21 @@ from torchsep.io.names import file_name, first_free
 from torchsep.io.results import clip_samples
 
 
-def package(folder: Path, result: dict[str, Any], settings: Settings, peak: float) -> None:
-    """Changes the files in `folder`, and `result` with them. `peak` is that of the loudest track."""
-    if settings.audio_format == "float" and not settings.clips:
-        return
-    gain, suffix = fitting_gain(peak, settings.audio_format), SUFFIXES[settings.audio_format]
-    if gain != 1:
+def choose_gain(result: dict[str, Any], settings: Settings, peak: float) -> None:
+    """Notes in `result` the factor that its audio needs, if any. `peak` is that of the loudest track."""
+    if (gain := fitting_gain(peak, settings.audio_format)) != 1:
         result["gain"] = gain
         result["warnings"].append(
             f"a peak of {peak:.3g} does not suit 16 bits, so the audio is multiplied by {gain:g}; "
             "--audio-format float keeps the level"
         )
+
+
+def package(folder: Path, result: dict[str, Any], settings: Settings) -> None:
+    """Changes the files in `folder`, and `result` with them."""
+    if settings.audio_format == "float" and not settings.clips:
+        return
+    gain, suffix = result.get("gain", 1.0), SUFFIXES[settings.audio_format]
     tracks = [entry for entry in (result, *result.get("sources", ())) if "file" in entry]
     # Out of the way of any clip, whose name never begins with a dot.
     floats = [(folder / track["file"]).rename(folder / f".{track['file']}") for track in tracks]

@@ -8,7 +8,7 @@ from typing import Any
 import torchsep
 from torchsep.corpus.commands import Command
 from torchsep.corpus.job import Job
-from torchsep.corpus.packaging import package
+from torchsep.corpus.packaging import choose_gain, package
 from torchsep.corpus.reading import Item
 from torchsep.io.atomic import staged_folder
 from torchsep.io.report import REPORT_S, write_report
@@ -37,10 +37,11 @@ def save(job: Job, command: Command, item: Item, steps: Iterable[Step], warnings
             "torchsep_version": torchsep.__version__,
         }
         if folder is not None:
+            choose_gain(result, job.settings, writer.peak)
             if job.settings.report:
                 mixture = next(audio.blocks(REPORT_S * audio.sample_rate))[0]
                 write_report(folder / REPORT, recording.name, mixture, audio.sample_rate, result)
-            package(folder, result, job.settings, writer.peak)
+            package(folder, result, job.settings)
             write_json(folder / RESULT, result)
     return result
 

@@ -52,7 +52,8 @@ def draw_array(
             path = np.radians([point["azimuth_deg"] for point in source.get("track", ())])
             axes.plot(path, np.full(len(path), 0.9 * edge), ".", color=f"C{index}", markersize=3)
     axes.set_ylim(0, edge)
-    axes.set_rgrids([radius_cm.max()], [f"{radius_cm.max():.1f} cm"], angle=22, fontsize=8)
+    axes.set_rgrids([radius_cm.max()], [""])
+    axes.set_title(f"inner circle: radius {radius_cm.max():.1f} cm", fontsize=9, color="0.3")
     if axes.get_legend_handles_labels()[0]:
         axes.legend(loc="upper center", bbox_to_anchor=(0.5, -0.08), ncols=2, frameon=False, fontsize=9)
 
@@ -68,7 +69,8 @@ def draw_paths(both_axes: Any, sources: Sequence[dict[str, Any]], duration_s: fl
         axes.set(ylabel=f"{label}, °", xlim=(0, duration_s))
         axes.grid(alpha=0.3)
     both_axes[0].set(ylim=(-10, 370), yticks=range(0, 361, 90))
-    both_axes[1].set(xlabel="seconds")
+    lowest, highest = both_axes[1].get_ylim()
+    both_axes[1].set(xlabel="seconds", ylim=(min(lowest, -5), max(highest, 45)))
 
 
 def draw_spectrogram(axes: Any, waveform: np.ndarray, sample_rate: int, peak: float, start_s: float = 0) -> None:

@@ -27,7 +27,7 @@ body {{ font: 16px/1.45 system-ui, sans-serif; color: #222; background: #fff; ma
        padding: 0 1.5rem; overflow-wrap: anywhere; }}
 h2 {{ font-size: 1.25rem; margin: 1.8rem 0 .5rem; }}
 h3 {{ font-size: 1rem; margin: 1.4rem 0 .3rem; }}
-table {{ border-collapse: collapse; }}
+table {{ border-collapse: collapse; margin-top: 1rem; }}
 th, td {{ text-align: left; padding: .15rem 1.2rem .15rem 0; border-bottom: 1px solid #ddd; }}
 img {{ max-width: 100%; display: block; margin: auto; }}
 audio {{ width: 100%; }}
