@@ -52,7 +52,7 @@ class OutputFolder:
         folders: dict[tuple[Path, ...], list[Path]] = {}
         for path in sorted(self.root.rglob(RESULT)):
             with suppress(OSError, ValueError, KeyError, TypeError):  # another system's need not name its input
-                inputs = tuple(Path(source).resolve() for source in json.loads(path.read_bytes())["input"])
+                inputs = tuple(Path(source).resolve() for source in json.loads(decode(path.read_bytes()))["input"])
                 folders.setdefault(inputs, []).append(path.parent)
         return folders
 
