@@ -19,6 +19,17 @@ if "PYTEST_XDIST_WORKER" in os.environ:
     os.environ["OMP_NUM_THREADS"] = os.environ["OPENBLAS_NUM_THREADS"] = "1"
     torch.set_num_threads(1)
 
+QUICK = (
+    *("torchsep/", "tests/functional/", "tests/nn/", "tests/geometry/", "tests/io/", "tests/released/"),
+    *("tests/pipeline/test_separator.py", "tests/corpus/test_files.py", "tests/test_docs.py::test_links"),
+)
+
+
+def pytest_collection_modifyitems(items):
+    for item in items:
+        if item.nodeid.startswith(QUICK) and "paper" not in item.name:
+            item.add_marker(pytest.mark.quick)
+
 
 @pytest.fixture(params=["cpu", "cuda"] if torch.cuda.is_available() else ["cpu"])
 def device(request):
