@@ -1,4 +1,6 @@
 import json
+import multiprocessing
+import time
 from pathlib import Path
 
 import pytest
@@ -36,6 +38,14 @@ def test_a_bad_recording_is_warned_of_and_the_rest_go_on(tmp_path):
         tmp_path / "in", tmp_path / "out", command="dereverb", preset="fast", on_result=taken.append
     )
     assert sorted(done.status for done in taken) == ["failed", "kept"]
+
+
+def test_workers_leave_the_callers_own_processes_alive(recording, tmp_path):
+    (other := multiprocessing.get_context("spawn").Process(target=time.sleep, args=(100,), daemon=True)).start()
+    (done,) = process_files(recording, tmp_path / "out", command="dereverb", preset="fast", workers=2)
+    other.join(0.2)
+    assert done.status == "done" and other.is_alive()
+    other.kill()
 
 
 def test_a_long_recording_goes_block_by_block(tmp_path):

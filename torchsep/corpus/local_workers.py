@@ -8,6 +8,7 @@ from collections.abc import Iterable, Iterator
 from concurrent.futures import BrokenExecutor, Future, ProcessPoolExecutor, as_completed
 from dataclasses import replace
 from itertools import cycle, islice
+from multiprocessing.process import BaseProcess
 from typing import NamedTuple
 
 import torch
@@ -26,7 +27,7 @@ def run_in_processes(work: Iterable[Batch | Outcome], job: Job, workers: int) ->
     try:
         yield from dispatch(work, pool)
     finally:
-        for process in multiprocessing.active_children():
+        for process in pool.own.intersection(multiprocessing.active_children()):
             process.terminate()
         for slot in (*pool.idle, *pool.busy.values()):
             slot.executor.shutdown(cancel_futures=True)
@@ -46,16 +47,19 @@ class _Processes:
         cards = [f"cuda:{card}" for card in range(torch.cuda.device_count())] if job.device == "cuda" else [job.device]
         self.idle = [self._new(device) for device in islice(cycle(cards), workers)]
         self.busy: dict[Future[list[Outcome]], _Slot] = {}
+        self.own: set[BaseProcess] = set()  # the caller may have child processes too, such as a DataLoader's
 
     def room(self) -> int:
         return len(self.idle) + len(self.busy)
 
     def submit(self, batches: list[Batch]) -> Future[list[Outcome]]:
         self.idle.remove(slot := min(self.idle, key=lambda slot: slot.faults))
+        before = set(multiprocessing.active_children())
         try:
             future = slot.executor.submit(_process, batches)
         except BrokenExecutor:  # it died while idle
             future = (slot := self._new(slot.device)).executor.submit(_process, batches)
+        self.own |= set(multiprocessing.active_children()) - before
         self.busy[future] = slot
         return future
 
