@@ -1,1 +1,1 @@
-"""Scenes with known answers, their scores, and the report page."""
+"""Scenes with known answers, and scores for them and for recordings that have none."""

@@ -16,9 +16,9 @@ MOMENT_FRAMES = 2
 MOST_ANCHORS = 512  # the moments that all are compared with; bounding them keeps the cost linear in length
 SHARPNESS = 3
 BEST_MOMENTS = 5
-LEAST_NOVELTY = 0.15
-UNCLAIMED = 0.05
-GOLDEN_RATIO = 0.6180339887
+LEAST_NOVELTY = 0.15  # the share of its best moments that earlier sources must leave unexplained
+UNCLAIMED = 0.05  # the weight of "none of these" in each frame
+GOLDEN_RATIO = 0.6180339887  # its multiples spread evenly, however many are taken
 
 
 @full_precision

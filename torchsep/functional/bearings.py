@@ -27,10 +27,10 @@ from torchsep.functional.support.linalg import (
 from torchsep.functional.support.precision import full_precision
 from torchsep.functional.white_points import WhitePoints
 
-PAST_FRAMES = 3
+PAST_FRAMES = 3  # a sound begins where it rises above so many frames before it
 SHARPNESS = 4
 LOADING = 0.05
-ECHO_PULL = 0.09
+ECHO_PULL = 0.09  # see `lowered`
 DISTANCES_M = (50.0, 1.0, 0.35, 0.18)
 
 

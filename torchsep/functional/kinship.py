@@ -15,8 +15,8 @@ HANDOVER_FRAMES = 9
 SIDE_BY_SIDE, CLOSE, ONE_PLACE = 0.5, 0.7, 0.85  # in `same_place`
 ONE_SIGNAL, UNRELATED = 0.2, 0.06  # in squared coherence
 IN_ORDER = 0.85  # the share of one source that precedes the other
-FADING = 0.11
-ONE_RHYTHM = 0.45
+FADING = 0.11  # the `_overlap` of two sources that fade into each other
+ONE_RHYTHM = 0.45  # in the correlation of two envelopes
 TOO_FEW_FRAMES, ENOUGH_FRAMES = 80, 300
 
 

@@ -9,7 +9,7 @@ from torch import Tensor
 from torchsep.functional.support.linalg import nonzero, power, scale, unit_columns, whiten
 from torchsep.functional.white_points import WhitePoints
 
-FADE = 0.8
+FADE = 0.8  # of the trust in an older signature, at each renewal
 
 
 class Signature(NamedTuple):

@@ -16,11 +16,11 @@ from torchsep.pipeline.notices import ItemWarning
 EXCERPT_S, MOST_EXCERPTS, SHORTEST_S = 16.0, 8, 1.0
 COMPACT_S = 0.003  # with no array, a delay up to this may be the sound's own way
 MARGIN_S = 0.0004  # with one, as much beyond the array's width
-CLEAR = 3.5
-OUT_OF_REACH = 0.6
+CLEAR = 3.5  # the `clarity` from which two channels share a sound
+OUT_OF_REACH = 0.6  # the `in_reach` below which a delay is not the sound's own
 # In `drift_gain`. A talker who walks looks like a drift, so a channel with no delay needs stronger signs of one.
 BESIDE_A_DELAY, SHARED_BY_A_DEVICE, BY_ITSELF = 1.02, 1.11, 2.5
-SAME_DRIFT = 0.15
+SAME_DRIFT = 0.15  # drifts this close, as a share, come from one clock
 
 
 class Offset(NamedTuple):

@@ -32,11 +32,11 @@ BLIND_ROUNDS = (Round(3, 0.9, 0.4, 0.0), Round(2, 0.7, 0.2, 0.3), Round(2, 0.5, 
 STEERED_ROUNDS = (Round(3, 0.9, 0.4, 0.0), Round(3, 0.6, 0.25, 0.0))
 PLACES = (0.2, 0.8)  # `same_place` of unrelated places, and from where it means one place
 WHOLE = 0.7  # in `vowels`
-STEADY_DB = 6.0
+STEADY_DB = 6.0  # a source whose `contrast_db` is below this never pauses
 PART_OF_A_VOICE = -3.0  # in evidence
 DOUBTFUL = -2.5  # the evidence down to which a source passes for a talker whom the caller expects
-BIAS = 14.2
-CLEAR_PITCH = 0.37
+BIAS = 14.2  # puts the border between voices and all else at an evidence of 0
+CLEAR_PITCH = 0.37  # a `harmonicity` just above that of noise
 
 
 class Sources(NamedTuple):
@@ -45,8 +45,8 @@ class Sources(NamedTuple):
     masks: Tensor  # (..., source, band, frame), on the survey
     probes: ProbeTracks
     correlations: Tensor  # (..., source, pair, delay)
-    contrast_db: Tensor  # (..., source)
-    vowels: Tensor  # (..., source)
+    contrast_db: Tensor  # (..., source): how far it rises above its own quiet moments
+    vowels: Tensor  # (..., source), 0 to 1: how much of its low bands is its own, as a whole voice's vowels are
     focus: Tensor  # (..., source), 0 to 1: how well one delay for each pair of microphones explains it
     evidence: Tensor  # (..., source); a voice's is above 0
 

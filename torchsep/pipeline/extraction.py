@@ -22,11 +22,11 @@ from torchsep.pipeline.directions import plane_waves, separate_by_direction
 from torchsep.pipeline.front import Spectra
 from torchsep.pipeline.proposal import Proposal
 
-LEAST_REFINEMENT = 0.4
+LEAST_REFINEMENT = 0.4  # the share of each talker's own prediction that is subtracted even in a dry place
 MASK_FLOOR = 0.05
-OUT_OF_TURN = 0.03
+OUT_OF_TURN = 0.03  # the weight of frames outside a speaker's turns
 SURELY_ACTIVE, GATE_FRAMES = 0.25, 9
-FADED = 2.0**-30
+FADED = 2.0**-30  # a power of two, so that undoing it is exact
 QUIET_STRESS = 0.4  # more helps many microphones in a quiet room, and harms few in a noisy one
 
 

@@ -21,7 +21,7 @@ from torchsep.pipeline.front import Spectra
 
 SPARE_SLOTS = 2  # beside the talkers who are expected
 VOTED = 1.0  # the evidence that a source gains from having a direction with votes
-PAUSING_DB = 9.5
+PAUSING_DB = 9.5  # the `contrast_db` from which a source pauses as a talker does
 NOTHING = -30.0  # the evidence of an empty slot
 STEERED_LEAD = 0.35  # in talkers; directions split a compact array's low bands better, so they win a tie
 

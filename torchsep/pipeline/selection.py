@@ -11,7 +11,7 @@ from torchsep.pipeline.search import Search
 
 SURE, DOUBT_DB = 3.0, 6.0  # each unit of evidence short of sure counts as so many decibels weaker
 AIM_WITHIN_DEG = 20.0
-AIMED = -6.0
+AIMED = -6.0  # the evidence down to which a source passes for the talker in a given direction
 ONSET_FRAMES = 5
 
 
