@@ -106,14 +106,14 @@ class TalkerRegister:
     def _admit(self, new: Sighting, heard: dict[int, Sighting], now_s: float) -> int:
         if new.evidence < self.least_evidence:
             return -1
-        # It may be another stretch of the path of someone who is heard in the same window.
-        beside = any(
-            distance_deg(new.direction, self.talkers[output].direction)
-            < SAME_TALKER_DEG + WALK_DEG_PER_S * abs(new.middle_s - known.middle_s)
-            for output, known in heard.items()
-        )
-        if beside and new.signature is None:
-            return -1
+        for output, known in heard.items() if new.signature is None else ():
+            # It may be another stretch of the path of someone who is heard in the same window.
+            later_s = new.middle_s - known.middle_s
+            apart_deg = distance_deg(new.direction, self.talkers[output].direction)
+            if apart_deg < SAME_TALKER_DEG + WALK_DEG_PER_S * abs(later_s):
+                if later_s > 0:
+                    self._follow(self.talkers[output], new, now_s)
+                return -1
         talker = Talker(new.direction, new.evidence, now_s, new.energy, new.signature)
         if len(self.talkers) < self.capacity:
             self.talkers.append(talker)
