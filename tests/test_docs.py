@@ -46,6 +46,13 @@ def test_examples_run(page, files, cli, tmp_path):
             assert cli(*arguments).out
 
 
+def test_each_warning_in_the_manual_is_one_that_the_code_gives():
+    source = "".join(path.read_text() for path in (ROOT / "torchsep").rglob("*.py"))
+    cells = re.findall(r"^\| (`.*?`) \|", (ROOT / "docs/warnings.md").read_text(), re.MULTILINE)
+    phrases = [phrase for cell in cells for phrase in re.findall("`(.*?)`", cell)]
+    assert len(phrases) > 30 and not [phrase for phrase in phrases if phrase not in source]
+
+
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
 def test_links_lead_somewhere(page):
     for path, anchor in re.findall(r"\]\((?!https:)([^)#]*)#?([^)]*)\)", page.read_text()):
