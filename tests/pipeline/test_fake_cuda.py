@@ -12,8 +12,18 @@ from tests.helpers import RING
 from torchsep import Dereverberator, Localizer, Separator
 from torchsep.functional.support import band_blocks
 
-pytestmark = pytest.mark.skipif(not torch.backends.cuda.is_built(), reason="needs a CUDA build of torch")
 SYNCHRONISING = {"_linalg_check_errors", "_linalg_eigh", "_linalg_svd", "_local_scalar_dense", "nonzero", "equal"}
+
+
+def can_fake_cuda():
+    try:
+        with FakeTensorMode():
+            return torch.backends.cuda.is_built() and torch.empty(2).to("cuda").is_cuda
+    except RuntimeError:
+        return False
+
+
+pytestmark = pytest.mark.skipif(not can_fake_cuda(), reason="needs a CUDA build of torch; 2.9 needs a driver too")
 
 
 class Operations(TorchDispatchMode):
