@@ -10,7 +10,7 @@ from torchsep.evaluation.synthetic import synthetic_scene
 from torchsep.io.plots import draw_array, draw_spectrogram, new_figure
 
 scene = synthetic_scene(MicArray.circular(8, radius=0.05), DIRECTIONS_DEG)
-result = Separator(scene.array, scene.sample_rate)(scene.mixture)
+result = Separator(scene.array, scene.sample_rate, len(DIRECTIONS_DEG))(scene.mixture)
 figure = new_figure(11, 3.4)
 found = [{"azimuth_deg": azimuth} for azimuth in result.azimuth_deg.tolist()]
 draw_array(figure.add_subplot(1, 4, 2, projection="polar"), scene.array.positions.numpy(), range(8), found)
