@@ -29,7 +29,8 @@ def run(settings: Settings) -> None:
     for name, folders in (chosen | {"all": every}).items():
         for system in found[every[0]]:
             scores = [found[folder][system] for folder in folders]
-            means = [mean_row(scores).get(column, torch.nan) for column in SHOWN]
+            mean = mean_row(scores)
+            means = [mean.get(column, torch.nan) for column in SHOWN]
             rows.append([f"{name}, {system}", *means, min(row["sdr"] for row in scores)])
     show("Quality", ["", *SHOWN, "worst sdr"], rows)
     own = {f"{folder.parent.name}/{folder.name}": found[folder]["quality"] for folder in every}

@@ -58,9 +58,7 @@ def _errors(settings: Settings, task: Task, numbered: tuple[int, Script]) -> Err
     )
     by_talker = {"dry speech": scene.references, "first microphone": scene.mixture[[0] * talkers]}
     turns_s = [[(line.start_s, line.end_s) for line in lines if line.talker == talker] for talker in range(talkers)]
-    for system, tracks in systems.items():
-        tracks = np.pad(tracks, ((0, max(0, talkers - len(tracks))), (0, 0)))
-        by_talker[system] = tracks[match_by_turn(replace(scene, turns_s=turns_s), tracks)]
+    by_talker |= {system: match_by_turn(replace(scene, turns_s=turns_s), own) for system, own in systems.items()}
 
     def errors(tracks: np.ndarray, line: Line) -> tuple[Utterance, int]:
         spoken = tracks[line.talker, round(line.start_s * RATE) : round((line.end_s + TAIL_S) * RATE)]

@@ -47,7 +47,7 @@ def simulate_scene(
     """
     is_known = array is not None
     if array is None:
-        count = len(_read_at(response_files[0], sample_rate)) if response_files else microphones
+        count = len(read_at(response_files[0], sample_rate)) if response_files else microphones
         array = MicArray(random.uniform(-TABLE_M / 2, TABLE_M / 2, (count, 2)))
     notes: dict[str, Any] = {"room": "measured"} if response_files else {"room": "simulated", "t60_s": t60_s}
     sways_m = [sway_m] * len(speech) + [0.0] * (noise is not None)
@@ -70,7 +70,7 @@ def simulate_scene(
 def draw_noise(files: Sequence[Path], samples: int, sample_rate: int, random: np.random.Generator) -> np.ndarray:
     """(time,), from a random place in one of `files`. A short file repeats."""
     path = files[int(random.integers(len(files)))]
-    noise = _read_at(path, sample_rate)[0]
+    noise = read_at(path, sample_rate)[0]
     noise = np.resize(np.roll(noise, -random.integers(max(1, len(noise) - samples))), samples)
     if not noise.any():
         raise InputError(f"{path} is silent where it was drawn from")
@@ -85,7 +85,7 @@ def draw_speech(
         raise InputError(f"{count} talkers need {count} speech files, but there are {len(files)}")
     rows = []
     for index in random.choice(len(files), count, replace=False):
-        dry = _read_at(files[index], sample_rate)[0]
+        dry = read_at(files[index], sample_rate)[0]
         start = int(random.integers(abs(len(dry) - samples) + 1))
         rows.append(dry[start:][:samples] if len(dry) > samples else fit_length(np.pad(dry, (start, 0)), samples))
         if not rows[-1].any():
@@ -101,7 +101,7 @@ def fit_direction(response: np.ndarray, array: MicArray, sample_rate: int) -> tu
     return float(azimuth), float(elevation)
 
 
-def _read_at(path: Path, sample_rate: int) -> np.ndarray:
+def read_at(path: Path, sample_rate: int) -> np.ndarray:
     waveform, rate = read_audio(path)
     return resample(torch.from_numpy(waveform), rate, sample_rate).numpy()
 
@@ -117,7 +117,7 @@ def _measured(
     responses: list[np.ndarray] = []
     directions: list[tuple[float, float]] = []
     for path in (files[index] for index in random.permutation(len(files))):
-        response = _read_at(path, rate)
+        response = read_at(path, rate)
         if len(response) != len(array):
             raise InputError(f"{path} has {len(response)} channels, but the array has {len(array)} microphones")
         direction = fit_direction(response, array, rate) if is_known else (0.0, 0.0)

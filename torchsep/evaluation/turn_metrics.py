@@ -20,11 +20,10 @@ COLLAR_S = 0.25  # on each side of a boundary
 def turn_scores(scene: Scene, tracks: np.ndarray) -> dict[str, float]:
     """Each talker has one track throughout. Turns count by their length, and remarks are scored apart."""
     stoi, rate = import_extra("pystoi", "metrics").stoi, scene.sample_rate
-    tracks = np.pad(tracks, ((0, max(0, len(scene.references) - len(tracks))), (0, 0)))
     turns, remarks = [], []
     for reference, spans, track in zip(scene.references, _spans(scene), match_by_turn(scene, tracks), strict=True):
         for span in spans:
-            dry, heard = reference[span], tracks[track, span]
+            dry, heard = reference[span], track[span]
             if len(dry) <= REMARK_S * rate:
                 remarks.append(_sdr(dry, heard[None])[0])
             else:
@@ -34,13 +33,14 @@ def turn_scores(scene: Scene, tracks: np.ndarray) -> dict[str, float]:
     return {"turn_sdr": float(sdr), "remark_sdr": float(remark_sdr), "turn_stoi": float(intelligibility)}
 
 
-def match_by_turn(scene: Scene, tracks: np.ndarray) -> list[int]:
-    """Each talker's track, for the highest SDR over all turns. There must be a track for each."""
+def match_by_turn(scene: Scene, tracks: np.ndarray) -> np.ndarray:
+    """Each talker's track, for the highest SDR over all turns. Where there are too few, it may be silence."""
+    tracks = np.pad(tracks, ((0, max(0, len(scene.references) - len(tracks))), (0, 0)))
     fit = np.zeros((len(scene.references), len(tracks)))
     for own, reference, spans in zip(fit, scene.references, _spans(scene), strict=True):
         for span in spans:
             own += _sdr(reference[span], tracks[:, span]) * len(reference[span])
-    return list(import_extra("scipy.optimize", "metrics").linear_sum_assignment(fit, maximize=True)[1])
+    return tracks[import_extra("scipy.optimize", "metrics").linear_sum_assignment(fit, maximize=True)[1]]
 
 
 def diarisation_error(scene: Scene, found: Sequence[Turn]) -> float:
