@@ -18,7 +18,6 @@ from torchsep.functional.support.linalg import (
     nonzero,
     power,
     principal_vector,
-    scale,
     unit_columns,
     unit_trace,
     unpack,
@@ -50,7 +49,7 @@ def first_arrivals(points: WhitePoints, masks: Tensor, gains: Tensor) -> Arrival
     weights = swap_bands(masks).square() * (1 - past / nonzero(points.power)).clamp(min=0) ** SHARPNESS
     covariances = unpack(weights @ points.outer.mT, points.white.shape[-2])
     vectors, onsets = principal_vector(covariances), weights.sum(-1)
-    factor = scale(points.factor, (points.live / nonzero(gains)[..., None, :, None]).expand(points.factor.shape))
+    factor = points.factor * (points.live / nonzero(gains)[..., None, :, None])
     responses = unit_columns(factor @ vectors.squeeze(-1).mT)
     background = unit_trace(factor @ factor.mH) * factor.shape[-1]
     return Arrivals(responses, (onsets / (onsets + 1)).unsqueeze(-2), points.live, background)
@@ -81,7 +80,7 @@ class PlaneWaveFit:
 
     def _waves(self, directions: Tensor) -> Tensor:
         waves = steering_vectors(self.positions, directions, self.frequencies_hz)
-        return unit_columns(whiten(self.factor, scale(waves, self.live)))
+        return unit_columns(whiten(self.factor, waves * self.live))
 
 
 def lowered(directions: Tensor, shares: Tensor, axes: Tensor) -> Tensor:

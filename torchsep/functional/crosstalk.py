@@ -4,7 +4,7 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
-from torchsep.functional.support.linalg import factorise, nonzero, power, scale, solve, trace, weighted_gram
+from torchsep.functional.support.linalg import factorise, nonzero, power, solve, trace, weighted_gram
 
 LOADING = 1e-3
 MOST_REMOVED = 0.2  # of a band's energy
@@ -22,4 +22,4 @@ def cancel_crosstalk(tracks: Tensor, weights: Tensor) -> list[Tensor]:
     leak = solve(factorise(gram, LOADING * trace(gram).clamp(min=1) / count), pull).squeeze(-1).conj() @ regressors
     # Where the beams could not tell the talkers apart, the others explain the voice itself, and it must stay.
     removed = power(leak).sum(-1, keepdim=True) / nonzero(power(tracks).sum(-1, keepdim=True))
-    return [tracks - scale(leak, (2 - 2 * removed / MOST_REMOVED).clamp(0, 1))]
+    return [tracks - leak * (2 - 2 * removed / MOST_REMOVED).clamp(0, 1)]

@@ -9,7 +9,7 @@ import torch
 from torch import Tensor
 
 from torchsep.functional.steering import SPEED_OF_SOUND
-from torchsep.functional.support.linalg import nonzero, power, scale
+from torchsep.functional.support.linalg import nonzero, power
 
 LONGEST_DELAY_S, DELAY_STEP_S = 0.008, 2e-5
 MOST_PAIRS = 64
@@ -17,7 +17,7 @@ MOST_PAIRS = 64
 
 def pair_phases(responses: Tensor) -> Tensor:
     """(..., band, channel) to the phase between pairs of microphones, (..., pair, band). Dead ones give zeros."""
-    first, second = _pairs(scale(responses, nonzero(power(responses)).rsqrt()).mT)
+    first, second = _pairs((responses * nonzero(power(responses)).rsqrt()).mT)
     return first * second.conj()
 
 
@@ -40,7 +40,7 @@ def delay_correlations(responses: Tensor, weights: Tensor, frequencies_hz: Tenso
     steps = round(LONGEST_DELAY_S / DELAY_STEP_S)
     delays_s = torch.arange(steps + 1, dtype=weights.dtype, device=weights.device) * DELAY_STEP_S
     turn = 2 * math.pi * frequencies_hz.unsqueeze(-1) * delays_s
-    pairs = scale(pair_phases(responses), (weights / nonzero(weights.sum(-1, keepdim=True))).unsqueeze(-2))
+    pairs = pair_phases(responses) * (weights / nonzero(weights.sum(-1, keepdim=True))).unsqueeze(-2)
     even, odd = pairs.real.contiguous() @ turn.cos(), pairs.imag.contiguous() @ turn.sin()
     return torch.cat([(even - odd).narrow(-1, 1, steps).flip(-1), even + odd], -1)
 

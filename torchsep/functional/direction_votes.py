@@ -9,7 +9,7 @@ from torch.nn.functional import pad
 from torchsep.functional.steering import diffuse_coherence, steering_vectors
 from torchsep.functional.support.band_blocks import block_bytes, map_bands, swap_bands
 from torchsep.functional.support.levels import band_energy, point_power, sounding_frames
-from torchsep.functional.support.linalg import nonzero, pack, packed_outer, power, scale
+from torchsep.functional.support.linalg import nonzero, pack, packed_outer, power
 from torchsep.functional.support.precision import full_precision
 
 CELL_BANDS, CELL_FRAMES = 8, 3
@@ -108,7 +108,7 @@ def _pool(spectrum: Tensor, frequencies_hz: Tensor) -> tuple[Tensor, Tensor, Ten
     floor = 1e-7 * nonzero(energy.mean((-2, -1))[..., None, None, None] / sounding)
 
     def outer_products(bands: Tensor, floor: Tensor) -> list[Tensor]:
-        phases = pad(scale(bands, (power(bands) + floor).rsqrt()), (0, -frames % CELL_FRAMES))
+        phases = pad(bands * (power(bands) + floor).rsqrt(), (0, -frames % CELL_FRAMES))
         cells = phases.view(len(bands), CELL_BANDS, channels, -1, CELL_FRAMES).permute(0, 3, 2, 1, 4).flatten(3)
         return [pack(cells @ cells.mH.resolve_conj())]
 

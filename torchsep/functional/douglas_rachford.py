@@ -6,7 +6,7 @@ import torch
 from torch import Tensor
 
 from torchsep.functional.prediction_system import PredictionSystem
-from torchsep.functional.support.linalg import power, scale, summed_power
+from torchsep.functional.support.linalg import power, summed_power
 
 
 class Schedule(NamedTuple):
@@ -32,7 +32,7 @@ class Penalty(NamedTuple):
         return self.limits * self.epsilon / (self.epsilon + magnitude)
 
     def stressed(self, values: Tensor) -> Tensor:
-        return values if self.stress is None else scale(values, self.stress)
+        return values if self.stress is None else values * self.stress
 
 
 class Iterate(NamedTuple):
@@ -81,7 +81,7 @@ def warm_start(system: PredictionSystem, penalty: Penalty, bands: Tensor, filter
 
 
 def _clip(values: Tensor, magnitude: Tensor, thresholds: Tensor) -> Tensor:
-    return scale(values, (thresholds / magnitude).clamp(max=1))
+    return values * (thresholds / magnitude).clamp(max=1)
 
 
 def _without_settled(

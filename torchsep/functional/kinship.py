@@ -7,7 +7,7 @@ from torch import Tensor
 
 from torchsep.functional.probe_tracks import ProbeTracks
 from torchsep.functional.support.band_blocks import swap_bands
-from torchsep.functional.support.linalg import nonzero, power, scale
+from torchsep.functional.support.linalg import nonzero, power
 from torchsep.functional.support.precision import full_precision
 from torchsep.functional.support.smoothing import moving_average
 
@@ -67,7 +67,7 @@ def _overlap(masks: Tensor) -> Tensor:
 def _shared_coherence(probes: ProbeTracks, activity: Tensor) -> Tensor:
     """Squared coherence between tracks, over the frames in which both are active."""
     tracks, activity = swap_bands(probes.tracks), (activity / nonzero(activity.amax(-1, keepdim=True))).unsqueeze(-3)
-    weighted = scale(tracks, activity)
+    weighted = tracks * activity
     energy = (power(tracks) * activity) @ activity.mT
     coherence = power(weighted @ weighted.mH.resolve_conj()) / nonzero(energy * energy.mT)
     return probes.trusted_mean(coherence)

@@ -12,7 +12,7 @@ from torchsep.functional.prediction import affordable_taps, past_frames, tap_mas
 from torchsep.functional.prediction_system import toeplitz_system, weighted_system
 from torchsep.functional.support.band_blocks import Section, map_bands, map_sections, swap_bands
 from torchsep.functional.support.levels import band_level, point_power, sounding_frames
-from torchsep.functional.support.linalg import nonzero, scale, summed_power
+from torchsep.functional.support.linalg import nonzero, summed_power
 from torchsep.functional.support.precision import full_precision
 
 LOADING = 1e-5
@@ -129,7 +129,7 @@ def _fit_bands(
     """Set Algorithm 1 up for (band, channel, frame), with the newest `taps` of those that `used` has room for."""
     size = taps * bands.shape[1]
     unused = used.shape[1] - size
-    bands, used = scale(bands, 1 / level), used.narrow(1, unused, size)
+    bands, used = bands * (1 / level), used.narrow(1, unused, size)
     if settings.power_floor is None:
         stress, (system, correlations) = None, toeplitz_system(bands, sounding, used, taps, settings.delay)
     else:
@@ -142,7 +142,7 @@ def _fit_bands(
     else:
         start = warm_start(system, penalty, bands, filters.narrow(-1, unused, size) * used.mT)
     residual, filters = douglas_rachford(system, penalty, schedule, start)
-    return scale(residual, level * sounding), pad(filters, (unused, 0))
+    return residual * (level * sounding), pad(filters, (unused, 0))
 
 
 def _stress(bands: Tensor, sounding: Tensor, used: Tensor, floor: float) -> Tensor:

@@ -8,7 +8,7 @@ from torch.nn.functional import pad
 
 from torchsep.functional.stft import istft, stft
 from torchsep.functional.support.band_blocks import swap_bands
-from torchsep.functional.support.linalg import factorise, identity, nonzero, scale, solve, summed_power, unit_trace
+from torchsep.functional.support.linalg import factorise, identity, nonzero, solve, summed_power, unit_trace
 from torchsep.functional.support.precision import full_precision
 
 AT_RAIL, NEAR_RAIL = 0.999, 0.8
@@ -72,11 +72,11 @@ def declip(waveform: Tensor, clipped: Tensor, sample_rate: int) -> Tensor:
         bands = analyse(restored)
         powers = summed_power(bands).mean(-1, keepdim=True)
         weights = 1 / (powers + 1e-6 * powers.mean())
-        covariance = unit_trace(scale(bands, weights * (intact + 0.01)) @ bands.mH)
+        covariance = unit_trace((bands * (weights * (intact + 0.01))) @ bands.mH)
         precision = solve(factorise(covariance, LOADING), identity(len(waveform), bands))
 
         def gradient(samples: Tensor, precision: Tensor = precision, weights: Tensor = weights) -> Tensor:
-            return istft(swap_bands(scale(precision @ analyse(samples), weights)), 2 * hop, hop, length) * clipped
+            return istft(swap_bands((precision @ analyse(samples)) * weights), 2 * hop, hop, length) * clipped
 
         restored = restored + _conjugate_gradients(gradient, -gradient(restored))
         restored = torch.where(restored * start.sign() < start.abs(), start, restored)

@@ -4,7 +4,7 @@ import torch
 from torch import Tensor
 
 from torchsep.functional.support.band_blocks import map_bands, swap_bands
-from torchsep.functional.support.linalg import nonzero, power, scale
+from torchsep.functional.support.linalg import nonzero, power
 from torchsep.functional.support.precision import full_precision
 
 
@@ -36,4 +36,4 @@ def post_filter(sources: Tensor, variance: Tensor, *, threshold: float = 1.0) ->
     tensor([2., 0.])
     """
     ratio = variance / nonzero(power(sources) + 1e-6 * variance)
-    return scale(sources, (1 - threshold * (ratio + 1e-12).sqrt()).clamp(min=0))
+    return sources * (1 - threshold * (ratio + 1e-12).sqrt()).clamp(min=0)

@@ -7,7 +7,7 @@ from torch import Tensor
 from torch.nn.functional import pad
 
 from torchsep.functional.prediction import past_frames
-from torchsep.functional.support.linalg import factorise, scale, solve, trace, weighted_gram
+from torchsep.functional.support.linalg import factorise, solve, trace, weighted_gram
 
 
 class PredictionSystem(NamedTuple):
@@ -32,7 +32,7 @@ class PredictionSystem(NamedTuple):
 
 def weighted_system(past: Tensor, weights: Tensor, used: Tensor, loading: float) -> PredictionSystem:
     """With `weights` (band, 1, frame) on the frames. `loading` is a share of the mean diagonal."""
-    gram = scale(weighted_gram(past, weights).squeeze(1), used * used.mT)
+    gram = weighted_gram(past, weights).squeeze(1) * (used * used.mT)
     mean = trace(gram) / used.sum(1, keepdim=True).clamp(min=1)
     return PredictionSystem(past, factorise(gram, loading * mean.clamp(min=1)), used)
 
@@ -44,7 +44,7 @@ def toeplitz_system(
     size = taps * bands.shape[1]
     lags = past_frames(bands, taps + delay, 0)
     correlations = lags @ bands.mH.resolve_conj()
-    gram = scale(_gram(correlations, bands, sounding, taps, delay), used * used.mT)
+    gram = _gram(correlations, bands, sounding, taps, delay) * (used * used.mT)
     factor = factorise(gram, (2e-6 * trace(gram)).clamp(min=1))  # I, unless rounding would drown it
     return PredictionSystem(lags.narrow(1, 0, size), factor, used), correlations.narrow(1, 0, size)
 

@@ -6,7 +6,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from torchsep.functional.support.linalg import nonzero, power, scale, unit_columns, whiten
+from torchsep.functional.support.linalg import nonzero, power, unit_columns, whiten
 from torchsep.functional.white_points import WhitePoints
 
 FADE = 0.8  # of the trust in an older signature, at each renewal
@@ -28,9 +28,7 @@ def likeness(points: WhitePoints, signatures: Sequence[Signature], others: Seque
 
     def whitened(group: Sequence[Signature]) -> tuple[Tensor, Tensor]:
         responses, trust = (torch.stack(parts, -1) for parts in zip(*group, strict=True))
-        return unit_columns(
-            whiten(points.factor, unit_columns(scale(responses, points.live.expand(responses.shape))))
-        ), trust
+        return unit_columns(whiten(points.factor, unit_columns(responses * points.live))), trust
 
     (first, trust), (second, other_trust) = whitened(signatures), whitened(others)
     weights = trust.unsqueeze(-1) * other_trust.unsqueeze(-2)

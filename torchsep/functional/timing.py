@@ -12,7 +12,7 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
-from torchsep.functional.support.linalg import nonzero, power, scale
+from torchsep.functional.support.linalg import nonzero, power
 from torchsep.functional.support.precision import full_precision
 
 BAND_HZ = (100.0, 3000.0)
@@ -45,7 +45,7 @@ def take_excerpt(spectrum: Tensor, sample_rate: int, start_s: float, hop_s: floa
     first, last = (min(spectrum.shape[-2] - 1, round(hz / band_hz)) for hz in BAND_HZ)
     bands = spectrum.detach()[:, first : last + 1]
     powers = power(bands)
-    phases = scale(bands, nonzero(powers + 0.01 * powers.mean(-1, keepdim=True)).rsqrt()).to(torch.complex64)
+    phases = (bands * nonzero(powers + 0.01 * powers.mean(-1, keepdim=True)).rsqrt()).to(torch.complex64)
     frequencies_hz = torch.arange(first, last + 1, dtype=torch.float64, device=bands.device) * band_hz
     return Excerpt(phases, frequencies_hz, start_s, hop_s)
 

@@ -14,7 +14,7 @@ from torchsep.functional.prediction import affordable_taps, past_frames, tap_mas
 from torchsep.functional.prediction_system import PredictionSystem, weighted_system
 from torchsep.functional.support.band_blocks import map_bands, swap_bands
 from torchsep.functional.support.levels import band_level, point_power, sounding_frames
-from torchsep.functional.support.linalg import nonzero, power, real_parts, scale
+from torchsep.functional.support.linalg import nonzero, power, real_parts
 from torchsep.functional.support.precision import full_precision
 from torchsep.functional.support.smoothing import moving_average
 from torchsep.functional.weighted_prediction import LOADING, presence
@@ -73,8 +73,8 @@ def track_prediction(
         if count:
             length, own_taps = usable_taps(sounding, channels, length, frames_per_coefficient)
             shares = wanted / nonzero(power(own))
-            run = _Bands(scale(heard, loudness.rsqrt()), scale(own, level.rsqrt()), level, shares, swap_bands(present))
-            own = scale(_refine(run, tap_mask(own_taps, length, channels), delay, effort), level.sqrt() * sounding)
+            run = _Bands(heard * loudness.rsqrt(), own * level.rsqrt(), level, shares, swap_bands(present))
+            own = _refine(run, tap_mask(own_taps, length, channels), delay, effort) * (level.sqrt() * sounding)
         parts.append(own)
     return swap_bands(torch.cat(parts, -3))
 

@@ -6,7 +6,7 @@ from torch import Tensor
 from torchsep.functional.prediction import affordable_taps, past_frames, tap_mask, usable_taps
 from torchsep.functional.support.band_blocks import map_bands, swap_bands
 from torchsep.functional.support.levels import band_level, inverse_power_weights, point_power, sounding_frames
-from torchsep.functional.support.linalg import factorise, scale, solve, trace
+from torchsep.functional.support.linalg import factorise, solve, trace
 from torchsep.functional.support.precision import full_precision
 from torchsep.functional.support.smoothing import moving_average
 
@@ -46,19 +46,19 @@ def weighted_prediction(
     size = length * channels
 
     def predict(bands: Tensor, weights: Tensor, level: Tensor, sounding: Tensor, own_taps: Tensor) -> list[Tensor]:
-        bands = scale(bands, 1 / level)
+        bands = bands * (1 / level)
         past = past_frames(bands, length, delay)
         used = tap_mask(own_taps, length, channels)
         conjugate = torch.cat([past, bands], 1).conj().resolve_conj()
         filters = []
         for weight in weights.split(1, dim=1):
-            weighted = scale(conjugate, weight).mT
+            weighted = (conjugate * weight).mT
             gram, pull = (past @ weighted).split([size, channels], -1)
-            gram = scale(gram, used * used.mT)
+            gram = gram * (used * used.mT)
             loading = LOADING * (trace(gram) / used.sum(1, keepdim=True).clamp(min=1)).clamp(min=1)
             filters.append(solve(factorise(gram, loading), pull * used).mH)
         late = (torch.cat(filters, 1) @ past).unflatten(1, (-1, channels))
-        return [scale(bands.unsqueeze(1) - late, (level * sounding).unsqueeze(1))]
+        return [(bands.unsqueeze(1) - late) * (level * sounding).unsqueeze(1)]
 
     weights = inverse_power_weights(source_power, POWER_FLOOR) * presence(source_power, sounding)
     inputs = [swap_bands(x) for x in (spectrum, weights, band_level(powers, sounding).sqrt(), sounding, own_taps)]

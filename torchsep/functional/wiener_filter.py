@@ -4,7 +4,7 @@ import torch
 from torch import Tensor
 
 from torchsep.functional.support.band_blocks import block_bytes, join
-from torchsep.functional.support.linalg import nonzero, power, scale
+from torchsep.functional.support.linalg import nonzero, power
 from torchsep.functional.support.smoothing import moving_average, smooth
 
 SURROUNDING_BANDS = 33
@@ -29,7 +29,7 @@ def _filter(floor: float, sources: Tensor, noise_power: Tensor, masks: Tensor) -
     noise = noise_power * 2 * (1.1 - smooth(masks))
     # The gain of the surrounding bands has an equal say, so that lone peaks of noise do not ring through.
     narrow, wide = _share(signal, noise), _share(*(moving_average(x, SURROUNDING_BANDS, -2) for x in (signal, noise)))
-    return scale(sources, floor + (1 - floor) * (narrow * wide + 1e-12).sqrt())
+    return sources * (floor + (1 - floor) * (narrow * wide + 1e-12).sqrt())
 
 
 def _share(signal: Tensor, noise: Tensor) -> Tensor:

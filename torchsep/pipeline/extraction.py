@@ -13,7 +13,7 @@ from torchsep.functional.prediction import affordable_taps
 from torchsep.functional.prediction_worth import prediction_worth
 from torchsep.functional.spatial_mixture import initial_masks
 from torchsep.functional.support.levels import band_energy, channel_gains, microphones
-from torchsep.functional.support.linalg import blend, nonzero, power, scale
+from torchsep.functional.support.linalg import blend, nonzero, power
 from torchsep.functional.support.smoothing import moving_average
 from torchsep.nn.dereverberation import MCLP, TrackPrediction
 from torchsep.nn.stft import band_frequencies
@@ -82,12 +82,12 @@ def extract(
             linear, noise_power = beamform(each, carries.own_beamformer, source_power)
     filtered = _wiener(pipeline, linear, noise_power, masks)
     if proposal.activity is not None:
-        filtered = scale(filtered, _gate(proposal.activity))
+        filtered = filtered * _gate(proposal.activity)
     if pipeline.wiener_filter is None or proposal.voices is None:
         return linear, filtered
     # No beam cancels as many talkers as there are microphones, so there the masks must do the rest.
     is_crowded = (proposal.voices > microphones(dry))[..., None, None, None]
-    return linear, scale(filtered, torch.where(is_crowded, (masks + MASK_FLOOR).sqrt(), 1.0))
+    return linear, filtered * torch.where(is_crowded, (masks + MASK_FLOOR).sqrt(), 1.0)
 
 
 def _beamform(
@@ -103,9 +103,9 @@ def _beamform(
     if intact is None:
         return beamformer(spectrum, masks, steering, *source_power, carry=carry)
     fade = torch.where(intact, 1.0, FADED)[..., None, None, :]
-    faded = scale(spectrum, fade if spectrum.ndim == fade.ndim else fade.unsqueeze(-2))
+    faded = spectrum * (fade if spectrum.ndim == fade.ndim else fade.unsqueeze(-2))
     linear, noise_power = beamformer(faded, masks, steering, *source_power, carry=carry)
-    return scale(linear, 1 / fade), noise_power
+    return linear * (1 / fade), noise_power
 
 
 def _gate(activity: Tensor) -> Tensor:

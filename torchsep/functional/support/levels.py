@@ -30,9 +30,10 @@ def band_level(power: Tensor, sounding: Tensor) -> Tensor:
 
 def quiet_level(power: Tensor, sounding: Tensor) -> Tensor:
     """What `power` (..., frame) stays below in its quietest sounding frames: (..., 1)."""
-    ordered = torch.where(sounding > 0, power, torch.inf).sort(-1)[0]
+    most = min(power.shape[-1], int(QUIET_SHARE * power.shape[-1]) + 2)
+    ordered = (power - sounding.log()).topk(most, largest=False)[0]  # silent frames come last
     rank = (QUIET_SHARE * sounding.sum(-1, keepdim=True)).long()
-    return torch.take_along_dim(ordered, rank, -1).nan_to_num(posinf=0)
+    return ordered.gather(-1, rank.expand(*ordered.shape[:-1], 1)).nan_to_num(posinf=0)
 
 
 def band_energy(spectrum: Tensor) -> Tensor:

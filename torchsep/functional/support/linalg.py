@@ -9,20 +9,12 @@ MOST_EIGH_MATRICES = 8192  # cuSOLVER's batched solver is reported to fail near 
 
 def power(values: Tensor) -> Tensor:
     """Squared magnitude, with a finite gradient at zero."""
-    real, imag = values.real, values.imag
-    return torch.addcmul(real * real, imag, imag)
+    return torch.add(*torch.view_as_real(values.resolve_conj()).square().unbind(-1))
 
 
 def summed_power(values: Tensor) -> Tensor:
     """Squared magnitude summed over rows: (..., rows, columns) to (..., 1, columns)."""
-    parts = torch.view_as_real(values.resolve_conj()).square().sum(-3, keepdim=True)
-    return parts[..., 0] + parts[..., 1]
-
-
-def scale(values: Tensor, gain: Tensor) -> Tensor:
-    """Complex times real, without the complex copy of `gain` that `*` would make."""
-    parts = torch.view_as_real(values.resolve_conj())
-    return torch.view_as_complex(parts * (gain.unsqueeze(-1) if gain.shape[-1] == 1 else torch.stack([gain, gain], -1)))
+    return torch.add(*torch.view_as_real(values.resolve_conj()).square().sum(-3, keepdim=True).unbind(-1))
 
 
 def blend(start: Tensor, end: Tensor, share: Tensor) -> Tensor:
@@ -32,11 +24,11 @@ def blend(start: Tensor, end: Tensor, share: Tensor) -> Tensor:
 
 def nonzero(level: Tensor) -> Tensor:
     """A level to divide by: one stands in for silence, where any floor would blow up the gradient."""
-    return torch.where(level > torch.finfo(level.dtype).tiny ** 0.8, level, 1.0)
+    return torch.threshold(level, torch.finfo(level.dtype).tiny ** 0.8, 1.0)
 
 
 def unit_columns(vectors: Tensor) -> Tensor:
-    return scale(vectors, nonzero(summed_power(vectors)).rsqrt())
+    return vectors * nonzero(summed_power(vectors)).rsqrt()
 
 
 def diagonal(matrix: Tensor) -> Tensor:
@@ -53,19 +45,19 @@ def identity(size: int, like: Tensor) -> Tensor:
 
 
 def unit_trace(matrix: Tensor) -> Tensor:
-    return scale(matrix, nonzero(trace(matrix)).reciprocal())
+    return matrix * nonzero(trace(matrix)).reciprocal()
 
 
 def factorise(matrix: Tensor, loading: Tensor | float) -> Tensor:
     """The lower Cholesky factor of `matrix` + `loading` I: the one guarded solver.
 
-    Should rounding defeat the loading, the factor becomes a large multiple of the identity, so that a
-    solve gives next to nothing instead of NaN.
+    Should rounding defeat the loading, the factor is filled with a large number, so that a solve
+    gives next to nothing instead of NaN.
     """
     loaded = matrix.clone()
     loaded.diagonal(dim1=-2, dim2=-1).add_(loading[..., 0] if isinstance(loading, Tensor) else loading)
     factor, failed = torch.linalg.cholesky_ex(loaded)
-    return torch.where((failed == 0)[..., None, None], factor.mT, identity(matrix.shape[-1], matrix) * GIVE_UP).mT
+    return factor.mT.masked_fill(failed.bool()[..., None, None], GIVE_UP).mT
 
 
 def whiten(factor: Tensor, values: Tensor) -> Tensor:
@@ -73,8 +65,8 @@ def whiten(factor: Tensor, values: Tensor) -> Tensor:
 
 
 def solve(factor: Tensor, values: Tensor) -> Tensor:
-    """Solve with a factor from `factorise`. The second half is transposed, so the factor is never conjugated."""
-    return torch.linalg.solve_triangular(factor, whiten(factor, values).mH, upper=False, left=False).mH
+    """Solve with a factor from `factorise`."""
+    return torch.linalg.solve_triangular(factor.mH, whiten(factor, values), upper=True)
 
 
 def largest_first_eigenvectors(matrix: Tensor) -> Tensor:
@@ -89,8 +81,9 @@ def principal_vector(matrix: Tensor) -> Tensor:
     """The leading eigenvector (..., n, 1) of a covariance, by squaring, since `eigh` reads from the device."""
     matrix = unit_trace(matrix)
     for _ in range(3):
-        matrix = unit_trace(matrix @ matrix)
-    return unit_columns(torch.take_along_dim(matrix, diagonal(matrix).argmax(-1)[..., None, None], -1))
+        matrix = matrix @ matrix
+    strongest = diagonal(matrix).argmax(-1)[..., None, None]
+    return unit_columns(matrix.gather(-1, strongest.expand(*matrix.shape[:-1], 1)))
 
 
 def pack(matrix: Tensor) -> Tensor:
@@ -99,8 +92,8 @@ def pack(matrix: Tensor) -> Tensor:
 
 
 def unpack(packed: Tensor, size: int) -> Tensor:
-    half = packed.unflatten(-1, (size, size)) / 2
-    return torch.complex(half + half.mT, half - half.mT)
+    square = packed.unflatten(-1, (size, size))
+    return torch.complex(square, square.mT).mT * (0.5 - 0.5j)
 
 
 def real_parts(values: Tensor) -> Tensor:
@@ -113,7 +106,8 @@ def weighted_gram(vectors: Tensor, weights: Tensor) -> Tensor:
 
     Real part plus imaginary part determine a Hermitian matrix, and take half the arithmetic of a complex product.
     """
-    turned = real_parts(vectors.unsqueeze(1) * torch.complex(weights, -weights).unsqueeze(2))
+    vectors, weights = vectors.contiguous(), (weights * (1 - 1j)).contiguous()
+    turned = real_parts(vectors.unsqueeze(1) * weights.unsqueeze(2))
     return unpack((turned.flatten(1, 2) @ real_parts(vectors).mT).view(*weights.shape[:2], -1), vectors.shape[1])
 
 
