@@ -30,26 +30,37 @@ def alike_moments(points: WhitePoints, count: int) -> Tensor:
     anchors = _anchors(points.sounding)
     similarity = _similarity(points, anchors)
     # Each anchor stands for the mean of the anchors that are most like it.
-    kin = torch.take_along_dim(similarity, anchors, -1).clamp(min=0)
+    kin = _at(similarity, anchors).clamp(min=0)
     weights = (kin / nonzero(kin.amax(-1, keepdim=True))) ** SHARPNESS
     weights = weights / nonzero(weights.sum(-1, keepdim=True))
     alike = weights @ similarity
-    size = (weights * torch.take_along_dim(alike, anchors, -1)).sum(-1, keepdim=True)
+    size = (weights * _at(alike, anchors)).sum(-1, keepdim=True)
     candidates = (alike * size.clamp(min=1e-4).rsqrt()).clamp(min=0)
 
-    explained = torch.zeros_like(candidates.narrow(-2, 0, 1))
-    found, novelties = [], []
-    for _ in range(count):
-        gain = (candidates.detach().square() - explained.detach().square()).clamp(min=0).sum(-1, keepdim=True)
-        profile = torch.take_along_dim(candidates, gain.argmax(-2, keepdim=True), -2)
-        found.append(profile)
-        novelties.append(_best((profile - explained).clamp(min=0)) / nonzero(_best(profile)))
-        explained = torch.maximum(explained, profile)
-    activity, novelty = torch.cat(found, -2), torch.cat(novelties, -2)
-    activity = (activity / nonzero(activity.amax(-1, keepdim=True))).square() * (novelty > LEAST_NOVELTY)
+    found = _rows(candidates, _picks(candidates.detach(), count))
+    explained = pad(found.detach().cummax(-2)[0], (0, 0, 1, -1))
+    is_new = _best((found.detach() - explained).clamp(min=0)) > LEAST_NOVELTY * _best(found.detach())
+    activity = (found / nonzero(found.amax(-1, keepdim=True))).square() * is_new
     shares = activity / (activity.sum(-2, keepdim=True) + UNCLAIMED)
     frames = shares.unsqueeze(-1).expand(*shares.shape, MOMENT_FRAMES).flatten(-2)
     return frames.narrow(-1, 0, points.outer.shape[-1])
+
+
+def _picks(candidates: Tensor, count: int) -> Tensor:
+    """One by one, the candidate that adds most to those before it: (..., count, 1)."""
+    unexplained, picks = candidates.square(), []
+    for _ in range(count):
+        picks.append(unexplained.sum(-1, keepdim=True).argmax(-2, keepdim=True))
+        unexplained = (unexplained - _rows(unexplained, picks[-1])).relu_()
+    return torch.cat(picks, -2)
+
+
+def _rows(matrix: Tensor, rows: Tensor) -> Tensor:
+    return matrix.gather(-2, rows.expand(*rows.shape[:-1], matrix.shape[-1]))
+
+
+def _at(rows: Tensor, anchors: Tensor) -> Tensor:
+    return rows.gather(-1, anchors.expand(*rows.shape[:-1], -1))
 
 
 def _anchors(sounding: Tensor) -> Tensor:
@@ -61,18 +72,23 @@ def _anchors(sounding: Tensor) -> Tensor:
 
 def _similarity(points: WhitePoints, anchors: Tensor) -> Tensor:
     """The mean over bands of the inner products of the moments' spatial covariances: (..., anchor, moment)."""
-    live = points.live.squeeze(-1)
-    isotropic = torch.diag_embed(live / live.sum(-1, keepdim=True).clamp(min=1)).flatten(-2).unsqueeze(-1)
-    moments = (_pooled(points.outer) - isotropic * _pooled(points.sounding)).flatten(-3, -2)
-    similarity = torch.take_along_dim(moments, anchors, -1).mT @ moments / live.shape[-2]
+    moments, sounding = _pooled(points.outer).flatten(-3, -2), _pooled(points.sounding.squeeze(-2))
+    if moments.shape[-1] > MOST_ANCHORS:
+        products = _at(moments, anchors).mT @ moments
+    else:
+        products = _at(moments.mT @ moments, anchors).mT
+    # What any two sounds share is left out: the isotropic part of their covariances.
+    live = points.live.sum(-2, keepdim=True)
+    isotropic = (live.sign() / live.clamp(min=1)).sum(-3) * _at(sounding, anchors).mT * sounding
+    similarity = (products - isotropic) / (MOMENT_FRAMES**2 * live.shape[-3])
     # A moment shares its noise with itself and its neighbours.
     return similarity * ((anchors.mT - torch.arange(similarity.shape[-1], device=anchors.device)).abs() > 1)
 
 
 def _pooled(frames: Tensor) -> Tensor:
-    frames = pad(frames, (0, -frames.shape[-1] % MOMENT_FRAMES))
-    first, second = frames.unflatten(-1, (frames.shape[-1] // MOMENT_FRAMES, MOMENT_FRAMES)).unbind(-1)
-    return (first + second) / 2
+    """The sum of each moment's two frames."""
+    first, second = frames[..., ::2], frames[..., 1::2]
+    return first + (second if second.shape == first.shape else pad(second, (0, 1)))
 
 
 def _best(profile: Tensor) -> Tensor:

@@ -7,8 +7,8 @@ from torch import Tensor
 
 from torchsep.functional.covariance import Carry, no_carry, weighted_covariances
 from torchsep.functional.geometric_separation import demix
-from torchsep.functional.support.levels import inverse_power_weights, point_power, sounding_frames
-from torchsep.functional.support.linalg import factorise, nonzero, solve, summed_power, trace, unit_trace
+from torchsep.functional.support.levels import inverse_power_weights, point_power, some_bands, sounding_frames
+from torchsep.functional.support.linalg import factorise, nonzero, power, solve, summed_power, trace, unit_trace
 from torchsep.functional.support.precision import full_precision
 
 LOADING = 1e-6  # of the trace; small arrays need deep nulls at low frequencies
@@ -19,8 +19,7 @@ class BeamformerSums(NamedTuple):
     """Each talker's sums over frames. The spatial covariances are (..., source, freq, channel, channel)."""
 
     target: Tensor
-    noise: Tensor
-    minimised: Tensor  # the noise again, or weighted toward the points where the talker is quiet
+    noise: Tensor  # it may be weighted toward the points where the talker is quiet
     noise_frames: Tensor  # (..., source, freq, 1)
 
 
@@ -49,26 +48,27 @@ def beamform(
     """
     shared = spectrum.ndim == masks.ndim
     each = spectrum.unsqueeze(-4) if shared else spectrum
-    sounding = sounding_frames(point_power(each.narrow(-4, 0, 1))).squeeze(-4)
+    sounding = sounding_frames(point_power(some_bands(each.narrow(-4, 0, 1)))).squeeze(-4)
     others = ((1 - masks).square() + LEAST_NOISE_SHARE) * sounding
     if activity is not None:
         others = others * activity.unsqueeze(-2)
-    weights = [masks, others]
-    if source_power is not None:
-        weights.append(others * (inverse_power_weights(source_power, 1e-2) + 1e-12).sqrt())
+    stressed = others if source_power is None else others * (inverse_power_weights(source_power, 1e-2) + 1e-12).sqrt()
+    weights, own_frames = [masks, stressed], others.sum(-1, keepdim=True)
     if shared:
-        sums = weighted_covariances(spectrum, torch.cat(weights, -3)).chunk(len(weights), -4)
+        sums = weighted_covariances(spectrum, torch.cat(weights, -3)).chunk(2, -4)
     else:
         sums = weighted_covariances(spectrum, torch.stack(weights, -3)).unbind(-4)
-    target, noise, minimised, frames = carry(BeamformerSums(sums[0], sums[1], sums[-1], others.sum(-1, keepdim=True)))
+    target, noise, frames = carry(BeamformerSums(sums[0], sums[1], own_frames))
 
-    ratio = solve(factorise(unit_trace(minimised), LOADING), unit_trace(target))
+    ratio = solve(factorise(unit_trace(noise), LOADING), unit_trace(target))
     reference = (steering / nonzero(summed_power(steering))).movedim(-1, -3).unsqueeze(-1)
     filters = ratio @ reference / nonzero(trace(ratio))
     # That normalisation turns bands down as far as they are noisy or reverberant. Restore the overall level.
     wanted, passed = ((filters.mH @ target @ other).real.sum(-3, keepdim=True) for other in (reference, filters))
     filters = filters * (wanted / nonzero(passed))
-    leak = (filters.mH @ noise @ filters).real.squeeze(-1) / nonzero(frames)
-    if shared:
-        return demix(spectrum, filters.mH.squeeze(-2).transpose(-3, -2)), leak.clamp(min=0)
-    return demix(spectrum, filters.mH).squeeze(-3), leak.clamp(min=0)
+    outputs = (
+        demix(spectrum, filters.mH.squeeze(-2).transpose(-3, -2)) if shared else demix(spectrum, filters.mH).squeeze(-3)
+    )
+    if source_power is not None:
+        return outputs, (power(outputs) * others).sum(-1, keepdim=True) / nonzero(own_frames)
+    return outputs, ((filters.mH @ noise @ filters).real.squeeze(-1) / nonzero(frames)).clamp(min=0)

@@ -10,14 +10,16 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
-from torchsep.functional.delays import delay_correlations, place_fits
+from torchsep.functional.delays import delay_correlations, delay_table, place_fits
 from torchsep.functional.steering import diffuse_coherence, steering_vectors
 from torchsep.functional.support.band_blocks import swap_bands
 from torchsep.functional.support.linalg import (
     factorise,
+    identity,
     nonzero,
     power,
     principal_vector,
+    summed_power,
     unit_columns,
     unit_trace,
     unpack,
@@ -59,28 +61,30 @@ class PlaneWaveFit:
     """Scores directions against arrivals, through a superdirective beam, which reverberation and noise pull less."""
 
     def __init__(self, arrivals: Arrivals, positions: Tensor, frequencies_hz: Tensor) -> None:
-        self.positions, self.frequencies_hz, self.live = positions, frequencies_hz, arrivals.live
-        diffuse = diffuse_coherence(positions, frequencies_hz) * (self.live * self.live.mT)
-        self.factor = factorise((diffuse + arrivals.background) / 2, LOADING)
-        self.responses = unit_columns(whiten(self.factor, arrivals.responses))
-        self.weights = arrivals.weights * (frequencies_hz / 1000).view(-1, 1, 1)
+        self.positions, self.frequencies_hz, live = positions, frequencies_hz, arrivals.live
+        diffuse = diffuse_coherence(positions, frequencies_hz) * (live * live.mT)
+        factor = factorise((diffuse + arrivals.background) / 2, LOADING)
+        self.whitening = whiten(factor, identity(factor.shape[-1], factor)) * live.mT
+        self.beams = unit_columns(self.whitening @ arrivals.responses).mH.resolve_conj()
+        self.weights = (arrivals.weights * (frequencies_hz / 1000).view(-1, 1, 1)).mT
 
     def everywhere(self, grid: Tensor) -> Tensor:
         """The same directions (direction, 3) for all sources: (..., source, direction)."""
-        return (power(self.responses.mH @ self._waves(grid)) * self.weights.mT).sum(-3)
+        waves = self._waves(grid)
+        return (power(self.beams @ waves) * self.weights / nonzero(summed_power(waves))).sum(-3)
 
     def around(self, candidates: Tensor) -> Tensor:
         """Each source's own directions (..., source, candidate, 3): (..., source, candidate)."""
-        waves = self._waves(candidates.flatten(-3, -2)).unflatten(-1, candidates.shape[-3:-1])
-        return (power((self.responses.conj().unsqueeze(-1) * waves).sum(-3)) * self.weights.mT).sum(-3)
+        waves, shape = self._waves(candidates.flatten(-3, -2)), candidates.shape[-3:-1]
+        passed = (self.beams @ waves).unflatten(-1, shape).diagonal(dim1=-3, dim2=-2).mT
+        return (power(passed) * self.weights / nonzero(summed_power(waves)).squeeze(-2).unflatten(-1, shape)).sum(-3)
 
     def share(self, directions: Tensor) -> Tensor:
         """How much of each source comes from its direction (..., source, 3), 0 to 1."""
-        return self.around(directions.unsqueeze(-2)).squeeze(-1) / nonzero(self.weights.sum((-3, -2)))
+        return (self.around(directions.unsqueeze(-2)) / nonzero(self.weights.sum(-3))).squeeze(-1)
 
     def _waves(self, directions: Tensor) -> Tensor:
-        waves = steering_vectors(self.positions, directions, self.frequencies_hz)
-        return unit_columns(whiten(self.factor, waves * self.live))
+        return self.whitening @ steering_vectors(self.positions, directions, self.frequencies_hz)
 
 
 def lowered(directions: Tensor, shares: Tensor, axes: Tensor) -> Tensor:
@@ -102,7 +106,7 @@ def geometry_agreement(
     lie near and far, toward the sources' `directions` and along the `grid`.
     """
     responses, weights = arrivals.responses.movedim(-1, -3), arrivals.weights.squeeze(-2).mT
-    correlations = delay_correlations(responses, weights, frequencies_hz)
+    correlations = delay_correlations(responses, weights, delay_table(frequencies_hz))
     best = [
         place_fits(
             correlations, positions.unsqueeze(-3), torch.cat([toward * distance for distance in DISTANCES_M], -2)

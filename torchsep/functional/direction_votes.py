@@ -8,8 +8,8 @@ from torch.nn.functional import pad
 
 from torchsep.functional.steering import diffuse_coherence, steering_vectors
 from torchsep.functional.support.band_blocks import block_bytes, map_bands, swap_bands
-from torchsep.functional.support.levels import band_energy, point_power, sounding_frames
-from torchsep.functional.support.linalg import nonzero, pack, packed_outer, power
+from torchsep.functional.support.levels import band_energy, point_power, some_bands, sounding_frames
+from torchsep.functional.support.linalg import nonzero, packed_gram, packed_outer, power
 from torchsep.functional.support.precision import full_precision
 
 CELL_BANDS, CELL_FRAMES = 8, 3
@@ -28,18 +28,19 @@ class Cells(NamedTuple):
 
 @full_precision
 def direction_votes(
-    spectrum: Tensor, positions: Tensor, frequencies_hz: Tensor, directions: Tensor
+    spectrum: Tensor, positions: Tensor, frequencies_hz: Tensor, directions: Tensor, band_step: int = 1
 ) -> tuple[Tensor, Cells]:
     """The share of bands that point at each direction, for each slot of three frames.
 
     Args:
         spectrum: the bands that vote, (..., channel, freq, frame); a multiple of eight is used.
         positions, frequencies_hz, directions: as in `steering_vectors`; `directions` is (direction, 3).
+        band_step: with 2, a cell is judged by every second of its bands.
 
     Returns:
         The votes (..., slot, direction), and the cells that cast them.
     """
-    covariances, centres_hz, live = _pool(spectrum, frequencies_hz)
+    covariances, centres_hz, live = _pool(spectrum, frequencies_hz, band_step)
     microphones = live.sum(-1).clamp(min=1)
     live = live / microphones.unsqueeze(-1)
     live_pairs = (live.unsqueeze(-1) * live.unsqueeze(-2)).unsqueeze(-3)
@@ -97,22 +98,23 @@ def _vote(fit: Tensor, best: Tensor, chance: Tensor, exponent: int) -> Tensor:
     return fit.sub_(best).mul_(sharpness).clamp_(-20, 0).exp_().mul_(lead**exponent)
 
 
-def _pool(spectrum: Tensor, frequencies_hz: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+def _pool(spectrum: Tensor, frequencies_hz: Tensor, band_step: int) -> tuple[Tensor, Tensor, Tensor]:
     channels, bands, frames = spectrum.shape[-3:]
-    groups = bands // CELL_BANDS
-    spectrum = spectrum.narrow(-2, 0, groups * CELL_BANDS)
+    groups, members = bands // CELL_BANDS, CELL_BANDS // band_step
+    chosen = slice(0, groups * CELL_BANDS, band_step)
+    spectrum = spectrum[..., chosen, :]
     energy = band_energy(spectrum)
     live = (energy.sum(-1) > 0).to(energy.dtype)
-    sounding = sounding_frames(point_power(spectrum)).sum(-1, keepdim=True).clamp(min=1)
+    sounding = sounding_frames(point_power(some_bands(spectrum))).sum(-1, keepdim=True).clamp(min=1)
     # Bands that hold only rounding noise or a resampler's images stay below this and do not vote.
     floor = 1e-7 * nonzero(energy.mean((-2, -1))[..., None, None, None] / sounding)
 
     def outer_products(bands: Tensor, floor: Tensor) -> list[Tensor]:
         phases = pad(bands * (power(bands) + floor).rsqrt(), (0, -frames % CELL_FRAMES))
-        cells = phases.view(len(bands), CELL_BANDS, channels, -1, CELL_FRAMES).permute(0, 3, 2, 1, 4).flatten(3)
-        return [pack(cells @ cells.mH.resolve_conj())]
+        cells = phases.view(len(bands), members, channels, -1, CELL_FRAMES).permute(0, 3, 2, 1, 4).flatten(3)
+        return [packed_gram(cells)]
 
-    grouped = swap_bands(spectrum).unflatten(-3, (groups, CELL_BANDS)).flatten(-3, -2)
-    sums = map_bands(outer_products, [grouped, floor], values_per_band=5 * CELL_BANDS * channels * frames)[0]
-    perfect = CELL_BANDS * CELL_FRAMES * live.sum(-1).clamp(min=1)[..., None, None, None] ** 2
-    return sums / perfect, frequencies_hz.narrow(0, 0, groups * CELL_BANDS).view(groups, -1).mean(1), live
+    grouped = swap_bands(spectrum).unflatten(-3, (groups, members)).flatten(-3, -2)
+    sums = map_bands(outer_products, [grouped, floor], values_per_band=5 * members * channels * frames)[0]
+    perfect = members * CELL_FRAMES * live.sum(-1).clamp(min=1)[..., None, None, None] ** 2
+    return sums / perfect, frequencies_hz[chosen].reshape(groups, -1).mean(1), live

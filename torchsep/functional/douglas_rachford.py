@@ -43,17 +43,16 @@ class Iterate(NamedTuple):
     pull: Tensor  # X^H times what the next step is to explain
 
 
-def douglas_rachford(
-    system: PredictionSystem, penalty: Penalty, schedule: Schedule, start: Iterate
-) -> tuple[Tensor, Tensor]:
-    """The residual and the filters. The paper's iteration with lambda = 1/2, in increments, which suit float32."""
+def douglas_rachford(system: PredictionSystem, penalty: Penalty, schedule: Schedule, start: Iterate) -> Tensor:
+    """The filters. The paper's iteration with lambda = 1/2, in increments, which suit float32."""
     filters, residual, clipped, thresholds, pull = start
     checked = residual
     for done in range(1, schedule.iterations + 1):
         step = system.solve(pull)  # project onto z = y - X u
-        filters, residual = filters + step, residual - system.predict(step)
+        filters = filters + step
         if done == schedule.iterations:
             break
+        residual = residual - system.predict(step)
         z = residual + clipped
         size = penalty.magnitude(z)
         if done % schedule.reweight_every == 0:
@@ -62,8 +61,8 @@ def douglas_rachford(
             if schedule.tolerance and not system.used.any():
                 break
         previous, clipped = clipped, _clip(z, size, thresholds)  # the soft threshold
-        pull = system.correlate(penalty.stressed(torch.lerp(previous, clipped, 2)))  # the reflection
-    return residual, filters
+        pull = system.correlate(penalty.stressed((clipped - previous).add_(clipped)))  # the reflection
+    return filters
 
 
 def cold_start(system: PredictionSystem, penalty: Penalty, bands: Tensor, correlations: Tensor | None) -> Iterate:

@@ -1,40 +1,46 @@
 """Geometric source separation (Parra and Alvino), by gradient descent."""
 
+import torch
 from torch import Tensor
 
 from torchsep.functional.support.band_blocks import swap_bands
-from torchsep.functional.support.linalg import identity, nonzero, power, summed_power, unit_trace
+from torchsep.functional.support.linalg import nonzero, summed_power, unit_trace
 from torchsep.functional.support.precision import full_precision
 
 
 def separation_gradient(demixing: Tensor, covariance: Tensor, steering: Tensor) -> tuple[Tensor, Tensor]:
     """The gradient of the paper's cost (gamma = 1), and a bound on the curvature of its decorrelation term."""
-    eye = identity(demixing.shape[-2], demixing)
     seen = demixing @ covariance
-    crosstalk = seen @ demixing.mH * (1 - eye)
-    gradient = crosstalk @ seen + (demixing @ steering - eye) @ steering.mH
-    return gradient, 2 * _norm(seen).square() + _norm(crosstalk)
+    crosstalk, error = seen @ demixing.mH, demixing @ steering
+    crosstalk.diagonal(dim1=-2, dim2=-1).zero_()
+    error.diagonal(dim1=-2, dim2=-1).sub_(1)
+    size = _norm(seen)
+    return crosstalk @ seen + error @ steering.mH, torch.addcmul(_norm(crosstalk), size, size, value=2)
 
 
 @full_precision
-def geometric_separation(covariance: Tensor, steering: Tensor, *, iterations: int = 50) -> Tensor:
+def geometric_separation(
+    covariance: Tensor, steering: Tensor, *, iterations: int = 50, momentum: float = 0.0
+) -> Tensor:
     """Weights that pass each talker's direction, block the others', and decorrelate the outputs.
 
     Args:
         covariance: of the dereverberated channels, (..., freq, channel, channel), at any scale.
         steering: (..., freq, channel, source). A source whose column is zero gets zero weights.
         iterations: steps from delay-and-sum. Each is the inverse of a bound on the curvature.
+        momentum: Nesterov's, below 1. With 0.75, nine steps get about as far as 24 plain ones.
 
     Returns:
         (..., freq, source, channel), for `demix`.
     """
     covariance = unit_trace(covariance)
-    covariance = covariance / _norm(covariance)
-    demixing = (steering / nonzero(summed_power(steering))).mH
-    constraint_curvature = _norm(steering.mH @ steering)
+    covariance = covariance * nonzero(_norm(covariance)).reciprocal()
+    demixing = ahead = (steering * nonzero(summed_power(steering)).reciprocal()).mH.resolve_conj()
+    constraint_curvature = nonzero(_norm(steering.mH @ steering))
     for _ in range(iterations):
-        gradient, curvature = separation_gradient(demixing, covariance, steering)
-        demixing = demixing - gradient / (constraint_curvature + curvature)
+        gradient, curvature = separation_gradient(ahead, covariance, steering)
+        before, demixing = demixing, ahead - gradient * (constraint_curvature + curvature).reciprocal()
+        ahead = torch.add(demixing, demixing - before, alpha=momentum) if momentum else demixing
     return demixing
 
 
@@ -45,4 +51,4 @@ def demix(spectrum: Tensor, demixing: Tensor) -> Tensor:
 
 
 def _norm(matrix: Tensor) -> Tensor:
-    return (power(matrix).sum((-2, -1), keepdim=True) + 1e-12).sqrt()
+    return torch.linalg.vector_norm(torch.view_as_real(matrix.resolve_conj()), dim=(-3, -2, -1))[..., None, None]

@@ -68,13 +68,13 @@ def _shared_coherence(probes: ProbeTracks, activity: Tensor) -> Tensor:
     """Squared coherence between tracks, over the frames in which both are active."""
     tracks, activity = swap_bands(probes.tracks), (activity / nonzero(activity.amax(-1, keepdim=True))).unsqueeze(-3)
     weighted = tracks * activity
-    energy = (power(tracks) * activity) @ activity.mT
+    energy = (swap_bands(probes.powers) * activity) @ activity.mT
     coherence = power(weighted @ weighted.mH.resolve_conj()) / nonzero(energy * energy.mT)
     return probes.trusted_mean(coherence)
 
 
 def _envelope_correlation(probes: ProbeTracks, sounding: Tensor) -> Tensor:
-    envelope = (power(probes.tracks) * probes.clarity.unsqueeze(-1)).sum(-2).sqrt()
+    envelope = (probes.powers * probes.clarity.unsqueeze(-1)).sum(-2).sqrt()
     envelope = (envelope - envelope.sum(-1, keepdim=True) / sounding.sum(-1, keepdim=True).clamp(min=1)) * sounding
     envelope = envelope * nonzero(envelope.square().sum(-1, keepdim=True)).rsqrt()
     return envelope @ envelope.mT

@@ -1,6 +1,7 @@
 """Multichannel linear prediction: sets up the paper's Algorithm 1, in `douglas_rachford.py`, for each band."""
 
 from functools import partial
+from itertools import pairwise, starmap
 from typing import NamedTuple
 
 import torch
@@ -12,19 +13,22 @@ from torchsep.functional.prediction import affordable_taps, past_frames, tap_mas
 from torchsep.functional.prediction_system import toeplitz_system, weighted_system
 from torchsep.functional.support.band_blocks import Section, map_bands, map_sections, swap_bands
 from torchsep.functional.support.levels import band_level, point_power, sounding_frames
-from torchsep.functional.support.linalg import nonzero, summed_power
+from torchsep.functional.support.linalg import nonzero
 from torchsep.functional.support.precision import full_precision
 
 LOADING = 1e-5
+PLAIN_LOADING = 1.6e-3
 FEW_FRAMES = 12  # for each coefficient
 HIGHEST_FLOOR, LEAST_POWER = 0.5, 0.6  # of a band's mean power; the latter once the frames are weighted
 
 
 class _Settings(NamedTuple):
+    longest: int  # in taps
     delay: int
+    step: int  # between the frames that the fit sees
     epsilon: float
     grouped: bool
-    power_floor: float | None
+    weighted: bool
 
 
 @full_precision
@@ -43,6 +47,7 @@ def mclp(
     frames_per_coefficient: float = 5.0,
     halve_taps_from: int | None = None,
     power_floor: float | None = None,
+    halve_frames_from: int | None = None,
     weights: Tensor | None = None,
     filters: Tensor | None = None,
 ) -> tuple[Tensor, Tensor]:
@@ -67,6 +72,8 @@ def mclp(
             this factor times the square of the band's geometric mean power. The first step is then
             WPE's, and not least squares, which predicts the voice itself. That costs a full product
             for X^H X, and saves most of the steps.
+        halve_frames_from: the band from which filters are fitted to every second frame alone. Frames that
+            overlap by three quarters say much the same as their neighbours.
         weights: (..., channel or 1, freq, frame), factors on the l1 weights.
         filters: a start, as returned by an earlier call.
 
@@ -81,21 +88,30 @@ def mclp(
     level = (band_level(powers, sounding) / channels).sqrt()
     longest, own_taps = usable_taps(sounding, channels, taps, frames_per_coefficient)
     limits = threshold * (sounding if weights is None else sounding * weights)
-    inputs = [swap_bands(x) for x in (spectrum, level, sounding, limits)] + [tap_mask(own_taps, longest, channels)]
-    if filters is not None:
-        inputs.append(_as_rows(filters.to(spectrum.dtype), longest))
-
+    limits = limits.expand(*limits.shape[:-2], bands, -1)
+    starts = [] if filters is None else [_as_rows(filters.to(spectrum.dtype), longest)]
     schedule = Schedule(iterations, reweight_every, tolerance)
-    settings = _Settings(delay, epsilon, grouped, power_floor)
+    short, sparse = (bands if band is None else min(band, bands) for band in (halve_taps_from, halve_frames_from))
 
-    def section(count: int, length: int) -> Section:
-        solver = partial(_fit_bands, schedule, settings, length)
-        return Section(count, solver, channels * ((length + delay + 6) * frames + 3 * channels * length**2))
+    def section(first: int, end: int) -> Section:
+        length, step = longest if first < short else min(longest, max(1, taps // 2)), 1 if first < sparse else 2
+        own, loudness, heard, limit = (
+            swap_bands(x.narrow(-2, first, end - first)) for x in (spectrum, level, powers, limits)
+        )
+        used, limit, stress = (
+            tap_mask((own_taps / step).floor(), length, channels),
+            limit[..., ::step],
+            sounding[..., ::step],
+        )
+        if power_floor is not None:
+            counted = stress * (limit.amax(-2, keepdim=True) > 0)  # a frame of no weight stays out of the system too
+            relative = heard[..., ::step] / (channels * loudness.square())
+            stress = _stress(relative, counted, used.sum(-2, keepdim=True) / step, power_floor)
+        fit = partial(_fit_bands, schedule, _Settings(longest, delay, step, epsilon, grouped, power_floor is not None))
+        inputs = [own, loudness, sounding, stress, limit, used, *(x.narrow(-3, first, end - first) for x in starts)]
+        return Section(fit, inputs, channels * ((length + delay + 6) * frames + 3 * channels * length**2))
 
-    low = bands if halve_taps_from is None else min(halve_taps_from, bands)
-    residual, rows = map_sections(
-        [section(low, longest), section(bands - low, min(longest, max(1, taps // 2)))], inputs
-    )
+    residual, rows = map_sections(list(starmap(section, pairwise(sorted({0, short, sparse, bands})))))
     return swap_bands(residual), rows.unflatten(-1, (longest, channels)).flip(-2)
 
 
@@ -118,40 +134,39 @@ def _as_rows(filters: Tensor, taps: int) -> Tensor:
 def _fit_bands(
     schedule: Schedule,
     settings: _Settings,
-    taps: int,
     bands: Tensor,
     level: Tensor,
     sounding: Tensor,
+    stress: Tensor,
     limits: Tensor,
     used: Tensor,
     filters: Tensor | None = None,
 ) -> tuple[Tensor, Tensor]:
-    """Set Algorithm 1 up for (band, channel, frame), with the newest `taps` of those that `used` has room for."""
-    size = taps * bands.shape[1]
-    unused = used.shape[1] - size
-    bands, used = bands * (1 / level), used.narrow(1, unused, size)
-    if settings.power_floor is None:
-        stress, (system, correlations) = None, toeplitz_system(bands, sounding, used, taps, settings.delay)
+    """Set Algorithm 1 up for (band, channel, frame). `stress` and `limits` are for the frames that the fit sees."""
+    longest, delay, step, epsilon, grouped, weighted = settings
+    size, channels = used.shape[1], bands.shape[1]
+    taps, unused, bands = size // channels, longest * channels - size, bands * (1 / level)
+    if weighted or step > 1:
+        loading = LOADING if weighted else PLAIN_LOADING
+        system, correlations = weighted_system(past_frames(bands, taps, delay, step), stress, used, loading), None
     else:
-        counted = sounding * (limits.amax(1, keepdim=True) > 0)  # a frame of no weight stays out of the system too
-        stress, correlations = _stress(bands, counted, used, settings.power_floor), None
-        system = weighted_system(past_frames(bands, taps, settings.delay), stress, used, LOADING)
-    penalty = Penalty(limits, settings.epsilon, settings.grouped, stress)
+        system, correlations = toeplitz_system(bands, sounding, used, taps, delay)
+    penalty, fitted = Penalty(limits, epsilon, grouped, stress if weighted else None), bands[..., ::step].contiguous()
     if filters is None:
-        start = cold_start(system, penalty, bands, correlations)
+        start = cold_start(system, penalty, fitted, correlations)
     else:
-        start = warm_start(system, penalty, bands, filters.narrow(-1, unused, size) * used.mT)
-    residual, filters = douglas_rachford(system, penalty, schedule, start)
-    return residual * (level * sounding), pad(filters, (unused, 0))
+        start = warm_start(system, penalty, fitted, filters.narrow(-1, unused, size) * used.mT)
+    filters = douglas_rachford(system, penalty, schedule, start)
+    past = system.past if step == 1 else past_frames(bands, taps, delay)
+    return (bands - filters @ past) * (level * sounding), pad(filters, (unused, 0))
 
 
-def _stress(bands: Tensor, sounding: Tensor, used: Tensor, floor: float) -> Tensor:
+def _stress(powers: Tensor, sounding: Tensor, coefficients: Tensor, floor: float) -> Tensor:
     """The inverse of each frame's power. The more a room fills the pauses, the less that power says of the voice."""
-    powers = summed_power(bands) / bands.shape[1]
     frames = sounding.sum(-1, keepdim=True).clamp(min=1)
     logs = ((powers + 1e-6).log() * sounding).sum(-1, keepdim=True) / frames
     # With many frames for each coefficient, least squares hardly predicts the voice, and weights only stress noise.
-    exponent = (FEW_FRAMES * used.sum(1, keepdim=True) / frames).clamp(max=1)
+    exponent = (FEW_FRAMES * coefficients / frames).clamp(max=1)
     stress = sounding / (powers + (floor * (2 * logs).exp()).clamp(max=HIGHEST_FLOOR) + 1e-4) ** exponent
     # Else a high floor would put every frame below the threshold, which is least squares again.
     return stress * (LEAST_POWER / nonzero((stress * powers).sum(-1, keepdim=True) / frames)).clamp(min=1)

@@ -35,8 +35,9 @@ def clipped_samples(waveform: Tensor) -> Tensor:
 
 def unwrap(waveform: Tensor) -> Tensor:
     """Undo integer overflow in (channel, time): a sample past one limit comes back in at the other."""
-    limit = waveform.abs().max()
-    steps = waveform.diff(dim=-1).abs()
+    limit, steps = torch.stack(waveform.aminmax()).abs().max(), waveform.diff(dim=-1).abs_()
+    if not steps.numel() or steps.max() <= limit:
+        return waveform
     jumps = steps > limit
     # Loud noise has such steps too, but few that come near the whole range.
     if not FEWEST <= jumps.count_nonzero() < MOST_WRAPPED * jumps.numel() or steps[jumps].median() < 1.5 * limit:

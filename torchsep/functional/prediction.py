@@ -5,11 +5,14 @@ from torch import Tensor
 from torch.nn.functional import pad
 
 
-def past_frames(bands: Tensor, taps: int, delay: int) -> Tensor:
-    """The transposed data matrix: (band, channel, frame) to (band, taps * channel, frame), oldest lag first."""
+def past_frames(bands: Tensor, taps: int, delay: int, step: int = 1) -> Tensor:
+    """The transposed data matrix: (band, channel, frame) to (band, taps * channel, frame), oldest lag first.
+
+    It has a column for every `step`-th frame.
+    """
     frames = bands.shape[-1]
     padded = pad(bands, (taps + delay - 1, 0)).narrow(-1, 0, frames + taps - 1)
-    return padded.unfold(-1, frames, 1).transpose(1, 2).flatten(1, 2)
+    return padded.unfold(-1, frames, 1)[..., ::step].transpose(1, 2).flatten(1, 2)
 
 
 def affordable_taps(taps: int, coefficients: int | None, channels: int) -> int:
@@ -24,7 +27,7 @@ def usable_taps(sounding: Tensor, channels: int, taps: int, frames_per_coefficie
     """
     frames_per_tap = frames_per_coefficient * channels
     longest = max(1, min(taps, int(sounding.shape[-1] / frames_per_tap)))
-    return longest, (sounding.sum(-1, keepdim=True) / frames_per_tap).floor().clamp(max=taps)
+    return longest, (sounding.sum(-1, keepdim=True) / frames_per_tap).floor()
 
 
 def tap_mask(own_taps: Tensor, taps: int, channels: int) -> Tensor:

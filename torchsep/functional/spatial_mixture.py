@@ -8,7 +8,7 @@ from torch import Tensor
 from torch.nn.functional import pad
 
 from torchsep.functional.support.band_blocks import map_bands, swap_bands
-from torchsep.functional.support.levels import point_power, sounding_frames
+from torchsep.functional.support.levels import point_power, some_bands, sounding_frames
 from torchsep.functional.support.linalg import (
     diagonal,
     factorise,
@@ -27,6 +27,7 @@ from torchsep.functional.support.smoothing import moving_average
 from torchsep.functional.white_points import WhitePoints
 
 NEIGHBOURING_BANDS, SURVEY_NEIGHBOURS = 65, 33
+KNOT_BANDS = 8
 PRIOR_FLOOR = 1e-4
 
 
@@ -47,10 +48,10 @@ def spatial_mixture(spectrum: Tensor, masks: Tensor, *, rounds: int = 3, iterati
     renewed `rounds` times; in between, each band takes `iterations` steps by itself.
     """
     channels, _, frames = spectrum.shape[-3:]
-    sounding = sounding_frames(point_power(spectrum))
+    sounding = sounding_frames(point_power(some_bands(spectrum)))
     classes = _with_noise(masks, sounding)
     for _ in range(rounds):
-        inputs = [swap_bands(x) for x in (spectrum, classes, _log_prior(classes, NEIGHBOURING_BANDS), sounding)]
+        inputs = [swap_bands(x) for x in (spectrum, classes, _log_prior(classes), sounding)]
         fit = partial(_fit_bands, iterations=iterations)
         classes = swap_bands(map_bands(fit, inputs, values_per_band=channels * (channels + 4) * frames // 2)[0])
     return classes.narrow(-3, 0, masks.shape[-3])
@@ -59,13 +60,23 @@ def spatial_mixture(spectrum: Tensor, masks: Tensor, *, rounds: int = 3, iterati
 @full_precision
 def survey_mixture(points: WhitePoints, masks: Tensor, steps: int) -> Tensor:
     """The same model on points that are at hand already, with its priors renewed at every step."""
-    classes = _with_noise(masks, points.sounding)
-    weights, live = swap_bands(classes), points.live.sum(-2, keepdim=True)
+    classes = weights = swap_bands(_with_noise(masks, points.sounding)).contiguous()
+    live, absence = points.live.sum(-2, keepdim=True), _absence(classes.amax((-3, -1), keepdim=True))
+    pooling, spreading = _knots(classes)
     for _ in range(steps):
-        log_prior = swap_bands(_log_prior(classes, SURVEY_NEIGHBOURS))
-        shares, weights = _step(points.outer, weights, log_prior, live, points.sounding)
-        classes = swap_bands(shares)
-    return classes.narrow(-3, 0, masks.shape[-3])
+        pooled = (pooling @ classes.flatten(-2)).unflatten(-1, classes.shape[-2:])
+        log_prior = spreading @ ((pooled + 2 * PRIOR_FLOOR).log() + absence).flatten(-2)
+        classes, weights = _step(points.outer, weights, log_prior.view(classes.shape), live, points.sounding)
+    return swap_bands(classes).narrow(-3, 0, masks.shape[-3])
+
+
+def _knots(classes: Tensor) -> tuple[Tensor, Tensor]:
+    """A prior is smooth over the bands, so a few knots hold it. (knot, band) pools, and (band, knot) spreads."""
+    bands = torch.arange(classes.shape[-3], dtype=classes.dtype, device=classes.device)
+    knots = torch.arange(0, len(bands) + KNOT_BANDS, KNOT_BANDS, device=classes.device)
+    apart = (knots.unsqueeze(-1) - bands).abs()
+    pooling = (apart <= SURVEY_NEIGHBOURS // 2).to(apart.dtype) / SURVEY_NEIGHBOURS + 1 / len(bands)
+    return pooling, (1 - apart / KNOT_BANDS).clamp(min=0).mT
 
 
 @full_precision
@@ -87,10 +98,14 @@ def _with_noise(masks: Tensor, sounding: Tensor) -> Tensor:
     return torch.cat([masks, (1 - masks.sum(-3, keepdim=True)).clamp(min=0)], -3) * sounding
 
 
-def _log_prior(classes: Tensor, neighbours: int) -> Tensor:
-    prior = classes.mean(-2, keepdim=True) + moving_average(classes, neighbours, -2)
-    present = prior.amax((-2, -1), keepdim=True) > 0
-    return torch.where(present, (prior + 2 * PRIOR_FLOOR).log(), -1e4)
+def _log_prior(classes: Tensor) -> Tensor:
+    prior = classes.mean(-2, keepdim=True) + moving_average(classes, NEIGHBOURING_BANDS, -2)
+    return (prior + 2 * PRIOR_FLOOR).log() + _absence(prior.amax((-2, -1), keepdim=True))
+
+
+def _absence(largest_share: Tensor) -> Tensor:
+    """Added to a log prior, it keeps an empty class empty."""
+    return (largest_share == 0) * -1e4
 
 
 def _fit_bands(bands: Tensor, masks: Tensor, log_prior: Tensor, sounding: Tensor, iterations: int) -> list[Tensor]:
@@ -110,13 +125,7 @@ def _step(outer: Tensor, weights: Tensor, log_prior: Tensor, live: Tensor, sound
     factor = factorise(unit_trace(unpack(weights @ outer.mT, channels)), 1e-4)
     inverse_factor = whiten(factor, identity(channels, factor))
     distance = (pack(inverse_factor.mH @ inverse_factor) @ outer).clamp(min=1e-3)
-    log_determinant = 2 * diagonal(factor).log().sum(-1, keepdim=True)
-    masks = _softmax(log_prior - log_determinant - live * distance.log()) * sounding
+    score = torch.addcmul(log_prior, live, distance.log(), value=-1)
+    score = score.sub_(diagonal(factor).log().sum(-1, keepdim=True), alpha=2)
+    masks = torch.threshold(score.softmax(-2), 1e-12, 0.0) * sounding  # denormal numbers would be very slow
     return masks, masks / distance
-
-
-def _softmax(score: Tensor) -> Tensor:
-    """Over the classes. Vanishing shares become exact zeros, as denormal numbers are very slow."""
-    relative = score - score.detach().amax(-2, keepdim=True)
-    shares = (relative.clamp(min=-30).exp() - 1e-12).clamp(min=0)
-    return shares / shares.sum(-2, keepdim=True)

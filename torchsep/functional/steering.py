@@ -19,8 +19,8 @@ def steering_vectors(positions: Tensor, directions: Tensor, frequencies_hz: Tens
         directions: (..., direction, 3), unit vectors that point at the talkers.
         frequencies_hz: (freq,).
     """
-    advance_s = (positions @ directions.mT).unsqueeze(-3) / SPEED_OF_SOUND
-    phase = 2 * math.pi * frequencies_hz.view(-1, 1, 1) * advance_s
+    wavenumbers = 2 * math.pi / SPEED_OF_SOUND * frequencies_hz
+    phase = wavenumbers.view(-1, 1, 1) * (positions @ directions.mT).unsqueeze(-3)
     return torch.complex(phase.cos(), phase.sin())
 
 

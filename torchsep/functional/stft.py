@@ -35,7 +35,7 @@ def overlap_add(spectrum: Tensor, window_length: int, hop_length: int) -> Tensor
 
 
 def _split_frames(frames: Tensor) -> tuple[Tensor, ...]:
-    bytes_per_frame = 6 * frames.select(-2, 0).numel() * frames.element_size()
+    bytes_per_frame = 10 * frames.select(-2, 0).numel() * frames.element_size()
     return frames.split(
         frames.shape[-2] if frames.requires_grad else max(16, block_bytes(frames.device) // bytes_per_frame), -2
     )

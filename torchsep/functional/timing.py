@@ -12,6 +12,7 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
+from torchsep.functional.support.levels import band_energy
 from torchsep.functional.support.linalg import nonzero, power
 from torchsep.functional.support.precision import full_precision
 
@@ -73,10 +74,8 @@ def measure_timing(excerpts: Sequence[Excerpt], leader: int, channels: Sequence[
 
     starts_s = lags_s - (rough + fine).unsqueeze(-1) * times_s.mean(-1)
     centre_s = starts_s.gather(-1, power(chunks.unflatten(-1, (len(excerpts), -1))).sum((1, 3)).argmax(-1, True))
-    shifts_s = _grid(DELAY_REACH_S, DELAY_STEP_S, frequencies_hz)
     centred = total * _turn(frequencies_hz * centre_s) / nonzero(total.abs()).sqrt()
-    # The magnitude finds a reversed microphone's peak too.
-    correlation = (centred @ _turn(frequencies_hz.unsqueeze(-1) * shifts_s)).abs()
+    correlation, shifts_s = _correlation(centred, float(frequencies_hz[1] - frequencies_hz[0]))
     peak, best = correlation.max(-1)
     in_reach = (correlation * ((centre_s + shifts_s).abs() <= acoustic_s)).amax(-1) / nonzero(peak)
     clarity = peak / nonzero(correlation.square().mean(-1)).sqrt()
@@ -85,16 +84,27 @@ def measure_timing(excerpts: Sequence[Excerpt], leader: int, channels: Sequence[
 
 def _cross_spectrum(excerpt: Excerpt, leader: int, channels: list[int]) -> tuple[Tensor, Tensor, Tensor]:
     """Each channel's lag in frames, its cross-spectrum with the leader (channel, band, pool), and that one's bound."""
-    own, led = excerpt.phases[channels], excerpt.phases[leader]
-    frames = own.shape[-1]
+    phases, led = excerpt.phases, excerpt.phases[leader]
+    frames = phases.shape[-1]
     latest_s = excerpt.start_s + frames * excerpt.hop_s
     reach = min(frames // 2, math.ceil((LONGEST_DELAY_S + FASTEST_DRIFT * latest_s) / excerpt.hop_s))
-    lags = _frame_lags(own[:, : 2 * PIECE_BANDS : 2], led[: 2 * PIECE_BANDS : 2], reach)
-    shifted = torch.stack([pad(row, (-lag, lag)) for row, lag in zip(own, lags.tolist(), strict=True)])
-    pools = _pooled(pad(shifted * led.conj(), (0, -frames % (POOL_FRAMES * CHUNK_POOLS))), POOL_FRAMES)
+    low = phases[:, : 2 * PIECE_BANDS : 2]
+    lags, conjugate = _frame_lags(low[channels], low[leader], reach), led.conj().resolve_conj()
+    pools, energies, spare = [], [], -frames % (POOL_FRAMES * CHUNK_POOLS)
+    for channel, lag in zip(channels, lags.tolist(), strict=True):
+        shifted = pad(phases[channel], (-lag, lag)) if lag else phases[channel]
+        pools.append(_pooled(pad(shifted * conjugate, (0, spare)), POOL_FRAMES))
+        energies.append(band_energy(shifted))
     lags = lags.double()
     turn = _turn(-excerpt.frequencies_hz * lags.unsqueeze(-1) * excerpt.hop_s).unsqueeze(-1)
-    return lags, pools * turn, (power(shifted).sum(-1) * power(led).sum(-1)).sqrt()
+    return lags, torch.stack(pools) * turn, (torch.stack(energies) * band_energy(led)).sqrt()
+
+
+def _correlation(cross: Tensor, band_hz: float) -> tuple[Tensor, Tensor]:
+    """Its magnitude, which finds a reversed microphone's peak too, and the delay of each of its values."""
+    size = round(1 / (band_hz * DELAY_STEP_S))
+    steps = _grid(DELAY_REACH_S / DELAY_STEP_S, 1, cross.real).long()
+    return torch.fft.ifft(cross, size)[:, steps % size].abs(), steps.double() / (size * band_hz)
 
 
 def _shared_information(coherence: Tensor) -> Tensor:

@@ -27,9 +27,10 @@ CONVERGED = 1e-6  # in weighted energy, of which a frame has about one
 class Effort(NamedTuple):
     rounds: int  # each renews the weights
     steps: int  # of conjugate gradients in each round
+    frame_step: int = 1  # between the frames that the preconditioner sees
 
 
-LOW_BANDS, HIGH_BANDS = Effort(3, 5), Effort(1, 3)
+LOW_BANDS, HIGH_BANDS = Effort(3, 4), Effort(1, 2, frame_step=2)
 WITHIN_TURNS = Effort(2, 3)  # a short turn has few frames, to which more steps would fit the voice itself
 
 
@@ -68,7 +69,7 @@ def track_prediction(
     present = presence(source_power, sounding) * (1 if activity is None else activity.unsqueeze(-2))
     low, split = LOW_BANDS if activity is None else WITHIN_TURNS, min(bands, halve_taps_from)
     wholes, parts = (tracks, spectrum, band_level(powers, sounding), source_power, levels), []
-    for start, count, length, effort in ((0, split, taps, low), (split, bands - split, (taps + 1) // 2, HIGH_BANDS)):
+    for start, count, length, effort in ((0, split, taps, low), (split, bands - split, (taps + 2) // 3, HIGH_BANDS)):
         own, heard, loudness, wanted, level = (swap_bands(x.narrow(-2, start, count)) for x in wholes)
         if count:
             length, own_taps = usable_taps(sounding, channels, length, frames_per_coefficient)
@@ -83,10 +84,12 @@ def _refine(run: _Bands, used: Tensor, delay: int, effort: Effort) -> Tensor:
     size, (channels, frames), sources = used.shape[-2], run.microphones.shape[-2:], run.tracks.shape[-2]
 
     def factor(microphones: Tensor, weights: Tensor, used: Tensor) -> list[Tensor]:
-        return [weighted_system(past_frames(microphones, size // channels, delay), weights, used, LOADING).factor]
+        step = effort.frame_step
+        past, weights = past_frames(microphones, size // channels, delay, step), weights[..., ::step] * step
+        return [weighted_system(past, weights, used, LOADING).factor.mT]  # in the order that LAPACK takes uncopied
 
     def descend(microphones: Tensor, factor: Tensor, used: Tensor, tracks: Tensor, weights: Tensor) -> list[Tensor]:
-        system = PredictionSystem(past_frames(microphones, size // channels, delay), factor, used)
+        system = PredictionSystem(past_frames(microphones, size // channels, delay), factor.mT, used)
         return [_descend(system, tracks, weights, effort.steps)]
 
     tracks, weights = run.tracks, _weights(run, run.tracks)
@@ -97,7 +100,7 @@ def _refine(run: _Bands, used: Tensor, delay: int, effort: Effort) -> Tensor:
         weights = _weights(run, tracks) if done else weights
         inputs = [run.microphones, factors, used, tracks, weights]
         (tracks,) = map_bands(descend, inputs, values_per_band=(size + 8 * sources) * frames)
-        if sources > 1 and done < effort.rounds - 1:
+        if sources > 1 and effort.rounds > 1:
             (tracks,) = map_bands(
                 cancel_crosstalk, [tracks, weights], values_per_band=(2 * sources + 6) * sources * frames
             )

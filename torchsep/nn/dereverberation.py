@@ -37,6 +37,7 @@ class MCLP(Block):
         frames_per_coefficient: float = 5.0,
         halve_taps_from: int | None = None,
         power_floor: float | None = None,
+        halve_frames_from: int | None = None,
     ) -> None:
         positive = {
             "taps": taps,
@@ -50,7 +51,8 @@ class MCLP(Block):
             "power_floor": power_floor,
         }
         check_positive(**positive)
-        super().__init__(**positive, grouped=grouped, tolerance=tolerance, halve_taps_from=halve_taps_from)
+        halvings = {"halve_taps_from": halve_taps_from, "halve_frames_from": halve_frames_from}
+        super().__init__(**positive, grouped=grouped, tolerance=tolerance, **halvings)
 
     def forward(self, spectrum: Tensor, weights: Tensor | None = None, filters: Tensor | None = None) -> Tensor:
         """(..., channel, freq, frame), dereverberated."""

@@ -89,19 +89,27 @@ class DirectionVoting(_DirectionSearch):
 
     @full_precision
     def candidates(
-        self, spectrum: Tensor, num_sources: int, azimuth_deg: Tensor | None, judge_geometry: bool = True
+        self,
+        spectrum: Tensor,
+        num_sources: int,
+        azimuth_deg: Tensor | None,
+        judge_geometry: bool = True,
+        roughly: bool = False,
     ) -> Candidates:
-        """The same, for any number: votes, unlike beams, are not bound by the microphones. It is not public."""
+        """The same, for any number: votes, unlike beams, are not bound by the microphones. It is not public.
+
+        `roughly` is for directions that only start a search: it takes half the time, and is good to about a degree.
+        """
         bands, frequencies_hz = self._bands(spectrum)
         positions, grid, axes = (x.to(frequencies_hz) for x in (self.positions, self.grid, self._axes))
-        votes, cells = direction_votes(bands, positions, frequencies_hz, grid)
+        votes, cells = direction_votes(bands, positions, frequencies_hz, grid, 2 if roughly else 1)
         known = None
         if azimuth_deg is not None:
             distance = azimuth_distance_deg(azimuth_deg.unsqueeze(-1), to_angles(grid)[0])
             known = distance <= distance.amin(-1, keepdim=True) + KNOWN_WITHIN_DEG
         directions, leads = pick_talkers(votes, grid, axes, self._rank, num_sources, known)
         evidence = leads * cells.microphones.clamp(max=8).unsqueeze(-1) / CHANCE_LEAD
-        for halvings in (2, 6):
+        for halvings in (3,) if roughly else (2, 6):
             score = partial(
                 _beam_power, talker_covariances(cells, positions, directions, evidence > 1), cells, positions
             )

@@ -3,6 +3,7 @@
 from torch import Tensor
 
 from torchsep import functional
+from torchsep.errors import InputError
 from torchsep.functional.beamformer import BeamformerSums
 from torchsep.functional.covariance import Carry, covariance, no_carry
 from torchsep.functional.support.precision import full_precision
@@ -12,8 +13,10 @@ from torchsep.nn.block import Block, check_points, check_positive, check_spectru
 class GeometricSeparation(Block):
     """The paper's separation; see `torchsep.functional.geometric_separation`."""
 
-    def __init__(self, *, iterations: int = 50) -> None:
-        super().__init__(iterations=iterations)
+    def __init__(self, *, iterations: int = 50, momentum: float = 0.0) -> None:
+        if not 0 <= momentum < 1:
+            raise InputError(f"momentum must be at least 0 and below 1, not {momentum}")
+        super().__init__(iterations=iterations, momentum=momentum)
 
     @full_precision
     def forward(self, spectrum: Tensor, steering: Tensor, *, carry: Carry[Tensor] = no_carry) -> tuple[Tensor, Tensor]:

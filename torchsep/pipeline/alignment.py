@@ -9,6 +9,7 @@ from torch import Tensor
 
 from torchsep.functional.retiming import retime
 from torchsep.functional.steering import SPEED_OF_SOUND
+from torchsep.functional.support.levels import band_energy
 from torchsep.functional.timing import Excerpt, Timing, measure_timing
 from torchsep.pipeline.base import Pipeline
 from torchsep.pipeline.notices import ItemWarning
@@ -47,7 +48,9 @@ def find_offsets(pipeline: Pipeline, excerpts: Sequence[Excerpt], item: Sequence
     """The groups of channels that are out of step, each with a warning."""
     if not excerpts:
         return []
-    left = torch.stack([excerpt.phases.any(-1).any(-1) for excerpt in excerpts]).any(0).nonzero().flatten().tolist()
+    left = (
+        torch.stack([band_energy(excerpt.phases).any(-1) for excerpt in excerpts]).any(0).nonzero().flatten().tolist()
+    )
     acoustic_s = _acoustic_s(pipeline, item)
     # The anchor is the first channel that shares anything with another.
     for _ in range(min(3, len(left) - 1)):

@@ -12,22 +12,27 @@ from torchsep.functional.covariance import Carry, no_carry
 from torchsep.functional.prediction import affordable_taps
 from torchsep.functional.prediction_worth import prediction_worth
 from torchsep.functional.spatial_mixture import initial_masks
-from torchsep.functional.support.levels import band_energy, channel_gains, microphones
+from torchsep.functional.support.levels import band_energy, channel_gains, microphones, point_power
 from torchsep.functional.support.linalg import blend, nonzero, power
 from torchsep.functional.support.smoothing import moving_average
 from torchsep.nn.dereverberation import MCLP, TrackPrediction
+from torchsep.nn.separation import Beamformer
 from torchsep.nn.stft import band_frequencies
 from torchsep.pipeline.base import TalkerPipeline
 from torchsep.pipeline.directions import plane_waves, separate_by_direction
 from torchsep.pipeline.front import Spectra
 from torchsep.pipeline.proposal import Proposal
+from torchsep.pipeline.shortcuts import Shortcuts
 
 LEAST_REFINEMENT = 0.4  # the share of each talker's own prediction that is subtracted even in a dry place
 MASK_FLOOR = 0.05
 OUT_OF_TURN = 0.03  # the weight of frames outside a speaker's turns
 SURELY_ACTIVE, GATE_FRAMES = 0.25, 9
 FADED = 2.0**-30  # a power of two, so that undoing it is exact
-QUIET_STRESS = 0.4  # more helps many microphones in a quiet room, and harms few in a noisy one
+# How far a beam stresses the points where its talker is quiet, judged by masks and then by a track.
+FIRST_STRESS, QUIET_STRESS = 0.3, 0.45  # more helps many microphones in a quiet room, and harms few in a noisy one
+LONE_TRUST = 0.88  # in a lone talker's mask: with nobody to cancel, deep nulls only cut into a real voice
+MASK_DOUBT = 1e-4  # keeps a point that a mask leaves empty from outweighing all others
 
 
 class Carries(NamedTuple):
@@ -58,24 +63,31 @@ def extract(
     if pipeline.mixture is not None and not proposal.masks_are_final:
         masks = pipeline.mixture(dry, masks)
 
-    worth = _worth(pipeline, spectra, proposal)
-    dry = blend(spectrum, dry, worth)
+    shortcuts = Shortcuts(pipeline.check_input)
+    masks, worth = masks.narrow(-3, 0, outputs), None
+    trusted = masks
+    if proposal.voices is not None and not shortcuts.surely(proposal.voices > 1):
+        worth = _worth(pipeline, spectra, proposal.voices)
+        dry = dry if worth is None else blend(spectrum, dry, worth)
+        trusted = masks * torch.where(proposal.voices > 1, 1.0, LONE_TRUST)[..., None, None, None]
     # One microphone is the reference. A sum of all would cancel the bands where the geometry is a little off.
     is_reference = torch.arange(dry.shape[-3], device=dry.device) == proposal.reference.unsqueeze(-1)
-    masks, steering = masks.narrow(-3, 0, outputs), steering.narrow(-1, 0, outputs) * is_reference[..., None, :, None]
+    steering = steering.narrow(-1, 0, outputs) * is_reference[..., None, :, None]
     # A beam need cancel only those who speak during a turn, so it copes with more speakers than microphones.
     stress = None if proposal.activity is None else proposal.activity + OUT_OF_TURN
     beamformer = pipeline.beamformer if stress is None else partial(pipeline.beamformer, activity=stress)
-    beamform = partial(_beamform, beamformer, spectra.intact, masks, steering)
-    linear, noise_power = beamform(dry, carries.beamformer)
+    beamform = partial(_beamform, beamformer, spectra.intact, trusted, steering)
+    # Short blocks, which go by direction, are too short to stress. A caller's own beamformer may not take a power here.
+    guesses = proposal.masks is not None and type(pipeline.beamformer) is Beamformer
+    guess = [_softened((masks + MASK_DOUBT) * point_power(dry), FIRST_STRESS)] if guesses else []
+    linear, noise_power = beamform(dry, carries.beamformer, *guess)
     if pipeline.prediction is not None:
         source_power = power(_wiener(pipeline, linear, noise_power, masks))
         if isinstance(pipeline.prediction, TrackPrediction):
-            softened = nonzero(source_power) ** QUIET_STRESS * (source_power > 0)
-            linear, noise_power = beamform(dry, carries.own_beamformer, softened)
+            linear, noise_power = beamform(dry, carries.own_beamformer, _softened(source_power, QUIET_STRESS))
             source_power = power(_wiener(pipeline, linear, noise_power, masks))
             refined = pipeline.prediction.refine(spectrum, linear, source_power, stress)
-            linear = blend(linear, refined, worth.clamp(min=LEAST_REFINEMENT))
+            linear = refined if worth is None else blend(linear, refined, worth.clamp(min=LEAST_REFINEMENT))
         else:
             # The caller's own block gives all channels for each talker.
             each = pipeline.prediction(spectrum, source_power)
@@ -87,6 +99,8 @@ def extract(
         return linear, filtered
     # No beam cancels as many talkers as there are microphones, so there the masks must do the rest.
     is_crowded = (proposal.voices > microphones(dry))[..., None, None, None]
+    if shortcuts.surely(~is_crowded):
+        return linear, filtered
     return linear, filtered * torch.where(is_crowded, (masks + MASK_FLOOR).sqrt(), 1.0)
 
 
@@ -104,8 +118,12 @@ def _beamform(
         return beamformer(spectrum, masks, steering, *source_power, carry=carry)
     fade = torch.where(intact, 1.0, FADED)[..., None, None, :]
     faded = spectrum * (fade if spectrum.ndim == fade.ndim else fade.unsqueeze(-2))
-    linear, noise_power = beamformer(faded, masks, steering, *source_power, carry=carry)
+    linear, noise_power = beamformer(faded, masks, steering, *(x * fade for x in source_power), carry=carry)
     return linear * (1 / fade), noise_power
+
+
+def _softened(source_power: Tensor, exponent: float) -> Tensor:
+    return nonzero(source_power) ** exponent * (source_power > 0)
 
 
 def _gate(activity: Tensor) -> Tensor:
@@ -114,18 +132,18 @@ def _gate(activity: Tensor) -> Tensor:
     return (1 - moving_average(shut, GATE_FRAMES, -1)).unsqueeze(-2)
 
 
-def _worth(pipeline: TalkerPipeline, spectra: Spectra, proposal: Proposal) -> Tensor:
-    """How much of the prediction to subtract.
+def _worth(pipeline: TalkerPipeline, spectra: Spectra, voices: Tensor) -> Tensor | None:
+    """How much of the prediction to subtract; None for all of it.
 
     In a short clip of a dry or noisy place, it takes more of a voice than of the room. Several talkers need all of
     it nonetheless, since the beamformer cannot cancel a reverberant one.
     """
     mclp = pipeline.mclp
-    if proposal.voices is None or not isinstance(mclp, MCLP):
-        return spectra.dry.real.new_ones(1, 1, 1)
+    if not isinstance(mclp, MCLP):
+        return None
     taps = affordable_taps(mclp.taps, mclp.coefficients, spectra.dry.shape[-3])
     worth = prediction_worth(spectra.reverberant, spectra.dry, pipeline.sample_rate, taps, mclp.frames_per_coefficient)
-    return torch.where(proposal.voices[..., None, None, None] <= 1, worth, 1.0)
+    return torch.where(voices[..., None, None, None] <= 1, worth, 1.0)
 
 
 def _steering(pipeline: TalkerPipeline, spectrum: Tensor, proposal: Proposal, carry: Carry[Tensor]) -> Tensor:

@@ -1,6 +1,7 @@
 """A preset is a set of blocks with their settings."""
 
 from collections.abc import Mapping, Sequence
+from functools import partial
 from typing import Any
 
 from torch.nn import Module
@@ -28,7 +29,9 @@ def localization_blocks(preset: str, sample_rate: int, array: MicArray | None) -
         **front,
         "voting": nn.DirectionVoting(array, sample_rate),
         "music": nn.MUSIC(array, sample_rate, forgetting=0.95) if preset == "paper" else None,
-        "separation": nn.GeometricSeparation(iterations=100 if preset == "paper" else 24),
+        "separation": nn.GeometricSeparation(iterations=100)
+        if preset == "paper"
+        else nn.GeometricSeparation(iterations=9, momentum=0.75),
         "post_filter": nn.PostFilter(),
     }
 
@@ -37,12 +40,12 @@ def separation_blocks(preset: str, sample_rate: int, array: MicArray | None) -> 
     paper, quality = preset == "paper", preset == "quality"
     return {
         **localization_blocks(preset, sample_rate, array),
-        "mixture": nn.SpatialMixture(rounds=2, iterations=3) if quality else None,
+        "mixture": nn.SpatialMixture(rounds=1, iterations=3) if quality else None,
         "beamformer": None if paper else nn.Beamformer(),
-        "prediction": TrackPrediction(taps=30, coefficients=104, halve_taps_from=high_band(sample_rate))
+        "prediction": TrackPrediction(taps=30, coefficients=112, halve_taps_from=high_band(sample_rate))
         if quality
         else None,
-        "wiener_filter": None if paper else nn.WienerFilter(floor=0.3),
+        "wiener_filter": None if paper else nn.WienerFilter(floor=0.35),
     }
 
 
@@ -78,15 +81,19 @@ def _dereverberating_mclp(preset: str, sample_rate: int) -> nn.MCLP:
         settings = {"coefficients": 120, "iterations": 5, "epsilon": 0.5, "halve_taps_from": 3 * high // 2}
         return SparingMCLP(sample_rate, taps=30, power_floor=10, **settings)
     if preset == "fast":
-        return SparingMCLP(sample_rate, taps=30, power_floor=5, coefficients=64, iterations=2, halve_taps_from=high)
+        halvings = {"halve_taps_from": high, "halve_frames_from": high}
+        return SparingMCLP(sample_rate, taps=30, power_floor=5, coefficients=64, iterations=2, **halvings)
     return _papers_mclp(preset)
 
 
 def _separating_mclp(preset: str, sample_rate: int) -> nn.MCLP:
     if preset not in ("quality", "fast"):
         return _papers_mclp(preset)
-    coefficients, high = 96 if preset == "quality" else 56, high_band(sample_rate)
-    return nn.MCLP(taps=30, power_floor=80, coefficients=coefficients, iterations=2, halve_taps_from=high)
+    high = high_band(sample_rate)
+    mclp = partial(nn.MCLP, taps=30, power_floor=80, iterations=2)
+    if preset == "quality":
+        return mclp(coefficients=80, halve_taps_from=high, halve_frames_from=high)
+    return mclp(coefficients=56, epsilon=0.5, halve_taps_from=3 * high // 4, halve_frames_from=3 * high // 8)
 
 
 def _papers_mclp(preset: str) -> nn.MCLP:

@@ -5,9 +5,9 @@ from torch import Tensor
 
 from torchsep.functional.support.smoothing import moving_average
 from torchsep.geometry.angles import azimuth_distance_deg, to_angles
-from torchsep.pipeline.confirmation import DOUBTFUL, Sources
 from torchsep.pipeline.directions import Aims
 from torchsep.pipeline.search import Search
+from torchsep.pipeline.sources import DOUBTFUL, Sources
 
 SURE, DOUBT_DB = 3.0, 6.0  # each unit of evidence short of sure counts as so many decibels weaker
 AIM_WITHIN_DEG = 20.0

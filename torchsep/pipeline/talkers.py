@@ -30,7 +30,7 @@ def find_talkers(
     dry = spectra.dry
     if not pipeline.confirms:
         return voted_talkers(pipeline, spectra.searchable, num_sources, counts)
-    found = search(pipeline, spectra, num_sources)
+    found = search(pipeline, spectra, num_sources, counts=counts)
     proposal = propose(pipeline, dry, found, _members(found, *strongest_voices(found, num_sources, counts)))
     if pipeline.check_input:
         geometry_fit(found).warn()

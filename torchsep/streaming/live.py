@@ -58,7 +58,8 @@ class StreamingSeparator(torch.nn.Module):
                 frames_per_coefficient=2.6,
                 halve_taps_from=high_band(sample_rate) * 3 // 4,
             ),
-            separation=nn.GeometricSeparation(iterations=20),
+            separation=nn.GeometricSeparation(iterations=10, momentum=0.75),
+            wiener_filter=nn.WienerFilter(floor=0.15),
         )
         self.num_sources = num_sources or min(DEFAULT_OUTPUTS, len(array) - 1)
         self.reset()

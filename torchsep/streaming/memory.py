@@ -56,7 +56,7 @@ class _TalkerSums:
     def add(self, kept: dict[int, float], sums: BeamformerSums) -> BeamformerSums:
         """`kept` is the share of each row's past that still holds. A talker's noise changes when anyone moves."""
         for row, (output, own) in enumerate(kept.items()):
-            shares = (own, *[min(kept.values())] * 3)
+            shares = (own, *[min(kept.values())] * 2)
             before: Iterable[Tensor | float] = self.totals.get(output, (0.0,) * len(sums))
             parts = zip(sums, shares, before, strict=True)
             self.totals[output] = BeamformerSums(*(new[row] + share * old for new, share, old in parts))

@@ -13,7 +13,7 @@ from torch.utils.checkpoint import checkpoint
 
 from torchsep.functional.support.precision import full_precision
 
-CPU_BLOCK_BYTES = 12 * 2**20  # stays in the last-level cache
+CPU_BLOCK_BYTES = 16 * 2**20  # stays in the last-level cache
 _most_bytes = ContextVar("most_bytes", default=4 * 2**30)  # of a block on any other device
 
 
@@ -40,8 +40,8 @@ def blocks_within(most_bytes: int) -> Iterator[None]:
 class Section(NamedTuple):
     """A run of bands, the function for them, and its working memory in elements of the first tensor."""
 
-    bands: int
     function: Callable[..., Sequence[Tensor]]
+    bands: Sequence[Tensor]  # each (..., freq, rows, columns); the leading dimensions broadcast
     values_per_band: int
 
 
@@ -49,33 +49,29 @@ def map_bands(
     function: Callable[..., Sequence[Tensor]], bands: Sequence[Tensor], *, values_per_band: int
 ) -> list[Tensor]:
     """`map_sections` with one function for all bands."""
-    return map_sections([Section(bands[0].shape[-3], function, values_per_band)], bands)
+    return map_sections([Section(function, bands, values_per_band)])
 
 
-def map_sections(sections: Sequence[Section], bands: Sequence[Tensor]) -> list[Tensor]:
-    """Apply each section's function to blocks of (band, rows, columns), and join the results.
-
-    Each of `bands` is (..., freq, rows, columns), and the leading dimensions broadcast.
-    """
-    *items, count = torch.broadcast_tensors(*(tensor[..., :1, :1] for tensor in bands))[0].shape[:-2]
-    rows = [tensor.expand(*items, count, -1, -1).movedim(-3, 0).flatten(0, -3) for tensor in bands]
-    needs_gradient = torch.is_grad_enabled() and any(tensor.requires_grad for tensor in rows)
-    parts = zip(
-        *(tensor.split([section.bands * math.prod(items) for section in sections]) for tensor in rows), strict=True
-    )
+def map_sections(sections: Sequence[Section]) -> list[Tensor]:
+    """Apply each section's function to blocks of (band, rows, columns), and join the results."""
+    shapes = [torch.broadcast_tensors(*(x[..., :1, :1] for x in section.bands))[0].shape[:-2] for section in sections]
+    items, count = shapes[0][:-1], sum(shape[-1] for shape in shapes)
 
     def results() -> Iterator[Sequence[Tensor]]:
-        for (length, function, values_per_band), part in zip(sections, parts, strict=True):
+        for (function, bands, values_per_band), shape in zip(sections, shapes, strict=True):
+            rows = [tensor.expand(*shape, -1, -1).movedim(-3, 0).flatten(0, -3) for tensor in bands]
+            needs_gradient = torch.is_grad_enabled() and any(tensor.requires_grad for tensor in rows)
             size = block_bytes(rows[0].device) // max(1, values_per_band * rows[0].element_size())
             size = max(2, size - size % 2)  # threads share a block band by band
-            for block in zip(*(tensor.split(size) for tensor in part), strict=True) if length else ():
+            for block in zip(*(tensor.split(size) for tensor in rows), strict=True):
                 if needs_gradient:
                     # Backward recomputes a block at a time, so the iterations' intermediates are never all alive.
                     yield checkpoint(full_precision(function), *block, use_reentrant=False, preserve_rng_state=False)
                 else:
                     yield function(*block)
 
-    return [whole.unflatten(0, (count, *items)).movedim(0, len(items)) for whole in join(results(), 0, len(rows[0]))]
+    wholes = join(results(), 0, count * math.prod(items))
+    return [whole.unflatten(0, (count, *items)).movedim(0, len(items)) for whole in wholes]
 
 
 def join(results: Iterable[Sequence[Tensor]], dim: int, total: int) -> list[Tensor]:
@@ -84,6 +80,8 @@ def join(results: Iterable[Sequence[Tensor]], dim: int, total: int) -> list[Tens
     first = next(results)
     if any(part.requires_grad for part in first):
         return [torch.cat(parts, dim) for parts in zip(first, *results, strict=True)]
+    if first[0].shape[dim] == total and all(part.is_contiguous() for part in first):
+        return list(first)
     wholes = [part.new_empty(*part.shape[:dim], total, *part.shape[dim:][1:]) for part in first]
     start = 0
     for parts in chain([first], results):

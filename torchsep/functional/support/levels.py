@@ -8,12 +8,18 @@ from torchsep.functional.support.linalg import nonzero, summed_power
 
 SILENCE = 1e-14  # of the loudest frame's power: below the rounding of float32
 QUIET_SHARE = 0.15
+ENOUGH_BANDS = 32
 
 
 def point_power(spectrum: Tensor) -> Tensor:
     """Power summed over channels: (..., 1, freq, frame)."""
     size = 2 * spectrum.shape[-3] * spectrum.shape[-1]
     return swap_bands(map_bands(lambda bands: [summed_power(bands)], [swap_bands(spectrum)], values_per_band=size)[0])
+
+
+def some_bands(spectrum: Tensor) -> Tensor:
+    """Enough of them, evenly spaced, to show which frames and channels hold anything."""
+    return spectrum[..., :: max(1, spectrum.shape[-2] // ENOUGH_BANDS), :]
 
 
 def sounding_frames(power: Tensor) -> Tensor:
@@ -44,7 +50,7 @@ def band_energy(spectrum: Tensor) -> Tensor:
 
 def microphones(spectrum: Tensor) -> Tensor:
     """How many channels of each item are in use."""
-    return (band_energy(spectrum.detach()).amax(-1) > 0).sum(-1)
+    return (band_energy(some_bands(spectrum.detach())).amax(-1) > 0).sum(-1)
 
 
 def channel_gains(energy: Tensor) -> Tensor:

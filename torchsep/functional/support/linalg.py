@@ -93,7 +93,7 @@ def pack(matrix: Tensor) -> Tensor:
 
 def unpack(packed: Tensor, size: int) -> Tensor:
     square = packed.unflatten(-1, (size, size))
-    return torch.complex(square, square.mT).mT * (0.5 - 0.5j)
+    return torch.complex(square, square.mT).mT.mul_(0.5 - 0.5j)
 
 
 def real_parts(values: Tensor) -> Tensor:
@@ -109,6 +109,11 @@ def weighted_gram(vectors: Tensor, weights: Tensor) -> Tensor:
     vectors, weights = vectors.contiguous(), (weights * (1 - 1j)).contiguous()
     turned = real_parts(vectors.unsqueeze(1) * weights.unsqueeze(2))
     return unpack((turned.flatten(1, 2) @ real_parts(vectors).mT).view(*weights.shape[:2], -1), vectors.shape[1])
+
+
+def packed_gram(vectors: Tensor) -> Tensor:
+    """pack(V V^H), by the same means."""
+    return (real_parts(vectors * (1 - 1j)) @ real_parts(vectors).mT).flatten(-2)
 
 
 def packed_outer(vectors: Tensor) -> Tensor:
