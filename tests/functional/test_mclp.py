@@ -68,6 +68,25 @@ def test_filters_mean_what_the_docstring_says():
     assert error_db(apply_filters(spectrum, filters, 2), dry) < -200
 
 
+def test_halved_frames_are_fitted_alone_and_the_filter_serves_all():
+    spectrum = torch.randn(2, 2, 121, dtype=torch.complex128).cumsum(-1)
+    settings = {"taps": 3, "iterations": 1, "power_floor": 1e-9, "frames_per_coefficient": 1}
+    dry, filters = functional.mclp(spectrum, halve_frames_from=1, **settings)
+    assert error_db(dry[:, 0], functional.mclp(spectrum, **settings)[0][:, 0]) < -200
+    assert error_db(apply_filters(spectrum, filters, 2), dry) < -200
+    band = spectrum[:, 1].numpy()
+    power, matrix = (np.abs(band) ** 2).mean(0), reference.data_matrix(band, 3, 2)
+    # The weights flatten as they would with all frames: to about 12 times 6 coefficients over 122.
+    weights = (power / power.mean() + 1e-4)[::2] ** -(12 * 3 / 61)
+    assert error_db(dry[0, 1, ::2], reference.weighted_least_squares(matrix[::2], band[0, ::2], weights)) < -50
+
+
+def test_half_the_frames_are_enough_to_leave_the_direct_path():
+    spectrum, direct = convolutive_mixture(frames=1200)
+    settings = {"taps": 6, "delay": 1, "iterations": 200, "threshold": 0.2, "reweight_every": 20}
+    assert error_db(functional.mclp(spectrum, halve_frames_from=0, **settings)[0], direct) < -30
+
+
 def test_a_warm_start_keeps_what_was_reached(device):
     spectrum, direct = (x.to(device) for x in convolutive_mixture())
     settings = {"taps": 6, "delay": 1, "threshold": 0.05}

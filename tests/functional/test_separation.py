@@ -48,6 +48,15 @@ def test_every_step_lowers_the_cost_at_any_level(level):
     assert (torch.stack([cost(demixing, unit, steering) for demixing in steps]).diff(dim=0) < 1e-9).all()
 
 
+def test_momentum_needs_half_the_steps():
+    spectrum, _, steering = plane_waves(RING, [(40, 0), (60, 0), (200, 0)], noise=0.3, dtype=torch.complex128)
+    covariances = covariance(spectrum)
+    unit = covariances / torch.linalg.matrix_norm(covariances, keepdim=True) / 2**0.5
+    plain = functional.geometric_separation(covariances, steering, iterations=18)
+    quick = functional.geometric_separation(covariances, steering, iterations=9, momentum=0.75)
+    assert cost(quick, unit, steering).sum() < cost(plain, unit, steering).sum()
+
+
 def test_separation_recovers_plane_waves(device):
     spectrum, sources, steering = (x.to(device) for x in plane_waves(RING, TALKERS))
     demixing = functional.geometric_separation(covariance(spectrum), steering)

@@ -29,6 +29,8 @@ def test_blocks_compose_on_a_torchaudio_spectrogram(device):
         (lambda: nn.MCLP()(SPECTRUM, filters=torch.ones(33, 5, 2, 5)), "filters must be"),
         (lambda: nn.MCLP()(SPECTRUM, torch.ones(2, 33, 20)), "1 or 6 channels"),
         (lambda: nn.MCLP(delay=0), "delay must be above 0"),
+        (lambda: nn.MCLP(halve_frames_from=-1), "halve_frames_from.*0 or more"),
+        (lambda: nn.GeometricSeparation(momentum=1), "momentum"),
         (lambda: nn.MUSIC(RING, RATE)(SPECTRUM[:4], 1), "4 channels.*6 microphones"),
         (lambda: nn.MUSIC(RING, RATE, forgetting=1), "forgetting"),
         (lambda: nn.DirectionVoting(RING, RATE, band_hz=(9000, 9500)), "band_hz"),

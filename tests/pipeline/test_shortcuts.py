@@ -1,0 +1,25 @@
+import pytest
+import torch
+
+from tests.helpers import RATE, RING, error_db, mixture
+from torchsep import Separator
+from torchsep.pipeline import search
+
+
+@pytest.mark.parametrize("array", [RING, None], ids=["array", "none"])
+@pytest.mark.parametrize(("azimuths", "asked"), [((60.0, 200.0), 2), ((60.0, 200.0), None), ((60.0,), 2)])
+@pytest.mark.parametrize("preset", ["fast", "quality"])
+def test_skipped_work_changes_nothing(preset, azimuths, asked, array):
+    waveform = mixture(3.0, azimuths)
+    short, whole = (Separator(array, RATE, asked, preset, check_input=reads)(waveform) for reads in (True, False))
+    assert short.num_sources == whole.num_sources
+    assert error_db(short.sources, whole.sources) < -40
+    torch.testing.assert_close(short.azimuth_deg, whole.azimuth_deg, atol=0.1, rtol=0, equal_nan=True)
+
+
+@pytest.mark.parametrize(("asked", "reads", "searches"), [(2, True, 0), (3, True, 1), (2, False, 1)])
+def test_the_blind_search_runs_only_where_it_could_win(asked, reads, searches, monkeypatch):
+    calls, alike_moments = [], search.alike_moments
+    monkeypatch.setattr(search, "alike_moments", lambda *arguments: calls.append(1) or alike_moments(*arguments))
+    Separator(RING, RATE, asked, "fast", check_input=reads)(mixture(4.0))
+    assert len(calls) == searches
