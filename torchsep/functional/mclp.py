@@ -1,7 +1,7 @@
 """Multichannel linear prediction: sets up the paper's Algorithm 1, in `douglas_rachford.py`, for each band."""
 
 from functools import partial
-from itertools import pairwise, starmap
+from itertools import pairwise
 from typing import NamedTuple
 
 import torch
@@ -17,7 +17,7 @@ from torchsep.functional.support.linalg import nonzero
 from torchsep.functional.support.precision import full_precision
 
 LOADING = 1e-5
-PLAIN_LOADING = 1.6e-3
+PLAIN_LOADING = 1.6e-3  # without weights; it is the paper's I + X^H X for 10 s
 FEW_FRAMES = 12  # for each coefficient
 HIGHEST_FLOOR, LEAST_POWER = 0.5, 0.6  # of a band's mean power; the latter once the frames are weighted
 
@@ -94,24 +94,24 @@ def mclp(
     short, sparse = (bands if band is None else min(band, bands) for band in (halve_taps_from, halve_frames_from))
 
     def section(first: int, end: int) -> Section:
-        length, step = longest if first < short else min(longest, max(1, taps // 2)), 1 if first < sparse else 2
-        own, loudness, heard, limit = (
+        length = longest if first < short else min(longest, max(1, taps // 2))
+        step = 1 if first < sparse else 2
+        own, own_level, own_powers, own_limits = (
             swap_bands(x.narrow(-2, first, end - first)) for x in (spectrum, level, powers, limits)
         )
-        used, limit, stress = (
-            tap_mask((own_taps / step).floor(), length, channels),
-            limit[..., ::step],
-            sounding[..., ::step],
-        )
+        used = tap_mask((own_taps / step).floor(), length, channels)
+        own_limits, stress = own_limits[..., ::step], sounding[..., ::step]
         if power_floor is not None:
-            counted = stress * (limit.amax(-2, keepdim=True) > 0)  # a frame of no weight stays out of the system too
-            relative = heard[..., ::step] / (channels * loudness.square())
+            counted = stress * (own_limits.amax(-2, keepdim=True) > 0)  # frames of no weight stay out of the system too
+            relative = own_powers[..., ::step] / (channels * own_level.square())
             stress = _stress(relative, counted, used.sum(-2, keepdim=True) / step, power_floor)
-        fit = partial(_fit_bands, schedule, _Settings(longest, delay, step, epsilon, grouped, power_floor is not None))
-        inputs = [own, loudness, sounding, stress, limit, used, *(x.narrow(-3, first, end - first) for x in starts)]
-        return Section(fit, inputs, channels * ((length + delay + 6) * frames + 3 * channels * length**2))
+        settings = _Settings(longest, delay, step, epsilon, grouped, weighted=power_floor is not None)
+        inputs = [own, own_level, sounding, stress, own_limits, used]
+        inputs += [start.narrow(-3, first, end - first) for start in starts]
+        values_per_band = channels * ((length + delay + 6) * frames + 3 * channels * length**2)
+        return Section(partial(_fit_bands, schedule, settings), inputs, values_per_band)
 
-    residual, rows = map_sections(list(starmap(section, pairwise(sorted({0, short, sparse, bands})))))
+    residual, rows = map_sections([section(*run) for run in pairwise(sorted({0, short, sparse, bands}))])
     return swap_bands(residual), rows.unflatten(-1, (longest, channels)).flip(-2)
 
 
@@ -145,7 +145,8 @@ def _fit_bands(
     """Set Algorithm 1 up for (band, channel, frame). `stress` and `limits` are for the frames that the fit sees."""
     longest, delay, step, epsilon, grouped, weighted = settings
     size, channels = used.shape[1], bands.shape[1]
-    taps, unused, bands = size // channels, longest * channels - size, bands * (1 / level)
+    taps, unused = size // channels, longest * channels - size
+    bands = bands * (1 / level)
     if weighted or step > 1:
         loading = LOADING if weighted else PLAIN_LOADING
         system, correlations = weighted_system(past_frames(bands, taps, delay, step), stress, used, loading), None

@@ -52,6 +52,9 @@ class MCLP(Block):
         }
         check_positive(**positive)
         halvings = {"halve_taps_from": halve_taps_from, "halve_frames_from": halve_frames_from}
+        for name, band in halvings.items():
+            if band is not None and band < 0:
+                raise InputError(f"{name} is the index of a band, so it must be 0 or more, not {band}")
         super().__init__(**positive, grouped=grouped, tolerance=tolerance, **halvings)
 
     def forward(self, spectrum: Tensor, weights: Tensor | None = None, filters: Tensor | None = None) -> Tensor:

@@ -25,13 +25,12 @@ def localization_blocks(preset: str, sample_rate: int, array: MicArray | None) -
     front: Blocks = {"stft": nn.STFT(sample_rate), "mclp": _separating_mclp(preset, sample_rate)}
     if array is None:
         return front
+    steps, momentum = (100, 0.0) if preset == "paper" else (9, 0.75)
     return {
         **front,
         "voting": nn.DirectionVoting(array, sample_rate),
         "music": nn.MUSIC(array, sample_rate, forgetting=0.95) if preset == "paper" else None,
-        "separation": nn.GeometricSeparation(iterations=100)
-        if preset == "paper"
-        else nn.GeometricSeparation(iterations=9, momentum=0.75),
+        "separation": nn.GeometricSeparation(iterations=steps, momentum=momentum),
         "post_filter": nn.PostFilter(),
     }
 

@@ -32,6 +32,7 @@ class Search(NamedTuple):
     survey: Survey
     points: WhitePoints
     sources: Sources
+    is_blind: Tensor  # (...): they were found without the help of directions
     directions: Tensor  # (..., source, 3); NaN with no array
     geometry_fit: Tensor  # (..., source): low where no plane wave explains the source
 
@@ -60,17 +61,17 @@ def search(
         return confirm(examine, _blind_masks(points, slots), BLIND_ROUNDS, shortcuts)
 
     if pipeline.array is None:
-        sources = find_blindly()
+        sources, is_blind = find_blindly(), dry.new_ones(dry.shape[:-3], dtype=torch.bool)
     else:
         steered = confirm(examine, _steered_masks(pipeline, dry, survey, slots, azimuth_deg), STEERED_ROUNDS, shortcuts)
         wanted = expected if expected and azimuth_deg is None else slots
-        sources = _better(steered, find_blindly, wanted if counts is None else counts, shortcuts)
+        sources, is_blind = _better(steered, find_blindly, wanted if counts is None else counts, shortcuts)
     sources = sources.padded(expected or 1)
     # In a clip too short to find anything in, all is one source.
     is_first = torch.arange(sources.evidence.shape[-1], device=dry.device).view(-1, 1, 1) == 0
     is_empty = ~sources.present.any(-1)[..., None, None, None]
     sources = sources._replace(masks=sources.masks + points.sounding * (is_first & is_empty))
-    return Search(survey, points, sources, *describe(pipeline, survey, points, sources.masks))
+    return Search(survey, points, sources, is_blind, *describe(pipeline, survey, points, sources.masks))
 
 
 def describe(pipeline: TalkerPipeline, survey: Survey, points: WhitePoints, masks: Tensor) -> tuple[Tensor, Tensor]:
@@ -116,18 +117,21 @@ def _steered_masks(
 
 def _better(
     steered: Sources, find_blindly: Callable[[], Sources], wanted: Tensor | int, shortcuts: Shortcuts
-) -> Sources:
-    """For each item, the proposer's sources among which more are likely to be voices, of the `wanted` (...) best."""
+) -> tuple[Sources, Tensor]:
+    """For each item, the proposer's sources among which more are likely to be voices, of the `wanted` (...) best.
+
+    The second result says where those are the blind ones.
+    """
     steered = steered._replace(evidence=steered.evidence + _voted(steered))
     score = _likely_voices(steered, wanted) + STEERED_LEAD
     # A lone talker has nobody to be split from, and a second direction may only have stolen part of the voice.
     is_lone = (steered.is_voice.sum(-1) == 1) & ((steered.evidence > DOUBTFUL).sum(-1) == 1)
     if shortcuts.surely((score > wanted) & ~is_lone):
-        return steered
+        return steered, torch.zeros_like(is_lone)
     blind = find_blindly()
     is_clearer = steered.evidence.amax(-1) > blind.evidence.amax(-1)
     wins = torch.where(is_lone & (blind.is_voice.sum(-1) == 1), is_clearer, score > _likely_voices(blind, wanted))
-    return steered.where(wins, blind)
+    return steered.where(wins, blind), ~wins
 
 
 def _likely_voices(sources: Sources, most: Tensor | int) -> Tensor:

@@ -87,6 +87,7 @@ def propose(pipeline: TalkerPipeline, dry: Tensor, found: Search, members: Tenso
         members.shape[-2],
         survey_merit(dry, survey, masks),
         spread_masks(masks, survey, band_frequencies(dry, pipeline.sample_rate), dry.shape[-1]),
+        masks_are_rough=found.is_blind,
         voices=torch.maximum(sources.is_voice.sum(-1), heard.sum(-1)),
     )
 
