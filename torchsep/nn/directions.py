@@ -24,6 +24,7 @@ from torchsep.nn.block import Block, check_num_sources, check_spectrum
 from torchsep.nn.stft import band_frequencies
 
 CHANCE_LEAD = 0.062  # divided by the microphones, up to eight: the lead that echoes and noise stay below
+ROUGH_LEAD = 0.85  # the share of its lead that a faint talker keeps when half the bands vote
 KNOWN_WITHIN_DEG = 7.0
 STRETCH = 0.1
 
@@ -108,7 +109,8 @@ class DirectionVoting(_DirectionSearch):
             distance = azimuth_distance_deg(azimuth_deg.unsqueeze(-1), to_angles(grid)[0])
             known = distance <= distance.amin(-1, keepdim=True) + KNOWN_WITHIN_DEG
         directions, leads = pick_talkers(votes, grid, axes, self._rank, num_sources, known)
-        evidence = leads * cells.microphones.clamp(max=8).unsqueeze(-1) / CHANCE_LEAD
+        chance = CHANCE_LEAD * (ROUGH_LEAD if roughly else 1)
+        evidence = leads * cells.microphones.clamp(max=8).unsqueeze(-1) / chance
         for halvings in (3,) if roughly else (2, 6):
             score = partial(
                 _beam_power, talker_covariances(cells, positions, directions, evidence > 1), cells, positions

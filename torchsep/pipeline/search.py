@@ -65,7 +65,10 @@ def search(
     else:
         steered = confirm(examine, _steered_masks(pipeline, dry, survey, slots, azimuth_deg), STEERED_ROUNDS, shortcuts)
         wanted = expected if expected and azimuth_deg is None else slots
-        sources, is_blind = _better(steered, find_blindly, wanted if counts is None else counts, shortcuts)
+        keeps_doubtful = azimuth_deg is not None or ((expected or 0) if counts is None else counts) > 1
+        sources, is_blind = _better(
+            steered, find_blindly, wanted if counts is None else counts, keeps_doubtful, shortcuts
+        )
     sources = sources.padded(expected or 1)
     # In a clip too short to find anything in, all is one source.
     is_first = torch.arange(sources.evidence.shape[-1], device=dry.device).view(-1, 1, 1) == 0
@@ -116,16 +119,20 @@ def _steered_masks(
 
 
 def _better(
-    steered: Sources, find_blindly: Callable[[], Sources], wanted: Tensor | int, shortcuts: Shortcuts
+    steered: Sources,
+    find_blindly: Callable[[], Sources],
+    wanted: Tensor | int,
+    keeps_doubtful: Tensor | bool,
+    shortcuts: Shortcuts,
 ) -> tuple[Sources, Tensor]:
     """For each item, the proposer's sources among which more are likely to be voices, of the `wanted` (...) best.
 
-    The second result says where those are the blind ones.
+    The second result says where those are the blind ones. With `keeps_doubtful`, a doubtful voice may get a track.
     """
     steered = steered._replace(evidence=steered.evidence + _voted(steered))
     score = _likely_voices(steered, wanted) + STEERED_LEAD
     # A lone talker has nobody to be split from, and a second direction may only have stolen part of the voice.
-    is_lone = (steered.is_voice.sum(-1) == 1) & ((steered.evidence > DOUBTFUL).sum(-1) == 1)
+    is_lone = (steered.is_voice.sum(-1) == 1) & ~(((steered.evidence > DOUBTFUL).sum(-1) > 1) & keeps_doubtful)
     if shortcuts.surely((score > wanted) & ~is_lone):
         return steered, torch.zeros_like(is_lone)
     blind = find_blindly()
