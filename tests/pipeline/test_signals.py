@@ -83,7 +83,7 @@ def test_integers_arrays_and_time_first_are_taken(preset):
 
 def test_dereverberation_keeps_a_time_first_layout():
     dereverberator = Dereverberator(RATE, "fast")
-    assert error_db(dereverberator(scene().mixture.T).T, dereverberator(mixture())) < -80
+    assert torch.equal(dereverberator(scene().mixture.T).T, dereverberator(mixture()))
 
 
 def test_offset_and_hum_change_little(separate, preset):

@@ -159,7 +159,7 @@ def _fit_bands(
         start = warm_start(system, penalty, fitted, filters.narrow(-1, unused, size) * used.mT)
     filters = douglas_rachford(system, penalty, schedule, start)
     past = system.past if step == 1 else past_frames(bands, taps, delay)
-    return (bands - filters @ past) * (level * sounding), pad(filters, (unused, 0))
+    return torch.baddbmm(bands, filters, past, alpha=-1) * (level * sounding), pad(filters, (unused, 0))
 
 
 def _stress(powers: Tensor, sounding: Tensor, coefficients: Tensor, floor: float) -> Tensor:

@@ -86,10 +86,10 @@ def _refine(run: _Bands, used: Tensor, delay: int, effort: Effort) -> Tensor:
     def factor(microphones: Tensor, weights: Tensor, used: Tensor) -> list[Tensor]:
         step = effort.frame_step
         past, weights = past_frames(microphones, size // channels, delay, step), weights[..., ::step] * step
-        return [weighted_system(past, weights, used, LOADING).factor.mT]  # in the order that LAPACK takes uncopied
+        return [weighted_system(past, weights, used, LOADING).factor]
 
     def descend(microphones: Tensor, factor: Tensor, used: Tensor, tracks: Tensor, weights: Tensor) -> list[Tensor]:
-        system = PredictionSystem(past_frames(microphones, size // channels, delay), factor.mT, used)
+        system = PredictionSystem(past_frames(microphones, size // channels, delay), factor, used)
         return [_descend(system, tracks, weights, effort.steps)]
 
     tracks, weights = run.tracks, _weights(run, run.tracks)

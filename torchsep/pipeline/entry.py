@@ -38,7 +38,7 @@ def as_waveform(waveform: Any, device: torch.device, *, chunk: bool = False) -> 
         raise InputError(f"expected (..., channel, time) with at most {MAX_CHANNELS} channels, not {shape}")
     if waveform.numel() == 0 and not chunk:
         raise InputError(f"the waveform holds no samples: its shape is {shape}")
-    return waveform
+    return waveform.contiguous()  # so that rounding does not depend on the layout
 
 
 def as_microphones(waveform: Any, array: MicArray | None, device: torch.device, *, chunk: bool = False) -> Tensor:

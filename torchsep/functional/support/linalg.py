@@ -56,8 +56,9 @@ def factorise(matrix: Tensor, loading: Tensor | float) -> Tensor:
     """
     loaded = matrix.clone()
     loaded.diagonal(dim1=-2, dim2=-1).add_(loading[..., 0] if isinstance(loading, Tensor) else loading)
-    factor, failed = torch.linalg.cholesky_ex(loaded)
-    return factor.mT.masked_fill(failed.bool()[..., None, None], GIVE_UP).mT
+    upper, failed = torch.linalg.cholesky_ex(loaded.mT, upper=True)  # LAPACK's quicker half
+    fill = upper.mT.masked_fill if upper.requires_grad else upper.mT.masked_fill_
+    return fill(failed.bool()[..., None, None], GIVE_UP)
 
 
 def whiten(factor: Tensor, values: Tensor) -> Tensor:
