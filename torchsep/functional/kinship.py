@@ -5,7 +5,7 @@ import math
 import torch
 from torch import Tensor
 
-from torchsep.functional.probe_tracks import ProbeTracks
+from torchsep.functional.rough_tracks import ProbeTracks
 from torchsep.functional.support.band_blocks import swap_bands
 from torchsep.functional.support.linalg import nonzero, power
 from torchsep.functional.support.precision import full_precision

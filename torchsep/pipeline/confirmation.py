@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 
 from torchsep.functional.kinship import chains, kin
-from torchsep.functional.probe_tracks import track_coherence
+from torchsep.functional.rough_tracks import track_coherence
 from torchsep.functional.spatial_mixture import survey_mixture
 from torchsep.functional.support.band_blocks import swap_bands
 from torchsep.pipeline.shortcuts import Shortcuts

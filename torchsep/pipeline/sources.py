@@ -7,7 +7,7 @@ from torch import Tensor
 from torch.nn.functional import pad
 
 from torchsep.functional.delays import compare_places, delay_correlations, delay_table
-from torchsep.functional.probe_tracks import Prober, ProbeTracks
+from torchsep.functional.rough_tracks import Prober, ProbeTracks
 from torchsep.functional.support.linalg import power
 from torchsep.functional.survey import Survey
 from torchsep.functional.voicing import Combs, contrast_db, weighted_mean

@@ -18,7 +18,7 @@ from torchsep.pipeline.geometry_check import geometry_fit
 from torchsep.pipeline.notices import warn_of_items
 from torchsep.pipeline.proposal import Proposal
 from torchsep.pipeline.search import Search, describe, search
-from torchsep.pipeline.selection import aimed_sources, strongest_voices
+from torchsep.pipeline.search.choosing import aimed_sources, strongest_voices
 
 SHORTEST_SEARCH_S = 1.0
 

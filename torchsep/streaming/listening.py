@@ -14,7 +14,7 @@ from torchsep.pipeline.directions import voted_talkers
 from torchsep.pipeline.front import Spectra
 from torchsep.pipeline.geometry_check import GeometryFit, geometry_fit
 from torchsep.pipeline.search import Search, search
-from torchsep.pipeline.selection import first_sound, standing_db
+from torchsep.pipeline.search.choosing import first_sound, standing_db
 from torchsep.pipeline.talkers import warn_of_crowd, warn_of_limit
 from torchsep.streaming.schedule import Schedule
 from torchsep.streaming.talkers import Sighting, TalkerRegister
