@@ -20,7 +20,15 @@ if "PYTEST_XDIST_WORKER" in os.environ:
     torch.set_num_threads(1)
 
 QUICK = (
-    *("torchsep/", "tests/functional/", "tests/nn/", "tests/geometry/", "tests/io/", "tests/released/"),
+    *(
+        "torchsep/",
+        "tests/functional/",
+        "tests/nn/",
+        "tests/networks/",
+        "tests/geometry/",
+        "tests/io/",
+        "tests/released/",
+    ),
     *("tests/pipeline/test_separator.py", "tests/corpus/test_files.py", "tests/test_docs.py::test_links"),
 )
 

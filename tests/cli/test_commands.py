@@ -112,6 +112,19 @@ def test_demo_measures_its_gain_and_can_be_run_again(cli):
     assert cli("demo", "--preset", "fast").out.splitlines()[-2:] == first.splitlines()[-2:]
 
 
+def test_the_demo_counts_for_itself_and_so_does_the_readmes_command(cli):
+    cli("demo")
+    cli("separate", "demo/mixture.wav", "-o", "out")
+    for result, tracks in map(read_result, ("demo/mixture", "out/mixture")):
+        assert result["settings"]["num_sources"] is None and len(tracks) == 2 and not result["warnings"]
+
+
+def test_a_demo_that_was_given_its_count_is_kept(cli):
+    cli("demo", "--preset", "fast")
+    cli("separate", "demo/mixture.wav", "--array", "circular:8:0.05", *FAST[2:], "-o", "demo", "--overwrite")
+    assert "done before" in cli("demo", "--preset", "fast").out
+
+
 def test_arrays_lists_shows_and_plots(cli):
     assert "ReSpeaker USB" in cli("arrays").out
     assert cli("arrays", "respeaker-usb", "--plot", "array.png").out.splitlines()[1].split()[:2] == ["1", "-0.032000"]

@@ -3,7 +3,6 @@ import torch
 
 from tests.helpers import RATE, RING, error_db, mixture
 from torchsep import Separator
-from torchsep.pipeline import search
 
 
 @pytest.mark.parametrize("array", [RING, None], ids=["array", "none"])
@@ -15,11 +14,3 @@ def test_skipped_work_changes_nothing(preset, azimuths, asked, array):
     assert short.num_sources == whole.num_sources
     assert error_db(short.sources, whole.sources) < -40
     torch.testing.assert_close(short.azimuth_deg, whole.azimuth_deg, atol=0.1, rtol=0, equal_nan=True)
-
-
-@pytest.mark.parametrize(("asked", "reads", "searches"), [(2, True, 0), (3, True, 1), (2, False, 1)])
-def test_the_blind_search_runs_only_where_it_could_win(asked, reads, searches, monkeypatch):
-    calls, alike_moments = [], search.alike_moments
-    monkeypatch.setattr(search, "alike_moments", lambda *arguments: calls.append(1) or alike_moments(*arguments))
-    Separator(RING, RATE, asked, "fast", check_input=reads)(mixture(4.0))
-    assert len(calls) == searches

@@ -42,7 +42,9 @@ def demo(
             write_wav(temporary, scene.mixture, scene.sample_rate)
     say(f"{mixture}: two voices in a room with a T60 of 0.5 s, 8 microphones on a ring of 5 cm radius")
     run = RunOptions(device=device, overwrite=overwrite)
-    execute([mixture], output, run, array=scene.array, num_sources=2, report=report, preset=preset.value)
+    # The first releases' demo gave the count, and its results are kept only under their own settings.
+    asked = None if earlier is None or overwrite else earlier["settings"]["num_sources"]
+    execute([mixture], output, run, array=scene.array, num_sources=asked, report=report, preset=preset.value)
 
     sources = (read_json(results / RESULT) or {})["sources"]
     tracks = [scene.mixture[0], *(read_audio(results / source["file"])[0][0] for source in sources)]

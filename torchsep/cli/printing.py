@@ -32,6 +32,11 @@ def talker_text(result: dict[str, Any], index: int) -> str:
     return f"speaks for {sum(end - start for start, end in turns):.1f} s, from {turns[0][0]:.1f} s" if turns else ""
 
 
+def confidence_text(source: dict[str, Any]) -> str:
+    """Results of earlier releases have none."""
+    return "" if source.get("confidence") is None else f"; confidence {source['confidence']:.2f}"
+
+
 def direction_text(source: dict[str, Any]) -> str:
     return f"azimuth {source['azimuth_deg']:5.1f} deg, elevation {source['elevation_deg']:5.1f} deg"
 

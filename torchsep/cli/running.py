@@ -9,7 +9,7 @@ from typing import Any
 import typer
 
 from torchsep.cli.options import parse_channels, parse_shard
-from torchsep.cli.printing import direction_text, say, talker_text, warn
+from torchsep.cli.printing import confidence_text, direction_text, say, talker_text, warn
 from torchsep.cli.progress import Bar
 from torchsep.cli.run_options import RunOptions
 from torchsep.corpus.files import FileResult, process_files
@@ -71,6 +71,7 @@ def _print_result(done: FileResult) -> None:
     for index, source in enumerate(result.get("sources", ())):
         label = "  ".join(source[key] for key in ("file", "speaker") if key in source) or f"talker {index}"
         clips = [clip for clip in result.get("clips", ()) if clip["speaker"] == source["speaker"]]
-        say(f"  {label}  {talker_text(result, index)}" + f"; clips: {len(clips)}" * ("clips" in result))
+        text = talker_text(result, index) + confidence_text(source)
+        say(f"  {label}  {text}" + f"; clips: {len(clips)}" * ("clips" in result))
         for point in source.get("track", ()) if done.folder is None else ():
             say(f"    {point['time_s']:8.2f} s  {direction_text(point)}")

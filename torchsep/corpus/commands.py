@@ -125,7 +125,7 @@ class _Locate(Command):
         return Localizer(array, sample_rate, self.settings.num_sources, self.settings.preset, **self._tracking_blocks())
 
     def _whole(self, batch: Tensor, lengths: Tensor) -> list[Step]:
-        return [Step(batch[0, :0], batch[0, :0], where, 0) for where in _directions(self.pipeline(batch, lengths))]
+        return _described(self.pipeline(batch, lengths), batch[0, :0])
 
     def _task(self, schedule: Schedule) -> Task:
         return Locating(self.pipeline, schedule)
@@ -154,10 +154,11 @@ class _Separate(Command):
         settings = self.settings
         result, proposal = separate(self.pipeline, batch, lengths, settings.azimuth_deg, settings.elevation_deg)
         references = [None] * len(batch) if proposal.reference is None else proposal.reference.tolist()
-        items = zip(result.sources, result.linear_sources, _directions(result), references, strict=True)
+        counts = result.num_sources.tolist()
+        items = zip(_described(result, batch), result.sources, result.linear_sources, references, counts, strict=True)
         return [
-            Step(tracks[: len(where)], linear[: len(where)], where, 0, reference=reference if len(where) else None)
-            for tracks, linear, where, reference in items
+            step._replace(tracks=tracks[:count], linear_tracks=linear[:count], reference=reference if count else None)
+            for step, tracks, linear, reference, count in items
         ]
 
     def _task(self, schedule: Schedule) -> Task:
@@ -188,9 +189,12 @@ def _array(settings: Settings) -> MicArray | None:
     return None if settings.microphones is None else MicArray(settings.microphones, allow_wide=True)
 
 
-def _directions(result: Localization | Separation) -> list[Tensor]:
+def _described(result: Localization | Separation, tracks: Tensor) -> list[Step]:
+    """A step for each item, with its talkers' directions and confidences."""
+    assert result.confidence is not None
     vectors = to_vectors(result.azimuth_deg, result.elevation_deg)
-    return [own[:count] for own, count in zip(vectors, result.num_sources.tolist(), strict=True)]
+    items = zip(vectors, result.confidence.tolist(), result.num_sources.tolist(), strict=True)
+    return [Step(tracks, tracks, where[:count], 0, confidences=sure[:count]) for where, sure, count in items]
 
 
 @contextmanager

@@ -74,13 +74,16 @@ class DirectionWriter(Writer):
     directions: list[Tensor] = field(default_factory=list)
     times_s: list[float] = field(default_factory=list)
     energies: Sequence[float] = ()
+    confidences: Sequence[float] = ()
 
     def finish(self, name: str, turns: Sequence[Turn], channels: Sequence[int]) -> Entry:
         found = len(kept := self._kept())
         count = max(found, self.settings.num_sources or 0) if found and not self.settings.azimuth_deg else found
         # A talker that was asked for and never spoke has a silent track and no direction.
-        sources: list[Entry] = [{"azimuth_deg": None, "elevation_deg": None} for _ in range(count)]
-        for source, path in zip(sources, paths(self.directions)[kept], strict=False):
+        sources: list[Entry] = [{"azimuth_deg": None, "elevation_deg": None, "confidence": None} for _ in range(count)]
+        for source, index, path in zip(sources, kept, paths(self.directions)[kept], strict=False):
+            if self.confidences and np.isfinite(self.confidences[index]):
+                source["confidence"] = round(self.confidences[index], 3)
             source |= _angles(path.mean(0) if self.settings.track else path[-1])
             if self.settings.track:
                 source["track"] = [{"time_s": t, **_angles(d)} for t, d in zip(self.times_s, path, strict=True)]
@@ -89,7 +92,7 @@ class DirectionWriter(Writer):
     def _take(self, step: Step, tracks: np.ndarray) -> None:
         self.directions.append(step.directions.cpu())
         self.times_s.append(round(step.time_s, 3))
-        self.energies = step.energies
+        self.energies, self.confidences = step.energies, step.confidences
 
     def _kept(self) -> list[int]:
         if self.energies and not self.settings.azimuth_deg:

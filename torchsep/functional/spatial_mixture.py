@@ -28,7 +28,8 @@ from torchsep.functional.white_points import WhitePoints
 
 NEIGHBOURING_BANDS, SURVEY_NEIGHBOURS = 65, 33
 KNOT_BANDS = 8
-PRIOR_FLOOR = 1e-4
+PRIOR_FLOOR, SURVEY_PRIOR_FLOOR = 1e-4, 0.003
+LOADING, SPARSE_LOADING = 1e-4, 1.0
 
 
 def initial_masks(linear: Tensor, filtered: Tensor) -> Tensor:
@@ -59,14 +60,23 @@ def spatial_mixture(spectrum: Tensor, masks: Tensor, *, rounds: int = 3, iterati
 
 @full_precision
 def survey_mixture(points: WhitePoints, masks: Tensor, steps: int) -> Tensor:
-    """The same model on points that are at hand already, with its priors renewed at every step."""
+    """The same model on points that are at hand already, with its priors renewed at every step.
+
+    It has to find its way from poor masks. So sources are fitted to audible points alone, one with few of them is
+    loaded lest it fit just those, and no prior rules a class out.
+    """
     classes = weights = swap_bands(_with_noise(masks, points.sounding)).contiguous()
     live, absence = points.live.sum(-2, keepdim=True), _absence(classes.amax((-3, -1), keepdim=True))
-    pooling, spreading = _knots(classes)
+    (pooling, spreading), loudness = _knots(classes), points.loudness
+    is_noise = torch.arange(classes.shape[-2], device=classes.device).unsqueeze(-1) == masks.shape[-3]
+    stress = torch.where(is_noise, 1.0, loudness)
     for _ in range(steps):
-        pooled = (pooling @ classes.flatten(-2)).unflatten(-1, classes.shape[-2:])
-        log_prior = spreading @ ((pooled + 2 * PRIOR_FLOOR).log() + absence).flatten(-2)
-        classes, weights = _step(points.outer, weights, log_prior.view(classes.shape), live, points.sounding)
+        audible = classes * loudness
+        pooled = (pooling @ audible.flatten(-2)).unflatten(-1, classes.shape[-2:])
+        prior = pooled / nonzero(pooled.sum(-2, keepdim=True)) + SURVEY_PRIOR_FLOOR
+        log_prior = (spreading @ (prior.log() + absence).flatten(-2)).view(classes.shape)
+        loading = LOADING + SPARSE_LOADING / (audible.sum(-1)[..., None, None] + 1)
+        classes, weights = _step(points.outer, weights * stress, log_prior, live, points.sounding, loading)
     return swap_bands(classes).narrow(-3, 0, masks.shape[-3])
 
 
@@ -119,10 +129,12 @@ def _fit_bands(bands: Tensor, masks: Tensor, log_prior: Tensor, sounding: Tensor
     return [masks]
 
 
-def _step(outer: Tensor, weights: Tensor, log_prior: Tensor, live: Tensor, sounding: Tensor) -> tuple[Tensor, Tensor]:
+def _step(
+    outer: Tensor, weights: Tensor, log_prior: Tensor, live: Tensor, sounding: Tensor, loading: Tensor | float = LOADING
+) -> tuple[Tensor, Tensor]:
     """Fit each class to its weighted points. Returns the new masks and weights, both (..., class, frame)."""
     channels = math.isqrt(outer.shape[-2])
-    factor = factorise(unit_trace(unpack(weights @ outer.mT, channels)), 1e-4)
+    factor = factorise(unit_trace(unpack(weights @ outer.mT, channels)), loading)
     inverse_factor = whiten(factor, identity(channels, factor))
     distance = (pack(inverse_factor.mH @ inverse_factor) @ outer).clamp(min=1e-3)
     score = torch.addcmul(log_prior, live, distance.log(), value=-1)

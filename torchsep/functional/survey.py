@@ -1,6 +1,5 @@
 """The survey: about a tenth of a spectrogram, which is enough to find talkers in."""
 
-from collections.abc import Callable
 from typing import NamedTuple
 
 import torch
@@ -21,7 +20,6 @@ MOST_CHANNELS = 16
 class Survey(NamedTuple):
     spectrum: Tensor  # (..., channel, band, frame)
     frequencies_hz: Tensor  # (band,)
-    fine_bands: int  # the first so many are evenly and closely spaced
     channels: Tensor  # (channel,): which of the input's they are
     bands: Tensor  # (band,): likewise
 
@@ -30,11 +28,8 @@ class Survey(NamedTuple):
         return _every_step(swap_bands(swap_bands(values).index_select(-3, self.bands)))
 
 
-def take_survey(spectrum: Tensor, sample_rate: int, first_pass: Callable[[Tensor], Tensor] | None = None) -> Survey:
-    """Some of the bands of (..., channel, freq, frame), every second frame, and up to 16 channels.
-
-    `first_pass` works on those bands and channels, while they still have all frames.
-    """
+def take_survey(spectrum: Tensor, sample_rate: int) -> Survey:
+    """Some of the bands of (..., channel, freq, frame), every second frame, and up to 16 channels."""
     microphones, bands = spectrum.shape[-3:-1]
     band_hz = sample_rate / 2 / (bands - 1)
     first, middle, last = (
@@ -48,13 +43,7 @@ def take_survey(spectrum: Tensor, sample_rate: int, first_pass: Callable[[Tensor
     channels = torch.arange(kept, device=spectrum.device) * microphones // kept
     sampled = swap_bands(spectrum).index_select(-3, chosen)
     sampled = swap_bands(sampled if kept == microphones else sampled.index_select(-2, channels))
-    sampled = _every_step(sampled if first_pass is None else first_pass(sampled))
-    return Survey(sampled, chosen.to(spectrum.dtype.to_real()) * band_hz, len(fine), channels, chosen)
-
-
-def bands_below(frequency_hz: float) -> int:
-    """How many of a survey's bands lie below a frequency among the coarse ones."""
-    return round((HARMONICS_BELOW_HZ - LOWEST_HZ) / FINE_HZ + (frequency_hz - HARMONICS_BELOW_HZ) / COARSE_HZ)
+    return Survey(_every_step(sampled), chosen.to(spectrum.dtype.to_real()) * band_hz, channels, chosen)
 
 
 def _every_step(values: Tensor) -> Tensor:

@@ -10,6 +10,7 @@ from torchsep.functional.support.linalg import (
     diagonal,
     factorise,
     identity,
+    nonzero,
     packed_outer,
     summed_power,
     unit_columns,
@@ -17,6 +18,8 @@ from torchsep.functional.support.linalg import (
     whiten,
 )
 from torchsep.functional.support.precision import full_precision
+
+AUDIBLE = 10.0  # times the background's power
 
 
 class WhitePoints(NamedTuple):
@@ -35,6 +38,11 @@ class WhitePoints(NamedTuple):
         """How many are live: (..., 1)."""
         return self.live.amax(-3).sum(-2)
 
+    @property
+    def loudness(self) -> Tensor:
+        """Like `power`, from 0 for the background to 1 for a point that stands well above it."""
+        return self.power / nonzero(self.power + AUDIBLE * self.quiet)
+
 
 @full_precision
 def white_points(spectrum: Tensor) -> WhitePoints:
@@ -52,4 +60,4 @@ def white_points(spectrum: Tensor) -> WhitePoints:
     sounding = sounding_frames(summed_power(bands))
     live = (diagonal(background) > 0).to(power.dtype).unsqueeze(-1)
     outer = packed_outer(unit_columns(white))
-    return WhitePoints(white, factor, outer, power, quiet_level(power.detach(), sounding), live, sounding)
+    return WhitePoints(white, factor, outer, power, quiet_level(power, sounding), live, sounding)

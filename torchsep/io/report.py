@@ -69,12 +69,16 @@ def _names(result: dict[str, Any]) -> list[str]:
 
 def _table(result: dict[str, Any]) -> str:
     has_array = result["settings"]["microphones"] is not None
-    rows = [["Talker", "Speaks for", "From", "Turns", *["Azimuth", "Elevation"] * has_array]]
+    is_judged = any(source.get("confidence") is not None for source in result["sources"])
+    rows = [
+        ["Talker", "Speaks for", "From", "Turns", *["Azimuth", "Elevation"] * has_array, *["Confidence"] * is_judged]
+    ]
     for name, source in zip(_names(result), result["sources"], strict=True):
         turns, angles = source["active_s"], (source["azimuth_deg"], source["elevation_deg"])
         spoken = f"{sum(end - start for start, end in turns):.1f} s" if turns else "never heard"
         where = ["" if angle is None else f"{round(angle)}°" for angle in angles]
         rows.append([name, spoken, clock(turns[0][0]) if turns else "", str(len(turns)), *where * has_array])
+        rows[-1] += ["" if source.get("confidence") is None else f"{source['confidence']:.2f}"] * is_judged
     tags = ["th", *["td"] * len(rows)]
     cells = ("".join(f"<{tag}>{escape(cell)}</{tag}>" for cell in row) for tag, row in zip(tags, rows, strict=False))
     return f"<table>{''.join(f'<tr>{row}</tr>' for row in cells)}</table>"

@@ -9,6 +9,7 @@ from torchsep import nn
 from torchsep.errors import InputError
 from torchsep.geometry import MicArray
 from torchsep.limits import MAX_ASKED_SOURCES
+from torchsep.networks.judge import Judge
 from torchsep.nn.block import check_num_sources
 from torchsep.nn.directions import Bearings
 from torchsep.pipeline.presets import Blocks
@@ -43,12 +44,11 @@ class Pipeline(torch.nn.Module):
 class TalkerPipeline(Pipeline):
     """A pipeline that finds talkers. One that only locates them lacks the blocks from `mixture` on.
 
-    One with no array lacks those before it. One that `confirms` lets the audio decide who is a talker; the paper's
+    One with no array lacks those before it. One that `confirms` has the judge decide who is a talker; the paper's
     system does not, and takes each direction for one.
     """
 
     finds_talkers = True
-    survey_mclp: nn.MCLP | None  # the search's own; with a caller's `mclp`, it uses that block's output
     voting: nn.DirectionVoting
     music: nn.MUSIC | None
     separation: nn.GeometricSeparation
@@ -70,6 +70,8 @@ class TalkerPipeline(Pipeline):
         super().__init__(array, sample_rate, check_input, blocks)
         self.num_sources, self.confirms = num_sources, confirms
         self.bearings = None if array is None else Bearings(array, sample_rate)
+        if confirms:
+            self.judge = Judge()
         if num_sources is not None:
             self.check_num_sources(num_sources)
 

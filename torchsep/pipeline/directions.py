@@ -57,7 +57,7 @@ def voted_talkers(
         heard = torch.arange(slots, device=dry.device) < heard.sum(-1, keepdim=True)
     order = (to_angles(directions)[0] + 360 * ~heard).argsort(dim=-1, stable=True).narrow(-1, 0, slots)
     directions = torch.take_along_dim(directions * heard.unsqueeze(-1), order.unsqueeze(-1), -2)
-    return Proposal(directions, heard.gather(-1, order), evidence.gather(-1, order), heard.sum(-1), slots)
+    return Proposal(directions, heard.gather(-1, order), heard.sum(-1), slots, votes=evidence.gather(-1, order))
 
 
 def aimed_directions(pipeline: TalkerPipeline, dry: Tensor, aims: Aims) -> Proposal:
@@ -67,7 +67,7 @@ def aimed_directions(pipeline: TalkerPipeline, dry: Tensor, aims: Aims) -> Propo
     found, evidence = _vote(pipeline, dry, slots, aims.azimuth_deg)
     directions = torch.cat([aims.directions(found.narrow(-2, 0, given)), found.narrow(-2, given, slots - given)], -2)
     heard = pad(evidence.narrow(-1, given, slots - given) > 1, (given, 0), value=True)
-    return Proposal(directions, heard, evidence, torch.full(dry.shape[:-3], given, device=dry.device), given)
+    return Proposal(directions, heard, torch.full(dry.shape[:-3], given, device=dry.device), given)
 
 
 def _vote(pipeline: TalkerPipeline, dry: Tensor, slots: int, *azimuth_deg: Tensor) -> tuple[Tensor, Tensor]:

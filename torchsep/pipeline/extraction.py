@@ -60,11 +60,10 @@ def extract(
             return linear.narrow(-3, 0, outputs), filtered.narrow(-3, 0, outputs)
         masks = initial_masks(linear, filtered)
     assert pipeline.beamformer is not None and proposal.reference is not None
-    shortcuts, is_rough = Shortcuts(pipeline.check_input), proposal.masks_are_rough
+    shortcuts = Shortcuts(pipeline.check_input)
     if pipeline.mixture is not None and not proposal.masks_are_final:
-        masks = pipeline.mixture(dry, masks)
-        if is_rough is not None and not shortcuts.surely(~is_rough):
-            masks = torch.where(is_rough[..., None, None, None], pipeline.mixture(dry, masks), masks)
+        for _ in range(1 + proposal.masks_are_rough):
+            masks = pipeline.mixture(dry, masks)
 
     masks, worth = masks.narrow(-3, 0, outputs), None
     trusted = masks

@@ -25,5 +25,5 @@ class GeometryFit(NamedTuple):
 
 
 def geometry_fit(found: Search) -> GeometryFit:
-    weights = found.sources.is_voice * found.sources.focus * found.sources.masks.detach().mean((-2, -1))
+    weights = found.candidates.is_talker * found.candidates.masks.detach().mean((-2, -1))
     return GeometryFit((found.geometry_fit * weights).sum(-1), weights.sum(-1))

@@ -10,18 +10,21 @@ from torchsep.functional.support.precision import full_precision
 from torchsep.geometry import MicArray
 from torchsep.geometry.angles import to_angles
 from torchsep.pipeline.base import TalkerPipeline, check_array
+from torchsep.pipeline.confidence import WithConfidence
 from torchsep.pipeline.entry import as_microphones
 from torchsep.pipeline.front import prepare
-from torchsep.pipeline.presets import localization_blocks, replace_blocks, survey_mclp
+from torchsep.pipeline.presets import localization_blocks, replace_blocks
 from torchsep.pipeline.talkers import find_talkers
 
 
-class Localization(NamedTuple):
-    """Talkers in order of rising azimuth. Slots past an item's count hold zeros."""
-
+class _Localization(NamedTuple):
     azimuth_deg: Tensor  # (..., source)
     elevation_deg: Tensor  # (..., source)
     num_sources: Tensor  # (...)
+
+
+class Localization(_Localization, WithConfidence):
+    """Talkers in order of rising azimuth. Slots past an item's count hold zeros."""
 
 
 class Localizer(TalkerPipeline):
@@ -44,7 +47,6 @@ class Localizer(TalkerPipeline):
         own = localization_blocks(preset, sample_rate, array)
         chosen = replace_blocks(own, blocks, required=("stft", "voting", "separation"))
         super().__init__(array, sample_rate, num_sources, check_input, chosen, confirms=preset != "paper")
-        self.survey_mclp = None if "mclp" in blocks else survey_mclp(preset)
 
     @full_precision
     @torch.no_grad()
@@ -52,4 +54,4 @@ class Localizer(TalkerPipeline):
         """From (..., channel, time), with `lengths` (...) in samples where the items are padded."""
         spectra = prepare(self, as_microphones(waveform, self.array, self.device), lengths).spectra
         talkers = find_talkers(self, spectra, self.num_sources)
-        return Localization(*to_angles(talkers.directions), talkers.num_sources)
+        return Localization(*to_angles(talkers.directions), talkers.num_sources)._with_confidence(talkers.confidence)

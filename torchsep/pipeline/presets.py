@@ -8,7 +8,6 @@ from torch.nn import Module
 
 from torchsep import nn
 from torchsep.errors import InputError
-from torchsep.functional.survey import bands_below
 from torchsep.geometry import MicArray
 from torchsep.nn.dereverberation import SparingMCLP, TrackPrediction
 
@@ -48,14 +47,12 @@ def separation_blocks(preset: str, sample_rate: int, array: MicArray | None) -> 
     }
 
 
-def survey_mclp(preset: str) -> nn.MCLP | None:
-    """For the search's bands alone. Weighted frames separate better, but in noise they split a voice by its sounds."""
-    return None if preset == "paper" else _unweighted_mclp(preset, bands_below(HIGH_BANDS_HZ))
-
-
 def tracking_blocks(preset: str, sample_rate: int) -> dict[str, Any]:
-    """Tracking's windows are too short for the search's own fit."""
-    return {"mclp": _unweighted_mclp(preset, high_band(sample_rate))} if preset in ("quality", "fast") else {}
+    """In tracking's short windows, weighted frames split a voice by its sounds."""
+    if preset not in ("quality", "fast"):
+        return {}
+    coefficients = 112 if preset == "quality" else 80
+    return {"mclp": nn.MCLP(taps=30, coefficients=coefficients, iterations=4, halve_taps_from=high_band(sample_rate))}
 
 
 def replace_blocks(blocks: Blocks, replacements: Mapping[str, Module | None], required: Sequence[str]) -> Blocks:
@@ -108,7 +105,3 @@ def _papers_mclp(preset: str) -> nn.MCLP:
         tolerance=0.1,
         frames_per_coefficient=2.5,
     )
-
-
-def _unweighted_mclp(preset: str, high: int) -> nn.MCLP:
-    return nn.MCLP(taps=30, coefficients=112 if preset == "quality" else 80, iterations=4, halve_taps_from=high)

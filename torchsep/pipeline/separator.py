@@ -10,6 +10,7 @@ from torchsep.functional.support.precision import full_precision
 from torchsep.geometry import MicArray
 from torchsep.geometry.angles import to_angles
 from torchsep.pipeline.base import TalkerPipeline, check_array
+from torchsep.pipeline.confidence import WithConfidence
 from torchsep.pipeline.directions import check_aims
 from torchsep.pipeline.entry import as_microphones
 from torchsep.pipeline.extraction import extract
@@ -17,23 +18,26 @@ from torchsep.pipeline.front import prepare
 from torchsep.pipeline.geometry_check import geometry_fit
 from torchsep.pipeline.notices import warn_of_empty_directions
 from torchsep.pipeline.per_item import check_counts, with_positions
-from torchsep.pipeline.presets import replace_blocks, separation_blocks, survey_mclp
+from torchsep.pipeline.presets import replace_blocks, separation_blocks
 from torchsep.pipeline.proposal import Proposal
 from torchsep.pipeline.talkers import aimed_talkers, find_talkers, masked_talkers
 from torchsep.pipeline.turns import check_activity, guided_talkers
 
 
-class Separation(NamedTuple):
-    """Talkers in order of rising azimuth, or in the order given. Slots past an item's count hold zeros.
-
-    With no array, they come in order of first speaking, and the angles are NaN.
-    """
-
+class _Separation(NamedTuple):
     sources: Tensor  # (..., source, time)
     linear_sources: Tensor  # the same before any mask or post-filter
     azimuth_deg: Tensor  # (..., source)
     elevation_deg: Tensor  # (..., source)
     num_sources: Tensor  # (...)
+
+
+class Separation(_Separation, WithConfidence):
+    """Talkers in order of rising azimuth, or in the order given. Slots past an item's count hold zeros.
+
+    With no array, they come in order of first speaking, and the angles are NaN. Beside the fields, the attribute
+    `confidence` (..., source) gives the chance that each track is a talker.
+    """
 
 
 class Separator(TalkerPipeline):
@@ -65,7 +69,6 @@ class Separator(TalkerPipeline):
         required = ("stft", "beamformer") if array is None else ("stft", "voting", "separation")
         chosen = replace_blocks(separation_blocks(preset, sample_rate, array), blocks, required)
         super().__init__(array, sample_rate, num_sources, check_input, chosen, chosen["beamformer"] is not None)
-        self.survey_mclp = None if "mclp" in blocks else survey_mclp(preset)
 
     def forward(
         self,
@@ -138,4 +141,4 @@ def separate(
     tracks = extract(pipeline, spectra, proposal)
     linear, sources = (pipeline.stft.inverse(spectrum, waveform.shape[-1]) * gain for spectrum in tracks)
     angles = to_angles(proposal.directions.narrow(-2, 0, proposal.outputs))
-    return Separation(sources, linear, *angles, proposal.num_sources), proposal
+    return Separation(sources, linear, *angles, proposal.num_sources)._with_confidence(proposal.confidence), proposal

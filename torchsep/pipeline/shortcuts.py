@@ -2,7 +2,6 @@
 
 from typing import NamedTuple
 
-import torch
 from torch import Tensor
 
 
@@ -16,10 +15,10 @@ class Shortcuts(NamedTuple):
 
     def occupied(self, slots: Tensor, is_occupied: Tensor) -> Tensor:
         """`slots` (..., slot, anything) without those that no item needs. `is_occupied` is (..., slot)."""
-        if not self.allowed:
-            return slots
-        order = (~is_occupied).argsort(dim=-1, stable=True).narrow(-1, 0, max(1, int(is_occupied.sum(-1).max())))
-        inner = slots.shape[order.ndim :]
-        return torch.gather(
-            slots, order.ndim - 1, order.view(order.shape + (1,) * len(inner)).expand(*order.shape, *inner)
-        )
+        return occupied_first(slots, is_occupied, max(1, int(is_occupied.sum(-1).max()))) if self.allowed else slots
+
+
+def occupied_first(slots: Tensor, is_occupied: Tensor, count: int) -> Tensor:
+    """So many of `slots` (..., slot, anything), the occupied ones first."""
+    order, inner = (~is_occupied).argsort(dim=-1, stable=True).narrow(-1, 0, count), slots.shape[is_occupied.ndim :]
+    return slots.gather(order.ndim - 1, order.view(order.shape + (1,) * len(inner)).expand(*order.shape, *inner))

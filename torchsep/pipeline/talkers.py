@@ -18,7 +18,7 @@ from torchsep.pipeline.geometry_check import geometry_fit
 from torchsep.pipeline.notices import warn_of_items
 from torchsep.pipeline.proposal import Proposal
 from torchsep.pipeline.search import Search, describe, search
-from torchsep.pipeline.search.choosing import aimed_sources, strongest_voices
+from torchsep.pipeline.search.choosing import aimed_sources, strongest_talkers
 
 SHORTEST_SEARCH_S = 1.0
 
@@ -30,13 +30,14 @@ def find_talkers(
     dry = spectra.dry
     if not pipeline.confirms:
         return voted_talkers(pipeline, spectra.searchable, num_sources, counts)
-    found = search(pipeline, spectra, num_sources, counts=counts)
-    proposal = propose(pipeline, dry, found, _members(found, *strongest_voices(found, num_sources, counts)))
+    found = search(pipeline, spectra.searchable, num_sources)
+    proposal = propose(pipeline, dry, found, _members(found, *strongest_talkers(found, num_sources, counts)))
     if pipeline.check_input:
         geometry_fit(found).warn()
         warn_of_crowd(proposal.num_sources > microphones(dry))
         if num_sources is None:
             warn_of_limit(proposal.num_sources)
+            warn_of_near_miss(found.candidates.near_miss)
     return proposal
 
 
@@ -48,10 +49,10 @@ def aimed_talkers(pipeline: TalkerPipeline, spectra: Spectra, aims: Aims) -> tup
     if dry.shape[-1] * pipeline.stft.hop_length < SHORTEST_SEARCH_S * pipeline.sample_rate and given < dry.shape[-3]:
         # So little audio cannot overrule the caller.
         return aimed_directions(pipeline, dry, aims)._replace(merit=microphone_merit(dry)), None
-    found = search(pipeline, spectra, max(given, pipeline.num_sources or 0), aims.azimuth_deg)
+    found = search(pipeline, dry, max(given, pipeline.num_sources or 0), aims.azimuth_deg)
     proposal = propose(pipeline, dry, found, _members(found, *aimed_sources(found, aims)))
     count = torch.full_like(proposal.num_sources, given)
-    return proposal._replace(directions=aims.directions(proposal.directions), num_sources=count), found
+    return proposal._replace(directions=aims.directions(proposal.directions), num_sources=count, confidence=None), found
 
 
 def masked_talkers(pipeline: TalkerPipeline, dry: Tensor, masks: Tensor, aims: Aims | None) -> Proposal:
@@ -71,24 +72,24 @@ def masked_talkers(pipeline: TalkerPipeline, dry: Tensor, masks: Tensor, aims: A
     heard = (microphones(dry) > 0).unsqueeze(-1).expand(masks.shape[:-2])
     directions = directions * heard.unsqueeze(-1) if aims is None else aims.directions(directions)
     merit = survey_merit(dry, survey, sampled)
-    return Proposal(directions, heard, heard, heard.sum(-1), outputs, merit, masks, masks_are_final=True)
+    return Proposal(directions, heard, heard.sum(-1), outputs, merit, masks, masks_are_final=True)
 
 
 def propose(pipeline: TalkerPipeline, dry: Tensor, found: Search, members: Tensor) -> Proposal:
     """`members` (..., output, source) has ones for what each track holds. All else counts as noise."""
-    survey, sources = found.survey, found.sources
-    masks = (members @ sources.masks.flatten(-2)).unflatten(-1, sources.masks.shape[-2:])
+    survey, candidates = found.survey, found.candidates
+    masks = (members @ candidates.masks.flatten(-2)).unflatten(-1, candidates.masks.shape[-2:])
     heard = members.amax(-1) > 0
     return Proposal(
         members @ found.directions,
         heard,
-        (members * (sources.evidence + 1).unsqueeze(-2)).sum(-1),
         heard.sum(-1),
         members.shape[-2],
         survey_merit(dry, survey, masks),
         spread_masks(masks, survey, band_frequencies(dry, pipeline.sample_rate), dry.shape[-1]),
-        masks_are_rough=found.is_blind,
-        voices=torch.maximum(sources.is_voice.sum(-1), heard.sum(-1)),
+        masks_are_rough=pipeline.array is None,
+        voices=torch.maximum(candidates.is_talker.sum(-1), heard.sum(-1)),
+        confidence=torch.where(heard, (members * candidates.confidence.unsqueeze(-2)).amax(-1), torch.nan),
     )
 
 
@@ -110,3 +111,8 @@ def warn_of_crowd(is_crowded: Tensor) -> None:
 def warn_of_limit(count: Tensor) -> None:
     text = f"the count stops at {MAX_COUNTED_SOURCES}; if there are more talkers, give their number"
     warn_of_items(count >= MAX_COUNTED_SOURCES, text)
+
+
+def warn_of_near_miss(is_missed: Tensor) -> None:
+    text = "another talker may be present; if you know how many there are, give --sources (in Python, num_sources)"
+    warn_of_items(is_missed, text)

@@ -32,7 +32,6 @@ def guided_talkers(pipeline: TalkerPipeline, dry: Tensor, activity: Tensor) -> P
     return Proposal(
         describe(pipeline, survey, points, masks)[0] * heard.unsqueeze(-1),
         heard,
-        heard,
         torch.full(dry.shape[:-3], activity.shape[-2], device=dry.device),
         activity.shape[-2],
         survey_merit(dry, survey, masks),

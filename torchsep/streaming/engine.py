@@ -25,6 +25,7 @@ class Step(NamedTuple):
     time_s: float  # of the block's middle
     energies: Sequence[float] = ()  # how much has been heard of each talker, where some may have to go
     reference: int | None = None  # the reference microphone
+    confidences: Sequence[float] = ()  # NaN or left out where the judge did not choose the talkers
 
 
 class Engine:
@@ -118,7 +119,10 @@ class Engine:
         )
         linear, tracks = (x[:, : self.queue.received - self.samples_out] for x in (linear, tracks))
         self.samples_out += tracks.shape[-1]
-        return Step(tracks, linear, self.task.directions(tracks), middle_s, self.task.energies(), self.task.reference)
+        task = self.task
+        return Step(
+            tracks, linear, task.directions(tracks), middle_s, task.energies(), task.reference, task.confidences()
+        )
 
     def _searched(self, ahead: int) -> Spectra | None:
         if self.steps % self.task.listen_every:

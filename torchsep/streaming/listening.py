@@ -1,5 +1,6 @@
 """Searches each window for talkers, and keeps the register of them."""
 
+import math
 from typing import NamedTuple
 
 import torch
@@ -14,13 +15,16 @@ from torchsep.pipeline.directions import voted_talkers
 from torchsep.pipeline.front import Spectra
 from torchsep.pipeline.geometry_check import GeometryFit, geometry_fit
 from torchsep.pipeline.search import Search, search
-from torchsep.pipeline.search.choosing import first_sound, standing_db
-from torchsep.pipeline.talkers import warn_of_crowd, warn_of_limit
+from torchsep.pipeline.search.choosing import first_sound
+from torchsep.pipeline.search.judging import NEAR_MISS, TALKER
+from torchsep.pipeline.talkers import warn_of_crowd, warn_of_limit, warn_of_near_miss
 from torchsep.streaming.schedule import Schedule
 from torchsep.streaming.talkers import Sighting, TalkerRegister
 
 SPARE_OUTPUTS = 4  # beside those asked for, since only the end shows who the strongest are
 SEARCHES_TO_JUDGE = 10
+STRAY_MISSES = 0.25  # the share of windows with a near miss that chance explains
+SUREST = 0.002  # how near a confidence may come to 0 or 1, as evidence
 
 
 class Heard(NamedTuple):
@@ -47,29 +51,33 @@ class Listener:
         capacity = outputs or max(MAX_COUNTED_SOURCES, (asked or 0) + SPARE_OUTPUTS)
         self.register = TalkerRegister(capacity, schedule.talkers_move, asked is not None, replaces=outputs is not None)
         self.geometry, self.searches, self.most_at_once, self.microphones = GeometryFit(), 0, 0, 0
+        self.near_misses = self.windows = 0
         self.frame_s = pipeline.stft.hop_length / pipeline.sample_rate
 
     def listen(self, spectra: Spectra, time_s: float) -> Heard:
         if not self.pipeline.confirms:
             voted = voted_talkers(self.pipeline, spectra.searchable, None)
-            pairs = zip(voted.directions[voted.heard], voted.evidence[voted.heard].tolist(), strict=True)
+            assert voted.votes is not None
+            pairs = zip(voted.directions[voted.heard], voted.votes[voted.heard].tolist(), strict=True)
             sightings = sorted((Sighting(*pair, energy=pair[1]) for pair in pairs), key=lambda one: -one.evidence)
             return Heard(sightings, self.register.update(sightings, time_s), None, [])
-        found = search(self.pipeline, spectra, self.pipeline.num_sources)
+        found = search(self.pipeline, spectra.searchable, self.pipeline.num_sources)
         self.judge_geometry(found)
-        sources, standing = found.sources, standing_db(found.sources)
-        order = (-standing if self.register.replaces else first_sound(sources.masks)).argsort(stable=True)
-        slots = order[sources.present[order]].tolist()
+        candidates = found.candidates
+        order = (-candidates.strength if self.register.replaces else first_sound(candidates.masks)).argsort(stable=True)
+        slots = order[candidates.present[order]].tolist()
         # Live talkers are taken to sit, or else two who take turns side by side would share an output.
         window_s = 0 if self.register.replaces else spectra.dry.shape[-1] * self.frame_s
-        middles_s = (window_s * _middle(sources.masks)).tolist()
+        middles_s = (window_s * _middle(candidates.masks)).tolist()
+        evidence = 1 + candidates.confidence.logit(SUREST) - math.log(TALKER / (1 - TALKER))
         sightings = [
             Sighting(
                 found.directions[slot],
-                float(sources.evidence[slot]) + 1,
-                10 ** (float(standing[slot]) / 10),
-                None if self.talkers_move else Signature(sources.probes.responses[slot], sources.probes.trust[slot]),
+                float(evidence[slot]),
+                float(candidates.strength[slot]),
+                None if self.talkers_move else Signature(candidates.responses[slot], candidates.trust[slot]),
                 middles_s[slot],
+                float(candidates.confidence[slot]),
             )
             for slot in slots
         ]
@@ -77,11 +85,15 @@ class Listener:
         alike = likeness(found.points, new, known) if new and known else None
         heard = Heard(sightings, self.register.update(sightings, time_s, alike), found, slots)
         self.most_at_once, self.microphones = max(self.most_at_once, len(heard.rows)), int(microphones(spectra.dry))
+        self.near_misses += any(
+            one.confidence > NEAR_MISS and k < 0 for one, k in zip(sightings, heard.outputs, strict=True)
+        )
+        self.windows += 1
         return heard
 
     def judge_geometry(self, found: Search) -> None:
         """One window proves little, so the verdict waits for several or for the end."""
-        if self.pipeline.check_input and self.searches < SEARCHES_TO_JUDGE and found.sources.is_voice.any():
+        if self.pipeline.check_input and self.searches < SEARCHES_TO_JUDGE and found.candidates.is_talker.any():
             self.geometry, self.searches = self.geometry.plus(geometry_fit(found)), self.searches + 1
             if self.searches == SEARCHES_TO_JUDGE:
                 self.geometry.warn()
@@ -94,6 +106,7 @@ class Listener:
         warn_of_crowd(torch.tensor(self.most_at_once > self.microphones))
         if self.pipeline.num_sources is None and not self.register.replaces:
             warn_of_limit(torch.tensor(len(self.register.talkers)))
+            warn_of_near_miss(torch.tensor(self.near_misses > STRAY_MISSES * self.windows))
 
 
 def _middle(masks: Tensor) -> Tensor:

@@ -13,6 +13,7 @@ from torchsep.geometry import MicArray
 from torchsep.geometry.angles import to_angles
 from torchsep.pipeline import Separator
 from torchsep.pipeline.base import check_array
+from torchsep.pipeline.confidence import WithConfidence
 from torchsep.pipeline.entry import as_microphones
 from torchsep.pipeline.presets import high_band
 from torchsep.streaming.engine import Engine, Step
@@ -22,14 +23,16 @@ from torchsep.streaming.tasks import Separating
 DEFAULT_OUTPUTS = 4
 
 
-class StreamedChunk(NamedTuple):
-    """Talkers in the order in which they first spoke. Outputs with no talker yet hold zeros."""
-
+class _StreamedChunk(NamedTuple):
     sources: Tensor  # (source, time): as long as the chunk, and `delay_samples` behind it
     linear_sources: Tensor
     azimuth_deg: Tensor  # (source,), the latest
     elevation_deg: Tensor
     num_sources: int  # found so far
+
+
+class StreamedChunk(_StreamedChunk, WithConfidence):
+    """Talkers in the order in which they first spoke. Outputs with no talker yet hold zeros."""
 
 
 class StreamingSeparator(torch.nn.Module):
@@ -94,4 +97,6 @@ class StreamingSeparator(torch.nn.Module):
         self._ready = ready[..., length:]
         directions = self._engine.task.directions(ready)
         azimuth_deg, elevation_deg = to_angles(pad(directions, (0, 0, 0, self.num_sources - len(directions))))
-        return StreamedChunk(ready[0, :, :length], ready[1, :, :length], azimuth_deg, elevation_deg, len(directions))
+        confidence = [*self._engine.task.confidences(), *[torch.nan] * (self.num_sources - len(directions))]
+        chunk = StreamedChunk(ready[0, :, :length], ready[1, :, :length], azimuth_deg, elevation_deg, len(directions))
+        return chunk._with_confidence(ready.new_tensor(confidence))

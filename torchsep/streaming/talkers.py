@@ -28,6 +28,7 @@ class Sighting(NamedTuple):
     energy: float = 0.0
     signature: Signature | None = None
     middle_s: float = 0.0  # of its sound, within the window
+    confidence: float = math.nan  # the judge's
 
 
 @dataclass
@@ -37,6 +38,7 @@ class Talker:
     heard_at_s: float
     energy: float
     signature: Signature | None
+    confidence: float = math.nan
 
 
 class TalkerRegister:
@@ -99,7 +101,7 @@ class TalkerRegister:
         talker.direction = torch.lerp(talker.direction, sighting.direction, evidence / (evidence + inertia))
         talker.standing += evidence
         talker.energy += sighting.energy
-        talker.heard_at_s = now_s
+        talker.heard_at_s, talker.confidence = now_s, max(talker.confidence, sighting.confidence)
         if talker.signature is not None and sighting.signature is not None and sighting.evidence > 1:
             talker.signature = talker.signature.renewed(sighting.signature)
 
@@ -114,7 +116,7 @@ class TalkerRegister:
                 if later_s > 0:
                     self._follow(self.talkers[output], new, now_s)
                 return -1
-        talker = Talker(new.direction, new.evidence, now_s, new.energy, new.signature)
+        talker = Talker(new.direction, new.evidence, now_s, new.energy, new.signature, new.confidence)
         if len(self.talkers) < self.capacity:
             self.talkers.append(talker)
             return len(self.talkers) - 1

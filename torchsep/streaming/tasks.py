@@ -78,6 +78,10 @@ class Task:
         """How much has been heard of each talker."""
         return []
 
+    def confidences(self) -> list[float]:
+        """The judge's highest for each talker so far."""
+        return []
+
     def finish(self) -> None:
         """Give the warnings that only the whole recording justifies."""
 
@@ -126,6 +130,9 @@ class Locating(Task):
     def energies(self) -> list[float]:
         return [talker.energy for talker in self.register.talkers]
 
+    def confidences(self) -> list[float]:
+        return [talker.confidence for talker in self.register.talkers]
+
     def finish(self) -> None:
         self.listener.finish()
 
@@ -168,7 +175,7 @@ class Separating(Locating):
             if output < 0 and apart and len(modelled) < len(dry) - 1:
                 modelled.append(sighting.direction)
         everyone = torch.ones(len(modelled), dtype=torch.bool, device=dry.device)
-        return Proposal(torch.stack(modelled), everyone, everyone, everyone.sum(), len(directions))
+        return Proposal(torch.stack(modelled), everyone, everyone.sum(), len(directions))
 
 
 class Aiming(Locating):

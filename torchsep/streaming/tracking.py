@@ -12,6 +12,7 @@ from torchsep.geometry import MicArray
 from torchsep.geometry.angles import to_angles
 from torchsep.pipeline import Separator
 from torchsep.pipeline.base import check_array
+from torchsep.pipeline.confidence import WithConfidence
 from torchsep.pipeline.entry import as_microphones
 from torchsep.pipeline.presets import tracking_blocks
 from torchsep.streaming.alignment import run_in_step
@@ -20,15 +21,17 @@ from torchsep.streaming.talkers import strongest
 from torchsep.streaming.tasks import Separating
 
 
-class TrackedSeparation(NamedTuple):
-    """Talkers in the order in which they first spoke."""
-
+class _TrackedSeparation(NamedTuple):
     sources: Tensor  # (source, time), aligned with the input
     linear_sources: Tensor
     time_s: Tensor  # (step,)
     azimuth_deg: Tensor  # (source, step); a silent talker stays where it was heard
     elevation_deg: Tensor
     num_sources: int
+
+
+class TrackedSeparation(_TrackedSeparation, WithConfidence):
+    """Talkers in the order in which they first spoke."""
 
 
 class TrackingSeparator(torch.nn.Module):
@@ -66,7 +69,8 @@ class TrackingSeparator(torch.nn.Module):
         )
         directions = pad(paths([step.directions for step in steps])[kept], (0, 0, 0, 0, 0, spare))
         time_s = samples.new_tensor([step.time_s for step in steps])
-        return TrackedSeparation(sources, linear, time_s, *to_angles(directions), found)
+        confidence = pad(samples.new_tensor(steps[-1].confidences)[kept], (0, spare), value=torch.nan)
+        return TrackedSeparation(sources, linear, time_s, *to_angles(directions), found)._with_confidence(confidence)
 
 
 def paths(directions: Sequence[Tensor]) -> Tensor:

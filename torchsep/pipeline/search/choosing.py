@@ -1,4 +1,4 @@
-"""Chooses which of the sources that were found get a track."""
+"""Chooses which of the judged candidates get a track."""
 
 import torch
 from torch import Tensor
@@ -7,35 +7,27 @@ from torchsep.functional.support.smoothing import moving_average
 from torchsep.geometry.angles import azimuth_distance_deg, to_angles
 from torchsep.pipeline.directions import Aims
 from torchsep.pipeline.search import Search
-from torchsep.pipeline.sources import DOUBTFUL, Sources
+from torchsep.pipeline.search.judging import EXPECTED
 
-SURE, DOUBT_DB = 3.0, 6.0  # each unit of evidence short of sure counts as so many decibels weaker
 AIM_WITHIN_DEG = 20.0
-AIMED = -6.0  # the evidence down to which a source passes for the talker in a given direction
 ONSET_FRAMES = 5
 
 
-def standing_db(sources: Sources) -> Tensor:
-    """A source's level, lowered as far as it may be no voice, so that loud music ranks below a quiet talker."""
-    standing = sources.level_db + DOUBT_DB * (sources.evidence - SURE).clamp(max=0)
-    return torch.where(sources.present, standing, -torch.inf)
-
-
-def strongest_voices(found: Search, num_sources: int | None, counts: Tensor | None) -> tuple[Tensor, Tensor]:
+def strongest_talkers(found: Search, num_sources: int | None, counts: Tensor | None) -> tuple[Tensor, Tensor]:
     """The slots (..., output) in the order of their tracks, and which of them hold a talker."""
-    sources, standing = found.sources, standing_db(found.sources)
+    candidates = found.candidates
     if num_sources is None:
-        heard = sources.is_voice
+        heard = candidates.is_talker
         outputs = max(1, int(heard.sum(-1).max()))
     else:
         # Whoever asks for talkers gets the likeliest one, even from a clip too short to tell.
-        heard = sources.present & ((sources.evidence > DOUBTFUL) | (standing >= standing.amax(-1, keepdim=True)))
-        outputs = num_sources
-    slots = torch.where(heard, standing, -torch.inf).topk(outputs)[1]
+        is_likeliest = candidates.confidence >= candidates.confidence.amax(-1, keepdim=True)
+        heard, outputs = candidates.present & ((candidates.confidence > EXPECTED) | is_likeliest), num_sources
+    slots = torch.where(heard, candidates.strength, -1).topk(outputs)[1]
     heard, azimuth = heard.gather(-1, slots), to_angles(found.directions)[0]
     if counts is not None:
         heard = heard & (torch.arange(outputs, device=heard.device) < counts.unsqueeze(-1))
-    place = torch.where(azimuth.isnan(), first_sound(sources.masks), azimuth).gather(-1, slots)
+    place = torch.where(azimuth.isnan(), first_sound(candidates.masks), azimuth).gather(-1, slots)
     order = torch.where(heard, place, torch.inf).argsort(dim=-1, stable=True)
     return slots.gather(-1, order), heard.gather(-1, order)
 
@@ -48,13 +40,13 @@ def first_sound(masks: Tensor) -> Tensor:
 
 def aimed_sources(found: Search, aims: Aims) -> tuple[Tensor, Tensor]:
     """The slot (..., aim) of the source in each given direction, and whether there is one. None is taken twice."""
-    sources = found.sources
+    confidence = found.candidates.confidence.unsqueeze(-2)
     azimuth, elevation = (angle.unsqueeze(-2) for angle in to_angles(found.directions))
     off_deg = azimuth_distance_deg(aims.azimuth_deg.unsqueeze(-1), azimuth) * elevation.deg2rad().cos().clamp(min=0.5)
-    allowed = (off_deg < AIM_WITHIN_DEG) & (sources.present & (sources.evidence > AIMED)).unsqueeze(-2)
+    allowed = (off_deg < AIM_WITHIN_DEG) & (confidence > EXPECTED)
     if aims.elevation_deg is not None:
         off_deg = off_deg + (aims.elevation_deg.unsqueeze(-1) - elevation).abs() / 4
-    cost = torch.where(allowed, off_deg + AIM_WITHIN_DEG * ~sources.is_voice.unsqueeze(-2), torch.inf)
+    cost = torch.where(allowed, off_deg + AIM_WITHIN_DEG * (1 - confidence), torch.inf)
     given, count = cost.shape[-2:]
     rows, columns = (torch.arange(size, device=cost.device) for size in (given, count))
     slots = torch.full_like(aims.azimuth_deg, -1, dtype=torch.long)

@@ -1,0 +1,1 @@
+"""The recipe for the judge's weights. docs/judge.md describes it."""

@@ -1,0 +1,79 @@
+"""Draws training scenes, trains the judge, validates it, and writes its weights. Run it again to resume."""
+
+import argparse
+import json
+import shutil
+import subprocess
+from dataclasses import asdict
+from functools import partial
+from pathlib import Path
+
+from scripts.training import debian
+from scripts.training.jobs import load, make_each
+from scripts.training.recipe import CALIBRATE_EVERY, VALIDATION, Recipe
+from scripts.training.validation import outcome, report
+from torchsep.cli.printing import say
+from torchsep.errors import InputError, MissingPackage
+from torchsep.io.atomic import staged_file
+from torchsep.networks.judge import WEIGHTS
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(prog="python -m scripts.training", description=__doc__)
+    add = parser.add_argument
+    add("--speech", type=Path, nargs="+", default=[], help="folders of dry speech")
+    add("--noise", type=Path, nargs="+", default=[], help="folders of noise and music, with no speech in them")
+    add("--debian", action="store_true", help="also use the speech, music and effects that Debian packages")
+    add("--work", type=Path, default=Path(".training"), help="where scenes and checkpoints are kept")
+    add("--output", type=Path, default=WEIGHTS, help="by default the weights of the torchsep that is in use")
+    add("--scenes", type=int, default=4000, help="to train on")
+    add("--validation-scenes", type=int, default=200)
+    add("--epochs", type=int, default=6)
+    add("--seed", type=int, default=0)
+    arguments = parser.parse_args()
+    if not arguments.debian and not (arguments.speech and arguments.noise):
+        parser.error("give --speech and --noise, or --debian, or all three")
+    if (
+        arguments.scenes < CALIBRATE_EVERY
+        or min(arguments.validation_scenes, arguments.epochs) < 1
+        or arguments.seed < 0
+    ):
+        parser.error(
+            f"--scenes counts from {CALIBRATE_EVERY}, --validation-scenes and --epochs from 1, and --seed from 0"
+        )
+    try:
+        run(arguments)
+    except (InputError, MissingPackage, OSError, subprocess.CalledProcessError) as error:
+        parser.exit(1, f"error: {error}\n")
+    except KeyboardInterrupt:
+        parser.exit(130, "interrupted; run the same command again to carry on\n")
+
+
+def run(arguments: argparse.Namespace) -> None:
+    work, speech, noise = arguments.work, arguments.speech, arguments.noise
+    if arguments.debian:
+        debian.fetch(sounds := work / "debian")
+        speech = [*speech, *(sounds / name for name in debian.SPEECH_FOLDERS)]
+        noise = [*noise, *(sounds / name for name in debian.NOISE_FOLDERS)]
+    speech, noise = (tuple(folder.resolve() for folder in folders) for folders in (speech, noise))
+    recipe = Recipe(speech, noise, work.resolve(), arguments.seed, arguments.scenes, arguments.epochs)
+    recipe.draw(VALIDATION, 0)  # refuses bad folders before the work folder is tied to them
+    _claim(recipe)
+    weights = recipe.weights()
+    paths = make_each(partial(outcome, recipe, weights), arguments.validation_scenes, work / "validation")
+    report([load(path) for path in paths])
+    with staged_file(arguments.output) as temporary:
+        shutil.copyfile(weights, temporary)
+    say(f"\nThe weights are in {arguments.output}")
+
+
+def _claim(recipe: Recipe) -> None:
+    path, settings = recipe.work / "recipe.json", json.dumps(asdict(recipe), default=str)
+    if path.exists() and path.read_text() != settings:
+        raise InputError(f"{recipe.work} holds a run with other settings; choose another --work, or delete it")
+    with staged_file(path) as temporary:
+        temporary.write_text(settings)
+
+
+if __name__ == "__main__":
+    main()

@@ -1,0 +1,51 @@
+"""What the search is given of a scene, and the truth about it. This is the slow part, so it is kept on disk."""
+
+from typing import NamedTuple
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from scripts.training.scenes import TrainingScene
+from torchsep import Separator
+from torchsep.functional.support.linalg import nonzero, power
+from torchsep.functional.survey import take_survey
+from torchsep.limits import MAX_COUNTED_SOURCES
+from torchsep.pipeline.front import prepare
+from torchsep.pipeline.presets import tracking_blocks
+from torchsep.pipeline.search.proposing import steered_masks
+
+FRONTS = {"fast": 0.55, "quality": 0.35, "tracking": 0.06, "no prediction": 0.04}
+FAINT = 0.5  # of a band's mean power: a point at this level counts half
+
+
+class Hearing(NamedTuple):
+    spectrum: Tensor  # (channel, band, frame): the survey's
+    frequencies_hz: Tensor
+    steered: Tensor | None  # (source, band, frame): the masks that directions propose
+    truth: Tensor  # (talker + 1, band, frame): each one's share of each point, times the point's weight
+
+
+def hear(scene: TrainingScene, random: np.random.Generator) -> Hearing:
+    front, rate = random.choice(list(FRONTS), p=list(FRONTS.values())), scene.sample_rate
+    blocks = {"tracking": tracking_blocks("fast", rate), "no prediction": {"mclp": None}}.get(front, {})
+    separator = Separator(
+        scene.array, rate, None, "quality" if front == "quality" else "fast", check_input=False, **blocks
+    )
+    dry = prepare(separator, torch.from_numpy(scene.mixture), None).spectra.dry
+    survey, steered = take_survey(dry, rate), None
+    if scene.array is not None:
+        steered = steered_masks(separator, dry, survey, MAX_COUNTED_SOURCES, None)
+        steered = steered[steered.amax((1, 2)) > 0].half()
+    parts = power(survey.sample(separator.stft(torch.from_numpy(scene.parts))))
+    truth = parts / nonzero(parts.sum(0) + FAINT * parts.sum(0).mean(-1, keepdim=True))
+    return Hearing(survey.spectrum, survey.frequencies_hz, steered, truth.half())
+
+
+def varied(hearing: Hearing, random: np.random.Generator) -> Hearing:
+    """Another scene at no cost: without the array, and perhaps with fewer microphones."""
+    channels, talkers = len(hearing.spectrum), len(hearing.truth) - 1
+    if hearing.steered is not None and random.uniform() < 0.5:
+        return hearing
+    kept = random.integers(min(channels, max(2, talkers)), channels + 1) if random.uniform() < 0.6 else channels
+    return hearing._replace(spectrum=hearing.spectrum[random.permutation(channels)[:kept].tolist()], steered=None)

@@ -1,0 +1,51 @@
+"""Work that survives an interruption: each result is a file, and what is there is not made again."""
+
+import multiprocessing
+import os
+from collections.abc import Callable, Iterable
+from concurrent.futures import ProcessPoolExecutor
+from functools import partial
+from pathlib import Path
+from typing import Any, TypeVar
+
+import torch
+from rich.progress import track
+
+from scripts.training.examples import Example
+from scripts.training.hearings import Hearing
+from torchsep.io.atomic import staged_file
+from torchsep.networks.features import Features
+
+Item = TypeVar("Item")
+
+
+def save(content: Any, path: Path) -> None:
+    with staged_file(path) as temporary, temporary.open("wb") as file:
+        torch.save(content, file)
+
+
+def load(path: Path) -> Any:
+    with torch.serialization.safe_globals([Example, Features, Hearing]):
+        return torch.load(path, weights_only=True)
+
+
+def shown(items: Iterable[Item], title: str, total: int) -> Iterable[Item]:
+    return track(items, f"{title:<28}", total, refresh_per_second=1)
+
+
+def make_each(make: Callable[[int], Any], count: int, folder: Path) -> list[Path]:
+    """The files of `make(0)`, `make(1)` and so on, made on all cores."""
+    paths = [folder / f"{number}.pt" for number in range(count)]
+    if missing := [path for path in paths if not path.exists()]:
+        os.environ["OMP_NUM_THREADS"] = os.environ["OPENBLAS_NUM_THREADS"] = "1"  # for the workers
+        with ProcessPoolExecutor(mp_context=multiprocessing.get_context("spawn")) as pool:
+            try:
+                list(shown(pool.map(partial(_make, make), missing), folder.name, len(missing)))
+            finally:
+                pool.shutdown(cancel_futures=True)
+    return paths
+
+
+@torch.no_grad()
+def _make(make: Callable[[int], Any], path: Path) -> None:
+    save(make(int(path.stem)), path)

@@ -1,0 +1,117 @@
+"""Random devices and rooms. Image sources give the first echoes and random ones the rest, which takes milliseconds."""
+
+from dataclasses import dataclass
+from itertools import product
+from typing import NamedTuple
+
+import numpy as np
+from scipy import fft
+
+from scripts.training.sounds import RATE
+from torchsep import MicArray
+from torchsep.functional.steering import SPEED_OF_SOUND
+
+EARLY_S, LATE_ECHOES_PER_S, OVERSAMPLING = 0.06, 5000, 4
+LEAD_S = 0.004  # before a sound leaves its source, for the ringing of fractional delays
+CROSSOVER_HZ = 2000  # above it, talkers are directional and walls absorb more
+IMAGES = np.array(list(product(range(-5, 6), range(-5, 6), range(-7, 8))))
+DEVICES = {"stereo": 0.2, "triangle": 0.12, "ring4": 0.19, "ring": 0.2, "line": 0.11, "scattered": 0.14, "solid": 0.04}
+
+
+def draw_device(random: np.random.Generator) -> tuple[str, np.ndarray]:
+    """Its kind, and its microphones' positions."""
+    kind = str(random.choice(list(DEVICES), p=list(DEVICES.values())))
+    if kind == "scattered":
+        return kind, random.uniform(-1, 1, (random.integers(3, 8), 3)) * [1, 1, 0.05] * random.uniform(0.15, 1)
+    if kind == "solid":
+        return kind, random.uniform(-1, 1, (random.integers(4, 7), 3)) * random.uniform(0.02, 0.12)
+    if kind == "stereo":
+        array = MicArray.linear(2, np.exp(random.uniform(np.log(0.04), np.log(0.6))))
+    elif kind == "line":
+        array = MicArray.linear(int(random.choice([3, 4, 4, 4, 6, 8])), random.uniform(0.025, 0.08))
+    else:
+        count = {"triangle": 3, "ring4": 4}.get(kind) or int(random.choice([5, 6, 6, 7, 7, 8, 8, 8, 12]))
+        array = MicArray.circular(count, np.exp(random.uniform(np.log(0.028), np.log(0.14))))
+    return kind, array.positions.numpy()
+
+
+class Paths(NamedTuple):
+    """From one source to the microphones. The first is the direct sound."""
+
+    lengths_m: np.ndarray  # (microphone, path)
+    gains: np.ndarray  # (band, microphone, path): below and above the crossover
+    departures: np.ndarray  # (path, 3): the direction in which each leaves the source
+
+    def response(self, shift_m: np.ndarray) -> np.ndarray:
+        """(microphone, time), with the source moved a little."""
+        lengths_m = (self.lengths_m - self.departures @ shift_m).clip(0)
+        times = (LEAD_S + lengths_m / SPEED_OF_SOUND) * RATE * OVERSAMPLING
+        length = fft.next_fast_len(int(times.max()) // OVERSAMPLING + 64, True)
+        size = len(times) * length * OVERSAMPLING
+        index = (times.astype(int) + np.arange(0, size, size // len(times))[:, None]).ravel()
+        later, high = (times % 1).ravel(), 1 / (1 + (CROSSOVER_HZ / fft.rfftfreq(length, 1 / RATE).clip(1)) ** 2)
+        spectrum = 0
+        for gains, share in zip(self.gains.reshape(2, -1), (1 - high, high), strict=True):
+            fine = np.bincount(np.r_[index, index + 1], np.r_[gains * (1 - later), gains * later], size)
+            spectrum += fft.rfft(fine.astype(np.float32).reshape(len(times), -1))[:, : len(share)] * share
+        return fft.irfft(spectrum, length).astype(np.float32)
+
+
+@dataclass(frozen=True)
+class Room:
+    size_m: np.ndarray
+    t60_s: float
+    microphones: np.ndarray
+    table_m: float | None  # the height of a table top under the microphones
+    is_ideal: bool  # as simulators make them: the same at all frequencies, with sources that have no front
+
+    @classmethod
+    def draw(cls, device: np.ndarray, random: np.random.Generator) -> "Room":
+        size_m = random.uniform([3.5, 3.5, 2.4], [10, 8, 3.8])
+        centre = size_m * random.uniform(0.3, 0.7, 3)
+        centre[2] = random.uniform(0.75, 1.4)
+        if random.uniform() < 0.12:  # by a wall
+            centre[1] = random.uniform(0.1, 0.4) - device[:, 1].min()
+        t60_s = random.choice([0.05, random.uniform(0.15, 0.7), random.uniform(0.6, 1.0)], p=[0.07, 0.8, 0.13])
+        table_m = centre[2] + device[:, 2].min() - random.uniform(0.01, 0.15) if random.uniform() < 0.3 else None
+        return cls(size_m, t60_s, centre + device, table_m, random.uniform() < 0.45)
+
+    def place(self, azimuth: float, distance_m: float, random: np.random.Generator) -> np.ndarray:
+        """A point in that direction from the device, kept within the walls."""
+        toward = np.array([np.cos(azimuth), np.sin(azimuth), np.tan(random.uniform(-0.05, 0.5))])
+        return (self.microphones.mean(0) + distance_m * toward / np.linalg.norm(toward)).clip(0.15, self.size_m - 0.15)
+
+    def paths(self, source: np.ndarray, random: np.random.Generator) -> Paths:
+        centre, volume = self.microphones.mean(0), self.size_m.prod()
+        mirrored = IMAGES % 2
+        images = IMAGES * self.size_m + np.where(mirrored, self.size_m - source, source)
+        bounces, distances_m = np.abs(IMAGES).sum(1), np.linalg.norm(images - centre, axis=1)
+        early = np.argsort(distances_m)[: max(1, (distances_m < EARLY_S * SPEED_OF_SOUND).sum())]
+        reflection = np.exp(-0.0805 * volume / self.t60_s / (2 * volume / self.size_m).sum())  # by Eyring's formula
+        images, gains = images[early], reflection ** bounces[early]
+        departures = _unit(centre - images) * (1 - 2 * mirrored[early])
+        if not self.is_ideal:  # furniture scatters the echoes
+            images[1:] += random.normal(0, 0.08, images[1:].shape)
+        if self.table_m is not None:
+            images = np.r_[images, [source * [1, 1, -1] + [0, 0, 2 * self.table_m]]]
+            gains, departures = np.r_[gains, random.uniform(0.4, 0.9)], np.r_[departures, departures[:1]]
+
+        late_s = EARLY_S + random.uniform(0, 0.7 * self.t60_s, int(LATE_ECHOES_PER_S * 0.7 * self.t60_s))
+        late_m = SPEED_OF_SOUND * late_s
+        images_each = 4 * np.pi * late_m**2 * SPEED_OF_SOUND / volume / LATE_ECHOES_PER_S
+        arrivals, leavings = _unit(random.standard_normal((2, len(late_s), 3)))
+        gains = np.r_[gains, np.sqrt(images_each) * 10 ** (-3 * late_s / self.t60_s) * random.normal(size=len(late_s))]
+        images, departures = np.r_[images, centre + late_m[:, None] * arrivals], np.r_[departures, leavings]
+
+        lengths_m = np.linalg.norm(images - self.microphones[:, None], axis=2).clip(0.05)
+        high = np.ones(len(gains))
+        if not self.is_ideal:
+            front = _unit(departures[0] + random.normal(0, 0.6, 3))
+            high = (0.65 + 0.35 * departures @ front) * 10 ** (
+                -random.uniform(0, 1.5) * lengths_m[0] / SPEED_OF_SOUND / self.t60_s
+            )
+        return Paths(lengths_m, np.stack([gains, gains * high])[:, None] / lengths_m, departures)
+
+
+def _unit(vectors: np.ndarray) -> np.ndarray:
+    return vectors / np.linalg.norm(vectors, axis=-1, keepdims=True)

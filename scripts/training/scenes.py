@@ -1,0 +1,235 @@
+"""Draws the scenes that the judge learns from. When a recording goes wrong, its kind belongs here."""
+
+import io
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+import soundfile
+import torch
+from scipy import fft
+from scipy.signal import resample_poly
+
+from scripts.training import synthesis
+from scripts.training.rooms import Room, draw_device
+from scripts.training.sounds import RATE, Library
+from scripts.training.synthesis import coloured
+from torchsep import MicArray
+from torchsep.functional.steering import diffuse_coherence
+
+TALKERS = (0.06, 0.24, 0.33, 0.22, 0.11, 0.025, 0.015)  # the chances of none, one, two and so on
+LENGTHS = {"usual": 0.75, "short": 0.21, "long": 0.04}
+TURNS = {"at once": 0.42, "partly": 0.38, "in turn": 0.2}
+SEATS = {"apart": 0.88, "close together": 0.12}
+LEVELS = {"even": 0.8, "uneven": 0.2}
+DISTANCES = {"far": 0.97, "near": 0.03}
+VOICES = {"plain": 0.87, "loudspeaker": 0.09, "whisper": 0.04}
+MOVEMENTS = {"still": 0.68, "sways": 0.26, "shifts": 0.03, "walks": 0.03}
+NOISES = {"none": 0.34, "recorded": 0.39, "tune": 0.06, "machine": 0.07, "knocks": 0.05, "babble": 0.09}
+BACKGROUNDS = {"quiet": 0.8, "loud background": 0.14, "rumble": 0.06}
+FAULTS = {"none": 0.82, "narrow band": 0.04, "clipped": 0.03, "dead channel": 0.04, "codec": 0.05, "matrixed": 0.02}
+# Validation gives figures for each of these, and for the scenes that have none of them.
+TROUBLES = {
+    "short",
+    "close together",
+    "uneven",
+    "near",
+    "whisper",
+    "walks",
+    "loud background",
+    "rumble",
+    "dead channel",
+}
+RUNS = 256  # of frequencies, in the diffuse noise
+DIRECT_S = 0.04  # later echoes are no part of a talker's track
+LEFT_OF_ECHOES = 0.3  # of their amplitude, after dereverberation
+
+Movement = Sequence[tuple[np.ndarray, np.ndarray | float]]  # shifts from the seat, each with its share of each sample
+STILL: Movement = ((np.zeros(3), 1.0),)
+
+
+class TrainingScene(NamedTuple):
+    mixture: np.ndarray  # (channel, time)
+    sample_rate: int
+    array: MicArray | None
+    speech: np.ndarray  # (talker, time): dry
+    parts: np.ndarray  # (talker + 1, time): each talker's early sound at a microphone, and then all else
+    troubles: frozenset[str]
+
+
+class Heard(NamedTuple):
+    """One source at the microphones."""
+
+    image: np.ndarray  # (channel, time)
+    early: np.ndarray  # (time,)
+    late: np.ndarray
+
+    def at(self, level_db: float, share_of_time: float = 1.0) -> "Heard":
+        gain = 10 ** (level_db / 20) * share_of_time**0.5 / (self.image.std() + 1e-12)
+        return Heard(*(np.float32(gain) * part for part in self))
+
+
+class Draw:
+    """One scene's random choices. It notes the `troubles` among them."""
+
+    def __init__(self, voices: Library, noises: Library, random: np.random.Generator) -> None:
+        self.voices, self.noises, self.random, self.troubles = voices, noises, random, set[str]()
+        seconds = random.uniform(*{"short": (1, 4), "usual": (4, 9), "long": (9, 20)}[self.pick(LENGTHS)])
+        self.samples = 2 * RUNS * fft.next_fast_len(int(seconds * RATE / 2 / RUNS), True)
+        self.kind, self.device = draw_device(random)
+        self.room = Room.draw(self.device + random.normal(0, random.choice([0, 0.0015]), self.device.shape), random)
+        self.count = min(int(random.choice(len(TALKERS), p=TALKERS)), len(self.device) + 1, 1 + int(seconds))
+        self.is_synthetic, self.is_panned = random.uniform(size=2) < [0.1, 0.03]
+        self.troubles |= {"crowded"} if self.count > min(4, len(self.device)) else set()
+
+    def pick(self, chances: dict[str, float]) -> str:
+        choice = str(self.random.choice(list(chances), p=list(chances.values())))
+        self.troubles |= {choice} & TROUBLES
+        return choice
+
+    def scene(self) -> TrainingScene:
+        random, turns = self.random, self._turns()
+        speech = [self._styled(dry, turn) for dry, turn in zip(self._voices(self.count), turns, strict=True)]
+        *azimuths, noise_azimuth = self._azimuths(self.count + 1)
+        spread_db = {"even": 3, "uneven": 8}[self.pick(LEVELS)]
+        talkers = []
+        for dry, turn, azimuth in zip(speech, turns, azimuths, strict=True):
+            is_near = self.pick(DISTANCES) == "near"
+            place = self.room.place(azimuth, random.uniform(*(0.15, 0.5) if is_near else (0.7, 2.8)), random)
+            level_db = random.uniform(-spread_db, spread_db) + is_near * random.uniform(3, 15)
+            talkers.append(self._heard(dry, place, self._movement()).at(level_db, turn.mean()))
+        noise = self._background() + self._point_noise(noise_azimuth)
+        mixture, is_known = self._through_device(noise + sum(heard.image for heard in talkers))
+        others = noise[0] + LEFT_OF_ECHOES * sum(heard.late for heard in talkers)
+        parts = np.stack([*(heard.early for heard in talkers), others])
+        rate = RATE // 2 if random.uniform() < 0.05 else RATE
+        sounds = mixture, np.reshape(speech, (self.count, self.samples)), parts
+        mixture, dry, parts = (resample_poly(sound, rate, RATE, -1).astype(np.float32) for sound in sounds)
+        positions = random.permutation(self.device) if random.uniform() < 0.03 else self.device  # a user's mistake
+        array = MicArray(positions) if is_known and random.uniform() < 0.55 else None
+        return TrainingScene(mixture, rate, array, dry, parts, frozenset(self.troubles))
+
+    def _voices(self, count: int) -> list[np.ndarray]:
+        if self.is_synthetic:
+            return [synthesis.synthetic_voice(self.samples, self.random) for _ in range(count)]
+        return self.voices.draw(count, self.samples, self.random)
+
+    def _azimuths(self, count: int) -> np.ndarray:
+        """Mostly well apart, as a line of microphones sees them too. Some sit side by side, or one behind another."""
+        random, one_sided = self.random, self.kind in ("stereo", "line")
+        span = 0.8 * np.pi if one_sided else 2 * np.pi * (1 - 0.5 / count)
+        least = min({"apart": 0.45, "close together": 0.05}[self.pick(SEATS)], span / count)
+        azimuths = np.sort(random.uniform(0, span - least * (count - 1), count)) + least * np.arange(count)
+        return random.permutation(azimuths + (0.1 * np.pi if one_sided else random.uniform(0, 2 * np.pi)))
+
+    def _turns(self) -> np.ndarray:
+        """(talker, time), 0 to 1."""
+        random, count, style = self.random, self.count, self.pick(TURNS)
+        starts, lengths, shortest = np.zeros(count), np.ones(count), min(1, 0.9 * RATE / self.samples)
+        if style == "partly":
+            lengths = random.uniform(0.1, 1.4, count).clip(shortest, 1)
+            starts = random.uniform(0, 1 - lengths)
+        elif style == "in turn" and count:
+            shares = random.dirichlet([3] * count)
+            lengths = (shares * random.uniform(0.8, 1.5, count)).clip(shortest, 1)
+            starts = np.minimum(shares.cumsum() - shares, 1 - lengths)
+        time = np.linspace(0, 1, self.samples) - starts[:, None]
+        return (np.minimum(time, lengths[:, None] - time) * self.samples / 300).clip(0, 1)
+
+    def _styled(self, speech: np.ndarray, turn: np.ndarray) -> np.ndarray:
+        random, style = self.random, self.pick(VOICES)
+        shifts = random.integers(len(speech), size=3) * (turn.mean() < 0.6)  # a brief turn must not fall in a pause
+        speech = max((np.roll(speech, shift) for shift in shifts), key=lambda own: np.abs(own) @ turn)
+        if style == "whisper":
+            speech = synthesis.whispered(speech, random)
+        elif style == "loudspeaker":
+            driven = np.tanh(speech / (speech.std() + 1e-9) / random.uniform(2, 8))
+            speech = coloured(driven, 4, random, (random.uniform(100, 400), random.uniform(3400, 8000)))
+        return (coloured(speech, 2.5, random) * turn).astype(np.float32)
+
+    def _movement(self) -> Movement:
+        random, style, seconds = self.random, self.pick(MOVEMENTS), self.samples / RATE
+        time, heading = np.linspace(0, 1, self.samples, dtype=np.float32), random.uniform(0, 2 * np.pi)
+        if style == "still":
+            return STILL
+        if style == "sways":
+            places, reach_m = 3, random.uniform(0.005, 0.025)
+            along = (1 + np.sin(2 * np.pi * (random.uniform() + time * seconds / random.uniform(2, 6)))) / 2
+        elif style == "shifts":
+            places, reach_m, along = 2, random.uniform(0.02, 0.08), ((time - random.uniform(0.2, 0.8)) * 20).clip(0, 1)
+        else:
+            places, reach_m, along = 8, min(0.5, random.uniform(0.03, 0.1) * seconds), time
+        shifts_m = np.outer(np.linspace(-reach_m, reach_m, places), [np.cos(heading), np.sin(heading), 0])
+        return [(shift, (1 - np.abs(along * (places - 1) - k)).clip(0)) for k, shift in enumerate(shifts_m)]
+
+    def _heard(self, dry: np.ndarray, place: np.ndarray, movement: Movement = STILL) -> Heard:
+        paths = self.room.paths(place, self.random)
+        responses = [paths.response(shift_m) for shift_m, _ in movement]
+        size = fft.next_fast_len(len(dry) + max(response.shape[-1] for response in responses), True)
+
+        def spectrum(sound: np.ndarray) -> np.ndarray:
+            return fft.rfft(sound.astype(np.float32), size)
+
+        heard = sum(spectrum(dry * share) * spectrum(own) for (_, share), own in zip(movement, responses, strict=True))
+        image, nearest = fft.irfft(heard, size)[:, : len(dry)], paths.lengths_m[:, 0].argmin()
+        whole = responses[0][nearest]
+        early = whole * (np.arange(len(whole)) < np.abs(whole).argmax() + DIRECT_S * RATE)
+        parts = fft.irfft(spectrum(dry) * spectrum(np.stack([early, whole - early])), size)[:, : len(dry)]
+        if self.is_panned:  # as in a call or a podcast
+            image = (self.random.uniform(size=(len(image), 1)) ** 3).astype(np.float32) * parts[0]
+            return Heard(image, *parts * [[image.std() / (parts[0].std() + 1e-12)], [0]])
+        return Heard(image, *parts * image.std() / (image[nearest].std() + 1e-12))
+
+    def _point_noise(self, azimuth: float) -> np.ndarray | float:
+        random, kind = self.random, self.pick(NOISES)
+        if kind == "none":
+            return 0.0
+        if kind == "babble":
+            dry = sum(own / (own.std() + 1e-9) for own in self._voices(int(random.integers(5, 11))))
+        elif kind == "recorded":
+            dry = self.noises.draw(1, self.samples, random)[0]
+        else:
+            dry = getattr(synthesis, kind)(self.samples, random)
+        heard = self._heard(coloured(dry, 3, random), self.room.place(azimuth, random.uniform(1, 3), random))
+        return heard.at(-random.uniform(3 if kind == "babble" else -3, 18)).image
+
+    def _background(self) -> np.ndarray:
+        """Diffuse noise and the microphones' own hiss. A talker has a level of one."""
+        random, kind, channels = self.random, self.pick(BACKGROUNDS), len(self.device)
+        hz = np.arange(self.samples // 2) * RATE / self.samples
+        pink = synthesis.equaliser(hz, 4, random) / np.sqrt(1 + hz / 200)
+        gain = (
+            10 ** (-random.uniform(*(3, 15) if kind == "loud background" else (15, 35)) / 20)
+            * pink
+            / np.linalg.norm(pink)
+        )
+        if kind == "rumble":
+            rumble = 1 / (1 + (hz / random.uniform(60, 160)) ** 6)
+            gain += 10 ** (random.uniform(0, 20) / 20) * rumble / np.linalg.norm(rumble)
+        # One coherence for each run of frequencies is much quicker than the evaluation's `diffuse_noise`.
+        coherence = diffuse_coherence(torch.from_numpy(self.device), torch.from_numpy(hz).view(RUNS, -1).mean(1))
+        mixing = np.linalg.cholesky(coherence.numpy() + 1e-9 * np.eye(channels)).astype(np.float32)
+        field, hiss = random.standard_normal((2, channels, self.samples), np.float32)
+        field = (mixing @ field.reshape(RUNS, channels, -1)).swapaxes(0, 1).reshape(hiss.shape).view(np.complex64)
+        diffuse = fft.irfft(field * gain.astype(np.float32), self.samples) * self.samples / 2
+        return diffuse + 10 ** (-random.uniform(28, 55) / 20) * hiss
+
+    def _through_device(self, mixture: np.ndarray) -> tuple[np.ndarray, bool]:
+        """What the file holds, and whether its channels still have a geometry that a user would know."""
+        random, fault = self.random, self.pick(FAULTS)
+        if fault == "narrow band" or random.uniform() < 0.6:
+            top_hz = random.uniform(3000, 6000) if fault == "narrow band" else RATE
+            mixture = coloured(mixture, random.uniform(0, 1.5), random, (20, top_hz))
+        if fault == "matrixed":  # as in mid-side stereo and ambisonics
+            mixture = np.linalg.qr(random.standard_normal((len(mixture),) * 2))[0] @ mixture
+        mixture = 0.9 * mixture / np.abs(mixture).max()
+        if fault == "clipped":
+            mixture = (mixture * random.uniform(1.5, 4)).clip(-1, 1)
+        elif fault == "dead channel":
+            mixture[random.integers(len(mixture))] = 0
+        elif fault == "codec":
+            file, kind = io.BytesIO(), "MP3" if len(mixture) == 2 else "OGG"
+            soundfile.write(file, mixture.T, RATE, format=kind, compression_level=random.uniform(0.2, 0.8))
+            file.seek(0)
+            mixture = soundfile.read(file, self.samples, dtype="float32", fill_value=0)[0].T
+        return mixture, self.kind != "scattered" and fault != "matrixed" and not self.is_panned

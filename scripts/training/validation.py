@@ -1,0 +1,76 @@
+"""Runs the whole separator on scenes with held-out voices and noises, and counts who is lost."""
+
+import warnings
+from collections.abc import Sequence
+from itertools import pairwise
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import torch
+from scipy.optimize import linear_sum_assignment
+
+from scripts.training.recipe import VALIDATION, Recipe
+from scripts.training.scenes import TROUBLES
+from torchsep import Separator
+from torchsep.cli.printing import say, say_table
+from torchsep.evaluation.metrics import pairwise_sdr
+from torchsep.networks.judge import Judge
+
+PRESETS = ("quality", "fast")
+LOST_DB = -5.0  # a talker is lost if no track of its own has this SDR
+CONFIDENCES = (0, 0.5, 0.7, 0.9, 0.99, 1)
+
+Outcome = dict[str, Any]
+
+
+def outcome(recipe: Recipe, weights: Path, number: int) -> Outcome:
+    scene = recipe.draw(VALIDATION, number).scene()
+    found: Outcome = {"troubles": sorted(scene.troubles)}
+    for preset in PRESETS:
+        separator = Separator(scene.array, scene.sample_rate, None, preset)
+        separator.judge = Judge(weights)
+        with warnings.catch_warnings(record=True) as said:
+            warnings.simplefilter("always")
+            result = separator(scene.mixture)
+        count = int(result.num_sources)
+        is_true = np.zeros(count, bool)
+        if count and len(scene.speech):
+            ratios = pairwise_sdr(torch.from_numpy(scene.speech), result.sources[:count]).numpy().clip(2 * LOST_DB)
+            talkers, tracks = linear_sum_assignment(ratios, maximize=True)
+            is_true[tracks] = ratios[talkers, tracks] >= LOST_DB
+        found[preset] = {
+            "lost": len(scene.speech) - int(is_true.sum()),
+            "is_true": is_true.tolist(),
+            "confidence": result.confidence[:count].tolist(),
+            "warned": any("another talker" in str(warning.message) for warning in said),
+        }
+    return found
+
+
+def report(outcomes: Sequence[Outcome]) -> None:
+    kinds = {"all": outcomes, "none of the troubles": [one for one in outcomes if not one["troubles"]]}
+    kinds |= {name: [one for one in outcomes if name in one["troubles"]] for name in sorted({*TROUBLES, "crowded"})}
+    for preset in PRESETS:
+        rows = [[preset, "scenes", "right", "a talker lost", "a spare track", "a near miss"]]
+        for name, chosen in kinds.items():
+            faults = np.array(
+                [[own["lost"], not all(own["is_true"]), own["warned"]] for own in (one[preset] for one in chosen)], bool
+            )
+            if chosen:
+                shares = np.mean(~faults[:, :2].any(1)), *faults.mean(0)
+                rows.append([name, str(len(chosen)), *(f"{share:.0%}" for share in shares)])
+        say("")
+        say_table(rows)
+    confidence, is_true = (
+        np.array([x for one in outcomes for preset in PRESETS for x in one[preset][key]])
+        for key in ("confidence", "is_true")
+    )
+    rows = [["confidence", "tracks", "mean", "talkers among them"]]
+    for low, high in pairwise(CONFIDENCES):
+        if (within := (confidence > low) & (confidence <= high)).any():
+            rows.append(
+                [f"{low} to {high}", str(within.sum()), *(f"{x[within].mean():.2f}" for x in (confidence, is_true))]
+            )
+    say("")
+    say_table(rows)

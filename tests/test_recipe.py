@@ -1,0 +1,73 @@
+"""The judge's recipe, on a few scenes of synthesised voices."""
+
+import subprocess
+import sys
+
+import numpy as np
+import pytest
+import torch
+
+from scripts.training.examples import NOBODY, labels
+from scripts.training.fitting import untrained
+from scripts.training.rooms import Room
+from scripts.training.sounds import Library
+from tests.helpers import RATE, ROOT, write_audio
+from torchsep import InputError
+from torchsep.evaluation.synthetic import voice
+from torchsep.networks.judge import Judge
+
+
+@pytest.fixture
+def folders(tmp_path):
+    random = np.random.default_rng(0)
+    for number, pitch_hz in enumerate((110, 150, 210)):
+        for take in range(2):
+            write_audio(tmp_path / f"speech/{number}-{take}.wav", voice(RATE, RATE, pitch_hz, random) / 9)
+        write_audio(tmp_path / f"noise/{number}/hiss.wav", random.standard_normal(8000) / 9, 8000)
+    return tmp_path
+
+
+def test_the_recipe_runs_from_folders_to_weights_and_resumes(folders):
+    def run(*options):
+        command = [sys.executable, "-m", "scripts.training", "--scenes", "10", "--validation-scenes", "1", *options]
+        for name in ("speech", "noise", "work", "output"):
+            command += [f"--{name}", folders / name]
+        return subprocess.run(command, cwd=ROOT, capture_output=True, text=True)
+
+    first = run("--epochs", "2")
+    assert first.returncode == 0 and "a talker lost" in first.stdout, first.stderr
+    trained = Judge(folders / "output").frame_input.weight
+    assert trained.isfinite().all() and (trained - untrained(0).frame_input.weight).abs().max() > 1e-3
+    stamps = {path: path.stat().st_mtime_ns for path in folders.glob("work/*/*.pt")}
+    (folders / "work/training 2.pt").unlink()
+    assert run("--epochs", "2").returncode == 0
+    assert {path: path.stat().st_mtime_ns for path in stamps} == stamps
+    torch.testing.assert_close(Judge(folders / "output").frame_input.weight, trained, atol=1e-3, rtol=0)
+    assert "other settings" in run("--epochs", "3").stderr
+
+
+@pytest.mark.parametrize("name", ["speech", "noise"])
+def test_no_voice_or_noise_serves_both_training_and_validation(name, folders):
+    training, held_out = ({path for own in Library([folders / name], x).groups for path in own} for x in (False, True))
+    assert {path.relative_to(folders / name).parts[0][0] for path in held_out} == {"1"}
+    assert training == set((folders / name).rglob("*.wav")) - held_out
+
+
+def test_a_folder_with_nothing_to_hold_out_is_refused(folders):
+    with pytest.raises(InputError, match="at least 2 voices or noises"):
+        Library([folders / "noise/0"], False)
+
+
+def test_a_quick_room_has_its_direct_sound_and_its_reverberation_time():
+    room = Room(np.array([6.0, 5, 3]), 0.5, np.array([[2.0, 2, 1.2], [2.343, 2, 1.2]]), None, True)
+    response = room.paths(np.array([3.5, 2, 1.2]), np.random.default_rng(0)).response(np.zeros(3))
+    assert np.subtract(*np.abs(response).argmax(1)) == RATE // 1000
+    early, late = (np.square(response[:, start : start + 1600]).sum() for start in (1600, 3200))
+    assert 10 * np.log10(early / late) == pytest.approx(12, abs=1.5)
+
+
+def test_each_talker_has_one_best_candidate():
+    truth = torch.eye(3).repeat_interleave(10, 1).unsqueeze(1)  # two talkers, and then noise
+    part = truth[0] * (torch.arange(30) < 3)
+    owners, is_best = labels(torch.stack([part, truth[2], truth[1], truth[0] - part]), truth)
+    assert owners.tolist() == [0, NOBODY, 1, 0] and is_best.tolist() == [False, False, True, True]

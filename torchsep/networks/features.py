@@ -1,0 +1,127 @@
+"""What the judge sees of rough tracks. Nothing in it depends on the level, or grows with the channels or the bands."""
+
+import math
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+from torch.nn.functional import pad
+
+from torchsep.functional.delays import compare_places, delay_correlations, delay_table
+from torchsep.functional.rough_tracks import RoughTracks
+from torchsep.functional.support.band_blocks import swap_bands
+from torchsep.functional.support.linalg import nonzero, power
+from torchsep.functional.support.smoothing import moving_average
+from torchsep.functional.survey import HARMONICS_BELOW_HZ, HIGHEST_HZ, LOWEST_HZ
+from torchsep.functional.white_points import WhitePoints
+
+PER_FRAME, PER_TRACK, PER_PAIR = 60, 37, 23
+PITCHES_HZ, PITCH_STEPS = (70.0, 420.0), 96
+LOW_BANDS, ENVELOPE_BANDS = 48, 9
+LONGEST_FRAMES = 700  # of the training scenes
+
+
+class Features(NamedTuple):
+    frames: Tensor  # (..., source, frame, PER_FRAME)
+    tracks: Tensor  # (..., source, PER_TRACK)
+    pairs: Tensor  # (..., source, other, PER_PAIR)
+    sounding: Tensor  # (..., 1, frame, 1): zero in padding and digital silence
+    present: Tensor  # (..., source): zero for an empty slot
+
+
+def features(rough: RoughTracks, points: WhitePoints, frequencies_hz: Tensor) -> Features:
+    def pooled(values: Tensor, ranges: int) -> Tensor:
+        """The means of (..., band, rows, columns) in so many ranges of frequency: (..., range, rows, columns)."""
+        return _across_bands(_mel_ranges(frequencies_hz, ranges), values)
+
+    masks, powers, sounding = rough.masks, rough.powers, points.sounding
+    size, spectrum = masks.sum(-1, keepdim=True), power(rough.responses).sum(-1, keepdim=True)
+    within = powers @ masks.mT  # the share of each track that lies within each mask
+    own = within.diagonal(dim1=-2, dim2=-1).unsqueeze(-1)
+    ripple = _ripple(powers * spectrum) * sounding
+    depth = pooled(ripple.square(), 3)
+    frames = [
+        (pooled(powers * (size / nonzero(own)), 20) + 0.01).log() / 3,
+        2 * pooled(masks, 10),
+        2 * pooled((powers * rough.energy / nonzero(points.power)).clamp(max=1), 10),
+        pooled(points.loudness, 5).expand(*depth.shape[:-3], -1, *depth.shape[-2:]),
+        3 * depth.sqrt() - 3,
+        # Notes and rings hold their partials, while a voice glides.
+        *(pooled(ripple * _delayed(ripple, lag), 3) * (3 / (depth + 0.3)) for lag in (1, 2, 4)),
+        _pitch(ripple, frequencies_hz),
+    ]
+
+    responses, trust = swap_bands(rough.responses), rough.trust.squeeze(-1).mT
+    same_place, focus = compare_places(delay_correlations(responses, trust, delay_table(frequencies_hz)))
+    level, length = spectrum.sum(-3, keepdim=True), sounding.sum(-1, keepdim=True).clamp(min=1)
+    live = points.live.sum(-2, keepdim=True).clamp(min=1)
+    shares = rough.energy / nonzero(points.power.sum(-1, keepdim=True))
+    tracks = [
+        2 * pooled(rough.clarity, 8).sqrt(),
+        2 * pooled(own, 8).sqrt(),
+        *((pooled(x, 8) + 1e-5).log() / 3 + 1 for x in (shares, spectrum / nonzero(level))),
+        (level / nonzero(level.amax(-2, keepdim=True)) + 1e-4).log() / 3,
+        2 * (size.mean(-3, keepdim=True) / length).sqrt(),
+        2 * focus[..., None, :, None],
+        *(x.log().expand_as(level) for x in (live.amax(-3, keepdim=True) / 4, length.clamp(max=LONGEST_FRAMES) / 150)),
+    ]
+
+    activity = moving_average(masks.mean(-3, keepdim=True).square(), 9, -1) * sounding
+    timing, activity = (activity / nonzero(x) for x in (activity.sum(-1, True), activity.amax(-1, True)))
+    both = rough.trust * rough.trust.mT
+    shared = (powers * activity) @ activity.mT
+    likenesses = [
+        _squared_products(rough.tracks),  # coherence
+        _squared_products(rough.tracks * activity) / nonzero(shared * shared.mT),  # the same while both are active
+        _squared_products(rough.steering) - 1 / live,
+    ]
+    pairs = [
+        *(4 * pooled(x * both, 4) / nonzero(pooled(both, 4)) for x in likenesses),
+        *(2 * pooled(x, 4).sqrt() for x in (within, within.mT)),
+        2 * torch.stack([same_place, same_place.mT], -3),
+        2 * timing.cumsum(-1) @ timing.mT - 1,  # whether one takes over from the other
+    ]
+    joined = (torch.cat(parts, -3).movedim(-3, -1) for parts in (frames, tracks, pairs))
+    by_frame, by_track, by_pair = joined
+    present = (size.amax((-3, -1)) > 0).to(size.dtype)
+    return Features(by_frame, by_track.squeeze(-2), by_pair, sounding.mT, present)
+
+
+def _squared_products(rows: Tensor) -> Tensor:
+    return power(rows @ rows.mH.resolve_conj())
+
+
+def _delayed(values: Tensor, frames: int) -> Tensor:
+    return pad(values, (frames, 0)).narrow(-1, 0, values.shape[-1])
+
+
+def _across_bands(matrix: Tensor, values: Tensor) -> Tensor:
+    return (matrix @ values.flatten(-2)).unflatten(-1, values.shape[-2:])
+
+
+def _mel_ranges(frequencies_hz: Tensor, ranges: int) -> Tensor:
+    """Triangles (range, band) that are the same at any sample rate. Those above the highest band are zero."""
+    lowest, highest = (math.log(700 + hz) for hz in (LOWEST_HZ, HIGHEST_HZ))
+    places = ((700 + frequencies_hz).log() - lowest) * (ranges / (highest - lowest))
+    weights = (1 - (places - 0.5 - torch.arange(ranges, device=places.device).unsqueeze(-1)).abs()).clamp(min=0)
+    return weights / weights.sum(-1, keepdim=True).clamp(min=1e-3)
+
+
+def _ripple(powers: Tensor) -> Tensor:
+    """The fine structure of a spectrum: its logarithm, without its envelope."""
+    envelope = moving_average(torch.eye(powers.shape[-3], dtype=powers.dtype, device=powers.device), ENVELOPE_BANDS, -1)
+    envelope = envelope / envelope.sum(-1, keepdim=True)
+    ripple = (powers / nonzero(_across_bands(envelope, powers))).add_(0.1).log_()
+    return ripple - _across_bands(envelope, ripple)
+
+
+def _pitch(ripple: Tensor, frequencies_hz: Tensor) -> Tensor:
+    """How well the best comb of harmonics fits each frame, alone and with the frame before, and which comb it is."""
+    bands = min(LOW_BANDS, len(frequencies_hz))
+    hz, ripple = frequencies_hz.narrow(0, 0, bands), ripple.narrow(-3, 0, bands)
+    lowest, highest = map(math.log10, PITCHES_HZ)
+    pitches_hz = torch.logspace(lowest, highest, PITCH_STEPS, dtype=hz.dtype, device=hz.device).unsqueeze(-1)
+    combs = (2 * math.pi * hz / pitches_hz).cos() * (hz < 1.02 * HARMONICS_BELOW_HZ)
+    fits = _across_bands(combs, ripple) / (ripple.square().sum(-3, keepdim=True) * bands + 1).sqrt()
+    lasting, pitch = (fits + _delayed(fits, 1)).max(-3)
+    return torch.stack([6 * fits.amax(-3) - 2, 3 * lasting - 1.5, 2 * pitch.to(fits.dtype) / PITCH_STEPS - 1], -3)

@@ -1,0 +1,102 @@
+"""The judge: how likely each candidate's track is a talker, and how likely two tracks are one voice."""
+
+from pathlib import Path
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+from torch.nn import Module, ModuleList
+from torch.nn.functional import linear, pad
+
+from torchsep.networks.features import PER_FRAME, PER_PAIR, PER_TRACK, Features
+
+WEIGHTS = Path(__file__).with_name("judge.pt")
+FRAME_WIDTH, TRACK_WIDTH, PAIR_WIDTH, RHYTHMS = 56, 96, 64, 16
+DILATIONS, EXCHANGES = (1, 3), 2
+
+
+class Verdict(NamedTuple):
+    """Log odds."""
+
+    speech: Tensor  # (..., source): it holds a talker, or a part or an echo of one
+    best: Tensor  # (..., source): if so, no other candidate holds that talker better
+    same_voice: Tensor  # (..., source, other)
+
+    @property
+    def talker(self) -> Tensor:
+        """Each talker has one best candidate, so these chances add up over the parts of one voice."""
+        return self.speech.sigmoid() * self.best.sigmoid()
+
+
+class Dense(Module):
+    """A linear layer whose weights are no parameters and no state: users' optimisers and checkpoints never see them."""
+
+    weight: Tensor
+    bias: Tensor
+
+    def __init__(self, inputs: int, outputs: int) -> None:
+        super().__init__()
+        self.register_buffer("weight", torch.zeros(outputs, inputs), persistent=False)
+        self.register_buffer("bias", torch.zeros(outputs), persistent=False)
+
+    def forward(self, *parts: Tensor) -> Tensor:
+        values = torch.cat(parts, -1) if len(parts) > 1 else parts[0]
+        return linear(values, self.weight.to(values), self.bias.to(values))
+
+
+class Judge(Module):
+    """Dilated convolutions sum up each track by itself. Then the tracks exchange messages, pair by pair."""
+
+    def __init__(self, weights: Path | None = WEIGHTS) -> None:
+        super().__init__()
+        self.frame_input = Dense(2 * PER_FRAME, FRAME_WIDTH)
+        self.convolutions = ModuleList(Dense(3 * FRAME_WIDTH, FRAME_WIDTH) for _ in DILATIONS)
+        self.rhythms = Dense(FRAME_WIDTH, RHYTHMS + 2)
+        self.track_input = Dense(2 * FRAME_WIDTH + 2 + PER_TRACK, TRACK_WIDTH)
+        self.pair_input = Dense(PER_PAIR + RHYTHMS, PAIR_WIDTH)
+        self.exchanges = ModuleList(_Exchange() for _ in range(EXCHANGES))
+        self.track_output, self.pair_output = Dense(TRACK_WIDTH, 2), Dense(PAIR_WIDTH, 1)
+        if weights is not None:
+            stored = torch.load(weights, map_location="cpu", weights_only=True)
+            for name, buffer in self.named_buffers():
+                buffer.copy_(stored[name])
+
+    def forward(self, features: Features) -> Verdict:
+        sounding = _frame_pairs(features.sounding).amax(-1, keepdim=True)
+        frames = self.frame_input(_frame_pairs(features.frames * features.sounding)).relu() * sounding
+        for convolution, reach in zip(self.convolutions, DILATIONS, strict=True):
+            padded, length = pad(frames, (0, 0, reach, reach)), frames.shape[-2]
+            frames = frames + convolution(*(padded.narrow(-2, k * reach, length) for k in range(3))).relu() * sounding
+        # A track is judged where it draws attention, so one remark counts like a long speech.
+        attention, rhythms = (self.rhythms(frames).sigmoid() * sounding).mT.split([2, RHYTHMS], -2)
+        attended = attention.sum(-1, keepdim=True) + 0.1
+        summary = (attention / attended @ frames).flatten(-2), attended.squeeze(-1).clamp(max=100).log() / 2
+        tracks = self.track_input(*summary, features.tracks).relu()
+        rhythms = (rhythms / (rhythms.square().sum(-1, keepdim=True) + 1e-3).sqrt()).transpose(-3, -2)
+        pairs = self.pair_input(features.pairs, (2 * rhythms @ rhythms.mT - 1).movedim(-3, -1)).relu()
+
+        present = features.present
+        others = present.unsqueeze(-2) * (1 - torch.eye(present.shape[-1], dtype=present.dtype, device=present.device))
+        for exchange in self.exchanges:
+            tracks, pairs = exchange(tracks, pairs, others.unsqueeze(-1))
+        speech, best = self.track_output(tracks).unbind(-1)
+        same_voice, absent = self.pair_output(pairs).squeeze(-1), -1e4
+        same_voice = torch.where(others * others.mT > 0, same_voice + same_voice.mT, absent)
+        return Verdict(torch.where(present > 0, speech, absent), best, same_voice)
+
+
+class _Exchange(Module):
+    def __init__(self) -> None:
+        super().__init__()
+        self.to_pairs, self.within_pairs = Dense(TRACK_WIDTH, 2 * PAIR_WIDTH), Dense(2 * PAIR_WIDTH, PAIR_WIDTH)
+        self.to_tracks = Dense(TRACK_WIDTH + 2 * PAIR_WIDTH, TRACK_WIDTH)
+
+    def forward(self, tracks: Tensor, pairs: Tensor, others: Tensor) -> tuple[Tensor, Tensor]:
+        own, other = self.to_pairs(tracks).chunk(2, -1)
+        news = (self.within_pairs(pairs, pairs.transpose(-3, -2)) + own.unsqueeze(-2) + other.unsqueeze(-3)).relu()
+        messages = news * others
+        return tracks + self.to_tracks(tracks, messages.amax(-2), messages.sum(-2) / 4).relu(), pairs + news
+
+
+def _frame_pairs(frames: Tensor) -> Tensor:
+    return pad(frames, (0, 0, 0, frames.shape[-2] % 2)).unflatten(-2, (-1, 2)).flatten(-2)

@@ -1,0 +1,97 @@
+"""Separates the candidates roughly, has them judged, and merges those that hold one voice."""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+from torch.nn.functional import pad
+
+from torchsep.functional.rough_tracks import rough_tracks
+from torchsep.functional.spatial_mixture import survey_mixture
+from torchsep.functional.support.band_blocks import swap_bands
+from torchsep.functional.support.linalg import power
+from torchsep.functional.white_points import WhitePoints
+from torchsep.networks.features import Features, features
+from torchsep.networks.judge import Verdict
+from torchsep.pipeline.shortcuts import Shortcuts
+
+ROUNDS = (3, 2, 2)  # the mixture model's steps before each verdict
+# Confidences. A lost talker costs twice what a spare track does, so one chance in three is enough for a track.
+TALKER, NEAR_MISS, EXPECTED = 1 / 3, 0.15, 0.03  # the last is enough for a talker whom the caller asks for
+
+
+class Candidates(NamedTuple):
+    """Slots, in no order. One that is empty, or was merged into another, has no mask and no confidence."""
+
+    masks: Tensor  # (..., source, band, frame), on the survey
+    confidence: Tensor  # (..., source): the chance that it is a talker whom no other slot holds
+    energy: Tensor  # (..., source)
+    responses: Tensor  # (..., source, band, channel), as in `RoughTracks`
+    trust: Tensor  # (..., source, band)
+
+    @property
+    def present(self) -> Tensor:
+        return self.masks.detach().amax((-2, -1)) > 0
+
+    @property
+    def is_talker(self) -> Tensor:
+        return self.confidence > TALKER
+
+    @property
+    def near_miss(self) -> Tensor:
+        return ((self.confidence > NEAR_MISS) & ~self.is_talker).any(-1)
+
+    @property
+    def strength(self) -> Tensor:
+        """Energy, lowered steeply by doubt, so that loud music ranks below a quiet talker."""
+        return self.energy * self.confidence**4
+
+    def padded(self, slots: int) -> "Candidates":
+        """With at least so many slots."""
+        spare, items = max(0, slots - self.confidence.shape[-1]), self.confidence.ndim
+        return Candidates(*(pad(values, (0, 0) * (values.ndim - items) + (0, spare)) for values in self))
+
+
+def judge_candidates(
+    judge: Callable[[Features], Verdict],
+    points: WhitePoints,
+    frequencies_hz: Tensor,
+    masks: Tensor,
+    shortcuts: Shortcuts,
+) -> Candidates:
+    for steps in ROUNDS:
+        candidates = judge_once(judge, points, frequencies_hz, fitted(points, masks, steps, shortcuts))
+        masks = candidates.masks
+    return Candidates(*(shortcuts.occupied(values, candidates.present) for values in candidates))
+
+
+def fitted(points: WhitePoints, masks: Tensor, steps: int, shortcuts: Shortcuts) -> Tensor:
+    return survey_mixture(points, shortcuts.occupied(masks, masks.detach().amax((-2, -1)) > 0), steps)
+
+
+def judge_once(
+    judge: Callable[[Features], Verdict], points: WhitePoints, frequencies_hz: Tensor, masks: Tensor
+) -> Candidates:
+    with torch.no_grad():
+        rough = rough_tracks(points, masks)
+        verdict = judge(features(rough, points, frequencies_hz))
+    groups = _groups(verdict)
+    confidence, energy = (
+        (groups * x.unsqueeze(-2)).sum(-1) for x in (verdict.talker, power(rough.responses).sum((-3, -1)))
+    )
+    merged = swap_bands(groups.unsqueeze(-3) @ swap_bands(masks))
+    return Candidates(merged, confidence.clamp(max=1), energy, swap_bands(rough.responses), rough.trust.squeeze(-1).mT)
+
+
+def _groups(verdict: Verdict) -> Tensor:
+    """Ones at (..., head, member). A candidate joins the likelier talker who most probably has its voice.
+
+    It never joins one that joins another, since a mask that holds two talkers would then unite them.
+    """
+    talker = verdict.talker
+    slots = torch.arange(talker.shape[-1], device=talker.device)
+    odds = torch.where(talker.unsqueeze(-2) > talker.unsqueeze(-1), verdict.same_voice, -1.0)
+    is_head = odds.amax(-1) <= 0
+    best, head = torch.where(is_head.unsqueeze(-2), odds, -1.0).max(-1)
+    return (torch.where(best > 0, head, slots).unsqueeze(-2) == slots.unsqueeze(-1)).to(talker.dtype)

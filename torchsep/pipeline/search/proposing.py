@@ -1,0 +1,56 @@
+"""Proposes candidates, as masks: from directions where there is an array, and from moments that sound alike."""
+
+import torch
+from torch import Tensor
+
+from torchsep.functional.alike_moments import alike_moments
+from torchsep.functional.spatial_mixture import initial_masks
+from torchsep.functional.support.levels import band_energy, channel_gains
+from torchsep.functional.survey import Survey
+from torchsep.functional.white_points import WhitePoints
+from torchsep.nn.directions import DirectionVoting
+from torchsep.pipeline.base import TalkerPipeline
+from torchsep.pipeline.directions import BAD_GEOMETRY_FIT, plane_waves, separate_by_direction
+from torchsep.pipeline.shortcuts import Shortcuts, occupied_first
+
+SPARE_SLOTS = 2  # beside the talkers who are expected
+STEERED_SHARE = 0.7  # of each point, at the start; directions split a compact array's low bands better
+
+
+def propose_candidates(points: WhitePoints, steered: Tensor | None, slots: int) -> Tensor:
+    """Masks (..., source, band, frame). Those that need no geometry take the slots that `steered` leaves."""
+    shares = alike_moments(points, slots).unsqueeze(-2)
+    # To one microphone alone all moments sound alike, and a very short clip has none to compare.
+    is_one = (points.microphones[..., None, None] == 1) | (shares.amax((-3, -1), keepdim=True) == 0)
+    shares = torch.where(is_one, torch.arange(slots, device=shares.device).view(-1, 1, 1) == 0, shares)
+    masks = shares.expand(*shares.shape[:-2], points.power.shape[-3], -1)
+    if steered is None:
+        return masks
+    masks = torch.cat([STEERED_SHARE * steered, (1 - STEERED_SHARE) * masks], -3)
+    return occupied_first(masks, masks.amax((-2, -1)) > 0, min(masks.shape[-3], slots + SPARE_SLOTS))
+
+
+def steered_masks(
+    pipeline: TalkerPipeline, dry: Tensor, survey: Survey, slots: int, azimuth_deg: Tensor | None
+) -> Tensor:
+    """The paper's separation toward each direction that gets votes."""
+    if azimuth_deg is not None:
+        azimuth_deg = azimuth_deg.narrow(-1, 0, min(azimuth_deg.shape[-1], len(survey.channels) - 1))
+    if type(pipeline.voting) is DirectionVoting and pipeline.music is None:
+        slots = min(slots, len(survey.channels) + SPARE_SLOTS)
+        directions, evidence, geometry_fit = pipeline.voting.candidates(dry, slots, azimuth_deg, roughly=True)
+    else:
+        # The caller's own blocks were promised fewer sources than microphones.
+        slots = min(slots, len(survey.channels) - 1)
+        directions, evidence, geometry_fit = pipeline.voting(dry, slots, azimuth_deg)
+    heard = (evidence > 1) & (geometry_fit > BAD_GEOMETRY_FIT).unsqueeze(-1)
+    order = torch.arange(slots, device=dry.device)
+    if azimuth_deg is not None:
+        heard = heard | (order < azimuth_deg.shape[-1])
+    elif pipeline.music is not None:
+        directions, heard = pipeline.music(dry, slots, heard.sum(-1)), order < heard.sum(-1, keepdim=True)
+    positions = pipeline.voting.positions.to(survey.frequencies_hz).index_select(-2, survey.channels)
+    gains = channel_gains(band_energy(survey.spectrum))
+    directions, heard = (Shortcuts(pipeline.check_input).occupied(x, heard) for x in (directions, heard))
+    steering = plane_waves(positions, gains, directions, heard, survey.frequencies_hz)
+    return initial_masks(*separate_by_direction(pipeline, survey.spectrum, steering))
