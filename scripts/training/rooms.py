@@ -11,7 +11,7 @@ from scripts.training.sounds import RATE
 from torchsep import MicArray
 from torchsep.functional.steering import SPEED_OF_SOUND
 
-EARLY_S, LATE_ECHOES_PER_S, OVERSAMPLING = 0.06, 5000, 4
+EARLY_S, LATE_ECHOES_PER_S, OVERSAMPLING = 0.055, 5000, 4
 LEAD_S = 0.004  # before a sound leaves its source, for the ringing of fractional delays
 CROSSOVER_HZ = 2000  # above it, talkers are directional and walls absorb more
 IMAGES = np.array(list(product(range(-5, 6), range(-5, 6), range(-7, 8))))
@@ -64,6 +64,7 @@ class Room:
     microphones: np.ndarray
     table_m: float | None  # the height of a table top under the microphones
     is_ideal: bool  # as simulators make them: the same at all frequencies, with sources that have no front
+    early_s: float = EARLY_S  # after the direct sound; later echoes come from everywhere
 
     @classmethod
     def draw(cls, device: np.ndarray, random: np.random.Generator) -> "Room":
@@ -74,7 +75,8 @@ class Room:
             centre[1] = random.uniform(0.1, 0.4) - device[:, 1].min()
         t60_s = random.choice([0.05, random.uniform(0.15, 0.7), random.uniform(0.6, 1.0)], p=[0.07, 0.8, 0.13])
         table_m = centre[2] + device[:, 2].min() - random.uniform(0.01, 0.15) if random.uniform() < 0.3 else None
-        return cls(size_m, t60_s, centre + device, table_m, random.uniform() < 0.45)
+        early_s = random.choice([EARLY_S, random.uniform(0.003, 0.01)], p=[0.8, 0.2])  # in a cluttered room
+        return cls(size_m, t60_s, centre + device, table_m, random.uniform() < 0.45, early_s)
 
     def place(self, azimuth: float, distance_m: float, random: np.random.Generator) -> np.ndarray:
         """A point in that direction from the device, kept within the walls."""
@@ -86,7 +88,8 @@ class Room:
         mirrored = IMAGES % 2
         images = IMAGES * self.size_m + np.where(mirrored, self.size_m - source, source)
         bounces, distances_m = np.abs(IMAGES).sum(1), np.linalg.norm(images - centre, axis=1)
-        early = np.argsort(distances_m)[: max(1, (distances_m < EARLY_S * SPEED_OF_SOUND).sum())]
+        mixing_s = distances_m.min() / SPEED_OF_SOUND + self.early_s
+        early = np.argsort(distances_m)[: (distances_m < mixing_s * SPEED_OF_SOUND).sum()]
         reflection = np.exp(-0.0805 * volume / self.t60_s / (2 * volume / self.size_m).sum())  # by Eyring's formula
         images, gains = images[early], reflection ** bounces[early]
         departures = _unit(centre - images) * (1 - 2 * mirrored[early])
@@ -96,7 +99,7 @@ class Room:
             images = np.r_[images, [source * [1, 1, -1] + [0, 0, 2 * self.table_m]]]
             gains, departures = np.r_[gains, random.uniform(0.4, 0.9)], np.r_[departures, departures[:1]]
 
-        late_s = EARLY_S + random.uniform(0, 0.7 * self.t60_s, int(LATE_ECHOES_PER_S * 0.7 * self.t60_s))
+        late_s = mixing_s + random.uniform(0, 0.7 * self.t60_s, int(LATE_ECHOES_PER_S * 0.7 * self.t60_s))
         late_m = SPEED_OF_SOUND * late_s
         images_each = 4 * np.pi * late_m**2 * SPEED_OF_SOUND / volume / LATE_ECHOES_PER_S
         arrivals, leavings = _unit(random.standard_normal((2, len(late_s), 3)))

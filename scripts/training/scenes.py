@@ -20,18 +20,19 @@ from torchsep.functional.steering import diffuse_coherence
 TALKERS = (0.06, 0.24, 0.33, 0.22, 0.11, 0.025, 0.015)  # the chances of none, one, two and so on
 LENGTHS = {"usual": 0.75, "short": 0.21, "long": 0.04}
 TURNS = {"at once": 0.42, "partly": 0.38, "in turn": 0.2}
-SEATS = {"apart": 0.88, "close together": 0.12}
+SEATS = {"apart": 0.84, "close together": 0.11, "in line": 0.05}
 LEVELS = {"even": 0.8, "uneven": 0.2}
 DISTANCES = {"far": 0.97, "near": 0.03}
 VOICES = {"plain": 0.87, "loudspeaker": 0.09, "whisper": 0.04}
-MOVEMENTS = {"still": 0.68, "sways": 0.26, "shifts": 0.03, "walks": 0.03}
-NOISES = {"none": 0.34, "recorded": 0.39, "tune": 0.06, "machine": 0.07, "knocks": 0.05, "babble": 0.09}
+MOVEMENTS = {"still": 0.53, "hisses": 0.16, "sways": 0.22, "shifts": 0.06, "walks": 0.03}
+NOISES = {"none": 0.31, "recorded": 0.37, "tune": 0.06, "machine": 0.07, "knocks": 0.05, "babble": 0.08, "crowd": 0.06}
 BACKGROUNDS = {"quiet": 0.8, "loud background": 0.14, "rumble": 0.06}
 FAULTS = {"none": 0.82, "narrow band": 0.04, "clipped": 0.03, "dead channel": 0.04, "codec": 0.05, "matrixed": 0.02}
 # Validation gives figures for each of these, and for the scenes that have none of them.
 TROUBLES = {
     "short",
     "close together",
+    "in line",
     "uneven",
     "near",
     "whisper",
@@ -79,7 +80,8 @@ class Draw:
         self.kind, self.device = draw_device(random)
         self.room = Room.draw(self.device + random.normal(0, random.choice([0, 0.0015]), self.device.shape), random)
         self.count = min(int(random.choice(len(TALKERS), p=TALKERS)), len(self.device) + 1, 1 + int(seconds))
-        self.is_synthetic, self.is_panned = random.uniform(size=2) < [0.1, 0.03]
+        self.is_synthetic, self.is_panned, wears_microphones = random.uniform(size=3) < [0.1, 0.04, 0.15]
+        self.wears_microphones = wears_microphones and self.kind == "scattered" and self.count <= len(self.device)
         self.troubles |= {"crowded"} if self.count > min(4, len(self.device)) else set()
 
     def pick(self, chances: dict[str, float]) -> str:
@@ -93,11 +95,13 @@ class Draw:
         *azimuths, noise_azimuth = self._azimuths(self.count + 1)
         spread_db = {"even": 3, "uneven": 8}[self.pick(LEVELS)]
         talkers = []
-        for dry, turn, azimuth in zip(speech, turns, azimuths, strict=True):
+        for talker, (dry, turn, azimuth) in enumerate(zip(speech, turns, azimuths, strict=True)):
             is_near = self.pick(DISTANCES) == "near"
             place = self.room.place(azimuth, random.uniform(*(0.15, 0.5) if is_near else (0.7, 2.8)), random)
+            if self.wears_microphones:
+                place = self.room.microphones[talker] + random.uniform(0.05, 0.15, 3)
             level_db = random.uniform(-spread_db, spread_db) + is_near * random.uniform(3, 15)
-            talkers.append(self._heard(dry, place, self._movement()).at(level_db, turn.mean()))
+            talkers.append(self._heard(dry, place, self._movement(dry)).at(level_db, turn.mean()))
         noise = self._background() + self._point_noise(noise_azimuth)
         mixture, is_known = self._through_device(noise + sum(heard.image for heard in talkers))
         others = noise[0] + LEFT_OF_ECHOES * sum(heard.late for heard in talkers)
@@ -118,9 +122,12 @@ class Draw:
         """Mostly well apart, as a line of microphones sees them too. Some sit side by side, or one behind another."""
         random, one_sided = self.random, self.kind in ("stereo", "line")
         span = 0.8 * np.pi if one_sided else 2 * np.pi * (1 - 0.5 / count)
-        least = min({"apart": 0.45, "close together": 0.05}[self.pick(SEATS)], span / count)
+        least = min(0.05 if (seats := self.pick(SEATS)) == "close together" else 0.45, span / count)
         azimuths = np.sort(random.uniform(0, span - least * (count - 1), count)) + least * np.arange(count)
-        return random.permutation(azimuths + (0.1 * np.pi if one_sided else random.uniform(0, 2 * np.pi)))
+        azimuths = random.permutation(azimuths + (0.1 * np.pi if one_sided else random.uniform(0, 2 * np.pi)))
+        if seats == "in line":
+            azimuths[1:2] = azimuths[0] + random.normal(0, 0.02)
+        return azimuths
 
     def _turns(self) -> np.ndarray:
         """(talker, time), 0 to 1."""
@@ -147,16 +154,18 @@ class Draw:
             speech = coloured(driven, 4, random, (random.uniform(100, 400), random.uniform(3400, 8000)))
         return (coloured(speech, 2.5, random) * turn).astype(np.float32)
 
-    def _movement(self) -> Movement:
+    def _movement(self, speech: np.ndarray) -> Movement:
         random, style, seconds = self.random, self.pick(MOVEMENTS), self.samples / RATE
         time, heading = np.linspace(0, 1, self.samples, dtype=np.float32), random.uniform(0, 2 * np.pi)
         if style == "still":
             return STILL
-        if style == "sways":
+        if style == "hisses":  # sibilants leave a head by another way than vowels do
+            places, reach_m, along = 2, random.uniform(0.01, 0.06), synthesis.sibilance(speech)
+        elif style == "sways":
             places, reach_m = 3, random.uniform(0.005, 0.025)
             along = (1 + np.sin(2 * np.pi * (random.uniform() + time * seconds / random.uniform(2, 6)))) / 2
         elif style == "shifts":
-            places, reach_m, along = 2, random.uniform(0.02, 0.08), ((time - random.uniform(0.2, 0.8)) * 20).clip(0, 1)
+            places, reach_m, along = 2, random.uniform(0.02, 0.12), ((time - random.uniform(0.2, 0.8)) * 20).clip(0, 1)
         else:
             places, reach_m, along = 8, min(0.5, random.uniform(0.03, 0.1) * seconds), time
         shifts_m = np.outer(np.linspace(-reach_m, reach_m, places), [np.cos(heading), np.sin(heading), 0])
@@ -176,7 +185,7 @@ class Draw:
         early = whole * (np.arange(len(whole)) < np.abs(whole).argmax() + DIRECT_S * RATE)
         parts = fft.irfft(spectrum(dry) * spectrum(np.stack([early, whole - early])), size)[:, : len(dry)]
         if self.is_panned:  # as in a call or a podcast
-            image = (self.random.uniform(size=(len(image), 1)) ** 3).astype(np.float32) * parts[0]
+            image = (self.random.uniform(size=(len(image), 1)) ** self.random.choice([2, 12])).astype("f4") * parts[0]
             return Heard(image, *parts * [[image.std() / (parts[0].std() + 1e-12)], [0]])
         return Heard(image, *parts * image.std() / (image[nearest].std() + 1e-12))
 
@@ -184,14 +193,21 @@ class Draw:
         random, kind = self.random, self.pick(NOISES)
         if kind == "none":
             return 0.0
+        if kind == "crowd":
+            places = [self.room.place(random.uniform(0, 2 * np.pi), random.uniform(2, 5), random) for _ in range(6)]
+            crowd = sum(self._heard(self._babble(2, 5), place).at(0).image for place in places)
+            return crowd * 10 ** (-random.uniform(2, 16) / 20) / len(places) ** 0.5
         if kind == "babble":
-            dry = sum(own / (own.std() + 1e-9) for own in self._voices(int(random.integers(5, 11))))
+            dry = self._babble(5, 10)
         elif kind == "recorded":
-            dry = self.noises.draw(1, self.samples, random)[0]
+            dry = synthesis.disguised(self.noises.draw(2, self.samples, random), random)
         else:
             dry = getattr(synthesis, kind)(self.samples, random)
         heard = self._heard(coloured(dry, 3, random), self.room.place(azimuth, random.uniform(1, 3), random))
         return heard.at(-random.uniform(3 if kind == "babble" else -3, 18)).image
+
+    def _babble(self, fewest: int, most: int) -> np.ndarray:
+        return sum(own / (own.std() + 1e-9) for own in self._voices(int(self.random.integers(fewest, most + 1))))
 
     def _background(self) -> np.ndarray:
         """Diffuse noise and the microphones' own hiss. A talker has a level of one."""

@@ -1,10 +1,12 @@
 """Sounds that the recorded ones lack: whispers, tunes, machines and knocks."""
 
+from collections.abc import Sequence
 from functools import cache
 
 import numpy as np
 import torch
 from scipy import fft
+from scipy.ndimage import uniform_filter1d
 from scipy.signal import fftconvolve, resample_poly
 
 from scripts.training.sounds import RATE
@@ -49,6 +51,20 @@ def whispered(speech: np.ndarray, random: np.random.Generator) -> np.ndarray:
     noise = stft(torch.from_numpy(random.standard_normal(len(speech))), 512, 128)
     whisper = istft(noise * torch.fft.rfft(cepstrum, dim=0).real.exp(), 512, 128, len(speech)).numpy()
     return coloured(whisper, 2, random, (random.uniform(100, 700), RATE))
+
+
+def sibilance(speech: np.ndarray) -> np.ndarray:
+    """From 0 where a voice's low frequencies prevail to 1 where its high ones do, for each sample."""
+    high, both = (uniform_filter1d(np.square(x), RATE // 50).clip(0) for x in (np.diff(speech, prepend=0), speech))
+    return (high / (both + 1e-12)).clip(0, 1).astype(np.float32)
+
+
+def disguised(noises: Sequence[np.ndarray], random: np.random.Generator) -> np.ndarray:
+    """The first of two, perhaps backwards, at another pitch or with the second, lest it be learnt by heart."""
+    first, second = noises
+    if random.uniform() < 0.4:
+        first = np.resize(resample_poly(first, 10, random.integers(6, 18)), len(first))
+    return first[:: random.choice([1, 1, 1, -1])] + random.choice([0, 0, 0, 0.5]) * second
 
 
 def tune(samples: int, random: np.random.Generator) -> np.ndarray:
