@@ -23,7 +23,6 @@ from torchsep.pipeline.base import Pipeline, check_array
 from torchsep.pipeline.entry import microphone_channels
 from torchsep.pipeline.notices import ItemWarning
 from torchsep.pipeline.presets import tracking_blocks
-from torchsep.pipeline.separator import separate
 from torchsep.pipeline.turns import check_takes_turns
 from torchsep.streaming.alignment import run_in_step
 from torchsep.streaming.engine import Step
@@ -152,8 +151,8 @@ class _Separate(Command):
 
     def _whole(self, batch: Tensor, lengths: Tensor) -> list[Step]:
         settings = self.settings
-        result, proposal = separate(self.pipeline, batch, lengths, settings.azimuth_deg, settings.elevation_deg)
-        references = [None] * len(batch) if proposal.reference is None else proposal.reference.tolist()
+        result = self.pipeline(batch, lengths, azimuth_deg=settings.azimuth_deg, elevation_deg=settings.elevation_deg)
+        references = [None] * len(batch) if result._reference is None else result._reference.tolist()
         counts = result.num_sources.tolist()
         items = zip(_described(result, batch), result.sources, result.linear_sources, references, counts, strict=True)
         return [

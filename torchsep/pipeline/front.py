@@ -29,12 +29,8 @@ class Spectra(NamedTuple):
 
     @property
     def searchable(self) -> Tensor:
-        """Where to look for talkers."""
-        return self.without_gaps(self.dry)
-
-    def without_gaps(self, spectrum: Tensor) -> Tensor:
-        """An estimated channel makes one talker sound like another."""
-        return spectrum if self.whole is None or self.whole.all() else spectrum * self.whole[..., None, None, :]
+        """Where to look for talkers: an estimated channel makes one talker sound like another."""
+        return self.dry if self.whole is None else self.dry * self.whole[..., None, None, :]
 
 
 class Prepared(NamedTuple):

@@ -19,7 +19,6 @@ from torchsep.pipeline.geometry_check import geometry_fit
 from torchsep.pipeline.notices import warn_of_empty_directions
 from torchsep.pipeline.per_item import check_counts, with_positions
 from torchsep.pipeline.presets import replace_blocks, separation_blocks
-from torchsep.pipeline.proposal import Proposal
 from torchsep.pipeline.talkers import aimed_talkers, find_talkers, masked_talkers
 from torchsep.pipeline.turns import check_activity, guided_talkers
 
@@ -38,6 +37,8 @@ class Separation(_Separation, WithConfidence):
     With no array, they come in order of first speaking, and the angles are NaN. Beside the fields, the attribute
     `confidence` (..., source) gives the chance that each track is a talker.
     """
+
+    _reference: Tensor | None = None  # (...): the reference microphone, for result.json
 
 
 class Separator(TalkerPipeline):
@@ -70,6 +71,7 @@ class Separator(TalkerPipeline):
         chosen = replace_blocks(separation_blocks(preset, sample_rate, array), blocks, required)
         super().__init__(array, sample_rate, num_sources, check_input, chosen, chosen["beamformer"] is not None)
 
+    @full_precision
     def forward(
         self,
         waveform: Any,
@@ -97,48 +99,31 @@ class Separator(TalkerPipeline):
                 that are searched, so it should be of the same kind (a line, flat or solid) and about the largest.
             num_sources: (...), each item's own number of talkers, up to the pipeline's if it has one.
         """
-        return separate(
-            self, waveform, lengths, azimuth_deg, elevation_deg, weights, masks, activity, positions, num_sources
-        )[0]
-
-
-@full_precision
-def separate(
-    pipeline: TalkerPipeline,
-    waveform: Any,
-    lengths: Any = None,
-    azimuth_deg: Any = None,
-    elevation_deg: Any = None,
-    weights: Tensor | None = None,
-    masks: Tensor | None = None,
-    activity: Any = None,
-    positions: Any = None,
-    num_sources: Any = None,
-) -> tuple[Separation, Proposal]:
-    """`Separator.forward`, stage by stage, with the proposal that it followed."""
-    if (activity is not None) + (num_sources is not None) + (azimuth_deg is not None or masks is not None) > 1:
-        raise InputError("activity, num_sources, and azimuth_deg or masks each say who gets a track; give one of them")
-    if azimuth_deg is not None:
-        check_array(pipeline.array, "extracting by azimuth")
-    elif elevation_deg is not None:
-        raise InputError("elevation_deg needs azimuth_deg too")
-    waveform = as_microphones(waveform, pipeline.array, pipeline.device)
-    pipeline, counts = with_positions(pipeline, waveform, positions), check_counts(pipeline, waveform, num_sources)
-    spectra, gain, retimed = prepare(pipeline, waveform, lengths, weights)
-    aims = None if azimuth_deg is None else check_aims(pipeline, spectra.dry, azimuth_deg, elevation_deg)
-    if activity is not None:
-        proposal = guided_talkers(pipeline, spectra.dry, check_activity(pipeline, spectra.dry, activity))
-    elif masks is not None:
-        proposal = masked_talkers(pipeline, spectra.dry, masks, aims)
-    elif aims is not None:
-        proposal, found = aimed_talkers(pipeline, spectra, aims)
-        if pipeline.check_input and found is not None:
-            geometry_fit(found).warn()
-            warn_of_empty_directions(~proposal.heard, aims.azimuth_deg)
-    else:
-        proposal = find_talkers(pipeline, spectra, *counts)
-    proposal = proposal.avoiding(retimed)
-    tracks = extract(pipeline, spectra, proposal)
-    linear, sources = (pipeline.stft.inverse(spectrum, waveform.shape[-1]) * gain for spectrum in tracks)
-    angles = to_angles(proposal.directions.narrow(-2, 0, proposal.outputs))
-    return Separation(sources, linear, *angles, proposal.num_sources)._with_confidence(proposal.confidence), proposal
+        if (activity is not None) + (num_sources is not None) + (azimuth_deg is not None or masks is not None) > 1:
+            raise InputError("activity, num_sources, and azimuth_deg or masks each set the tracks; give one of them")
+        if azimuth_deg is not None:
+            check_array(self.array, "extracting by azimuth")
+        elif elevation_deg is not None:
+            raise InputError("elevation_deg needs azimuth_deg too")
+        waveform = as_microphones(waveform, self.array, self.device)
+        pipeline, counts = with_positions(self, waveform, positions), check_counts(self, waveform, num_sources)
+        spectra, gain, retimed = prepare(pipeline, waveform, lengths, weights)
+        aims = None if azimuth_deg is None else check_aims(pipeline, spectra.dry, azimuth_deg, elevation_deg)
+        if activity is not None:
+            proposal = guided_talkers(pipeline, spectra.dry, check_activity(pipeline, spectra.dry, activity))
+        elif masks is not None:
+            proposal = masked_talkers(pipeline, spectra.dry, masks, aims)
+        elif aims is not None:
+            proposal, found = aimed_talkers(pipeline, spectra, aims)
+            if self.check_input and found is not None:
+                geometry_fit(found).warn()
+                warn_of_empty_directions(~proposal.heard, aims.azimuth_deg)
+        else:
+            proposal = find_talkers(pipeline, spectra, *counts)
+        proposal = proposal.avoiding(retimed)
+        tracks = extract(pipeline, spectra, proposal)
+        linear, sources = (self.stft.inverse(spectrum, waveform.shape[-1]) * gain for spectrum in tracks)
+        angles = to_angles(proposal.directions.narrow(-2, 0, proposal.outputs))
+        result = Separation(sources, linear, *angles, proposal.num_sources)._with_confidence(proposal.confidence)
+        result._reference = proposal.reference
+        return result

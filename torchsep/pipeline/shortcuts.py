@@ -9,13 +9,16 @@ class Shortcuts(NamedTuple):
     """Knowing what to skip takes a read from the device. Where that is not `allowed`, all the work is done."""
 
     allowed: bool
+    least_slots: int = 1
 
     def surely(self, condition: Tensor) -> bool:
         return self.allowed and bool(condition.all())
 
     def occupied(self, slots: Tensor, is_occupied: Tensor) -> Tensor:
         """`slots` (..., slot, anything) without those that no item needs. `is_occupied` is (..., slot)."""
-        return occupied_first(slots, is_occupied, max(1, int(is_occupied.sum(-1).max()))) if self.allowed else slots
+        if not self.allowed:
+            return slots
+        return occupied_first(slots, is_occupied, max(self.least_slots, int(is_occupied.sum(-1).max())))
 
 
 def occupied_first(slots: Tensor, is_occupied: Tensor, count: int) -> Tensor:

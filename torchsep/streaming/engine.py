@@ -119,10 +119,8 @@ class Engine:
         )
         linear, tracks = (x[:, : self.queue.received - self.samples_out] for x in (linear, tracks))
         self.samples_out += tracks.shape[-1]
-        task = self.task
-        return Step(
-            tracks, linear, task.directions(tracks), middle_s, task.energies(), task.reference, task.confidences()
-        )
+        energies, confidences = [one.energy for one in self.task.talkers], [one.confidence for one in self.task.talkers]
+        return Step(tracks, linear, self.task.directions(tracks), middle_s, energies, self.task.reference, confidences)
 
     def _searched(self, ahead: int) -> Spectra | None:
         if self.steps % self.task.listen_every:

@@ -96,7 +96,8 @@ class StreamingSeparator(torch.nn.Module):
         ready = torch.cat([self._ready, *(pad(x, (0, 0, 0, self.num_sources - x.shape[1])) for x in pieces)], -1)
         self._ready = ready[..., length:]
         directions = self._engine.task.directions(ready)
-        azimuth_deg, elevation_deg = to_angles(pad(directions, (0, 0, 0, self.num_sources - len(directions))))
-        confidence = [*self._engine.task.confidences(), *[torch.nan] * (self.num_sources - len(directions))]
+        spare = self.num_sources - len(directions)
+        azimuth_deg, elevation_deg = to_angles(pad(directions, (0, 0, 0, spare)))
+        confidence = [one.confidence for one in self._engine.task.talkers] + [torch.nan] * spare
         chunk = StreamedChunk(ready[0, :, :length], ready[1, :, :length], azimuth_deg, elevation_deg, len(directions))
         return chunk._with_confidence(ready.new_tensor(confidence))

@@ -82,7 +82,7 @@ class TalkerRegister:
 
     def hold(self, directions: Tensor) -> None:
         """Put talkers whose directions are given on the outputs, in that order."""
-        self.talkers = [Talker(direction, math.inf, self.now_s, math.inf, None) for direction in directions]
+        self.talkers[:] = [Talker(direction, math.inf, self.now_s, math.inf, None) for direction in directions]
 
     def _match(self, sighting: Sighting, talker: Talker, alike: float, now_s: float) -> float:
         """Above 0 if either the direction or the signature tells that they are one."""

@@ -17,7 +17,7 @@ from torchsep.pipeline.talkers import aimed_talkers, propose
 from torchsep.streaming.listening import NOBODY, Listener
 from torchsep.streaming.memory import Memory
 from torchsep.streaming.schedule import Schedule
-from torchsep.streaming.talkers import SAME_TALKER_DEG, distance_deg
+from torchsep.streaming.talkers import SAME_TALKER_DEG, Talker, distance_deg
 
 LISTEN_WHEN_FULL = 3  # times as rarely
 
@@ -51,6 +51,7 @@ class Task:
 
     reference: int | None = None  # the reference microphone, once there is one
     retimed: Sequence[int] = ()  # the channels that were out of step
+    talkers: Sequence[Talker] = ()  # those found so far
 
     def __init__(self, pipeline: Pipeline, schedule: Schedule) -> None:
         self.pipeline, self.schedule = pipeline, schedule
@@ -72,15 +73,7 @@ class Task:
 
     def directions(self, like: Tensor) -> Tensor:
         """Where the talkers were last heard: (talker, 3)."""
-        return like.new_zeros(0, 3)
-
-    def energies(self) -> list[float]:
-        """How much has been heard of each talker."""
-        return []
-
-    def confidences(self) -> list[float]:
-        """The judge's highest for each talker so far."""
-        return []
+        return torch.stack([talker.direction for talker in self.talkers]) if self.talkers else like.new_zeros(0, 3)
 
     def finish(self) -> None:
         """Give the warnings that only the whole recording justifies."""
@@ -107,11 +100,12 @@ class Locating(Task):
         super().__init__(pipeline, schedule)
         self.listener, self.heard = Listener(pipeline, schedule, outputs), NOBODY
         self.register = self.listener.register
+        self.talkers = self.register.talkers
 
     @property
     def listen_every(self) -> int:
         """Once every live output has its talker, none is waiting to be found."""
-        is_full = self.register.replaces and len(self.register.talkers) == self.register.capacity
+        is_full = self.register.replaces and len(self.talkers) == self.register.capacity
         return self.schedule.listen_every * (LISTEN_WHEN_FULL if is_full else 1)
 
     def process(self, window: Window) -> Rows:
@@ -121,17 +115,7 @@ class Locating(Task):
 
     def skip(self, channels: int) -> int:
         self.heard = NOBODY
-        return len(self.register.talkers)
-
-    def directions(self, like: Tensor) -> Tensor:
-        talkers = self.register.talkers
-        return torch.stack([talker.direction for talker in talkers]) if talkers else like.new_zeros(0, 3)
-
-    def energies(self) -> list[float]:
-        return [talker.energy for talker in self.register.talkers]
-
-    def confidences(self) -> list[float]:
-        return [talker.confidence for talker in self.register.talkers]
+        return len(self.talkers)
 
     def finish(self) -> None:
         self.listener.finish()
@@ -150,13 +134,13 @@ class Separating(Locating):
         super().process(window._replace(searched=window.spectra) if by_masks else window)
         dry = window.spectra.dry
         # Without lookahead, a talker's return is noticed late, so every known talker stays in the model.
-        rows = self.heard.rows if self.schedule.lookahead_s else list(range(len(self.register.talkers)))
+        rows = self.heard.rows if self.schedule.lookahead_s else list(range(len(self.talkers)))
         if not rows:
-            return Rows.silent(dry, len(self.register.talkers))
+            return Rows.silent(dry, len(self.talkers))
         directions = self.directions(dry.real)[rows]
         proposal = self._by_masks(dry, rows, directions) if by_masks else self._by_direction(dry, directions)
         proposal, carries = self._with_held_reference(proposal, dry), self.memory.step(rows, directions)
-        return Rows(*extract(self.pipeline, window.spectra, proposal, carries), rows, len(self.register.talkers))
+        return Rows(*extract(self.pipeline, window.spectra, proposal, carries), rows, len(self.talkers))
 
     def _by_masks(self, dry: Tensor, rows: list[int], directions: Tensor) -> Proposal:
         heard = self.heard

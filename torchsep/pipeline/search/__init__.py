@@ -24,12 +24,11 @@ class Search(NamedTuple):
 
 def search(pipeline: TalkerPipeline, dry: Tensor, expected: int | None, azimuth_deg: Tensor | None = None) -> Search:
     """There is a slot for each `expected` talker. Directions near `azimuth_deg` are always tried."""
-    survey, shortcuts = take_survey(dry, pipeline.sample_rate), Shortcuts(pipeline.check_input)
+    survey, shortcuts = take_survey(dry, pipeline.sample_rate), Shortcuts(pipeline.check_input, expected or 1)
     points, slots = white_points(survey.spectrum), max(MAX_COUNTED_SOURCES, (expected or 0) + SPARE_SLOTS)
     steered = None if pipeline.array is None else steered_masks(pipeline, dry, survey, slots, azimuth_deg)
     masks = propose_candidates(points, steered, slots)
     candidates = judge_candidates(pipeline.judge, points, survey.frequencies_hz, masks, shortcuts)
-    candidates = candidates.padded(expected or 1)
     return Search(survey, points, candidates, *describe(pipeline, survey, points, candidates.masks))
 
 

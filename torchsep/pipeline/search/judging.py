@@ -5,7 +5,6 @@ from typing import NamedTuple
 
 import torch
 from torch import Tensor
-from torch.nn.functional import pad
 
 from torchsep.functional.rough_tracks import rough_tracks
 from torchsep.functional.spatial_mixture import survey_mixture
@@ -46,11 +45,6 @@ class Candidates(NamedTuple):
     def strength(self) -> Tensor:
         """Energy, lowered steeply by doubt, so that loud music ranks below a quiet talker."""
         return self.energy * self.confidence**4
-
-    def padded(self, slots: int) -> "Candidates":
-        """With at least so many slots."""
-        spare, items = max(0, slots - self.confidence.shape[-1]), self.confidence.ndim
-        return Candidates(*(pad(values, (0, 0) * (values.ndim - items) + (0, spare)) for values in self))
 
 
 def judge_candidates(
