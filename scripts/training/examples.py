@@ -8,12 +8,14 @@ from scipy.optimize import linear_sum_assignment
 from torch import Tensor
 
 from scripts.training.hearings import Hearing
+from torchsep.functional.rough_tracks import RoughTracks
+from torchsep.functional.support.band_blocks import swap_bands
 from torchsep.functional.support.linalg import nonzero
 from torchsep.functional.white_points import white_points
 from torchsep.limits import MAX_COUNTED_SOURCES
-from torchsep.networks.features import Features
+from torchsep.networks.features import Features, features
 from torchsep.networks.judge import Judge, Verdict
-from torchsep.pipeline.search.judging import ROUNDS, fitted, judge_once
+from torchsep.pipeline.search.judging import judge_candidates
 from torchsep.pipeline.search.proposing import propose_candidates
 from torchsep.pipeline.shortcuts import Shortcuts
 
@@ -30,17 +32,15 @@ class Example(NamedTuple):
 def examples(hearing: Hearing, judge: Judge | None, random: np.random.Generator) -> list[Example]:
     """One for each round. With no `judge` yet, the truth decides what is merged, but hesitates as a judge would."""
     points, found = white_points(hearing.spectrum), []
-    masks = propose_candidates(
-        points, None if hearing.steered is None else hearing.steered.float(), MAX_COUNTED_SOURCES
-    )
+    truth, steered = hearing.truth.float(), None if hearing.steered is None else hearing.steered.float()
 
-    def recording(features: Features) -> Verdict:
-        found.append(Example(Features(*(x.half() for x in features)), *labels(masks, hearing.truth.float())))
-        return judge(features) if judge else true_verdict(*found[-1][1:], random.uniform(size=len(masks)) < 0.25)
+    def recording(rough: RoughTracks) -> Verdict:
+        seen = features(rough, points, hearing.frequencies_hz)
+        found.append(Example(Features(*(x.half() for x in seen)), *labels(swap_bands(rough.masks), truth)))
+        return judge(seen) if judge else true_verdict(*found[-1][1:], random.uniform(size=len(seen.present)) < 0.25)
 
-    for steps in ROUNDS:
-        masks = fitted(points, masks, steps, Shortcuts(True))
-        masks = judge_once(recording, points, hearing.frequencies_hz, masks).masks
+    masks = propose_candidates(points, steered, MAX_COUNTED_SOURCES)
+    judge_candidates(recording, points, hearing.frequencies_hz, masks, Shortcuts(True))
     return found
 
 

@@ -1,95 +1,89 @@
-"""Proposes sources without any geometry, from moments that sound alike in space.
+"""Finds who speaks when without any geometry, from moments that sound alike in space.
 
-Laufer-Goldshtein, Talmon and Gannot (2018) showed that the similarities between moments span a simplex whose
-corners are moments of one talker. Here the corners are picked greedily, which needs no eigenvectors and no count.
+Laufer-Goldshtein, Talmon and Gannot (2018) showed that the leading eigenvectors of the similarities between moments
+span a simplex. Its corners are moments of one source, and a moment's place within it gives each source's share.
 """
 
 import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
-from torchsep.functional.support.linalg import nonzero
+from torchsep.functional.support.linalg import factorise, nonzero, solve, unit_trace, whiten
 from torchsep.functional.support.precision import full_precision
 from torchsep.functional.white_points import WhitePoints
 
 MOMENT_FRAMES = 2
 MOST_ANCHORS = 512  # the moments that all are compared with; bounding them keeps the cost linear in length
-SHARPNESS = 3
-BEST_MOMENTS = 5
-LEAST_NOVELTY = 0.15  # the share of its best moments that earlier sources must leave unexplained
+FEWEST_CAPPED, ANCHORS_PER_CAPPED = 5, 32
+POWER_STEPS, LOADING = 6, 1e-5
 UNCLAIMED = 0.05  # the weight of "none of these" in each frame
 GOLDEN_RATIO = 0.6180339887  # its multiples spread evenly, however many are taken
 
 
 @full_precision
 def alike_moments(points: WhitePoints, count: int) -> Tensor:
-    """The share that each of up to `count` sources has of each frame: (..., count, frame).
-
-    A source whose best moments hardly stand above those picked before it has zeros.
-    """
-    anchors = _anchors(points.sounding)
-    similarity = _similarity(points, anchors)
-    # Each anchor stands for the mean of the anchors that are most like it.
-    kin = _at(similarity, anchors).clamp(min=0)
-    weights = (kin / nonzero(kin.amax(-1, keepdim=True))) ** SHARPNESS
-    weights = weights / nonzero(weights.sum(-1, keepdim=True))
-    alike = weights @ similarity
-    size = (weights * _at(alike, anchors)).sum(-1, keepdim=True)
-    candidates = (alike * size.clamp(min=1e-4).rsqrt()).clamp(min=0)
-
-    found = _rows(candidates, _picks(candidates.detach(), count))
-    explained = pad(found.detach().cummax(-2)[0], (0, 0, 1, -1))
-    is_new = _best((found.detach() - explained).clamp(min=0)) > LEAST_NOVELTY * _best(found.detach())
-    activity = (found / nonzero(found.amax(-1, keepdim=True))).square() * is_new
-    shares = activity / (activity.sum(-2, keepdim=True) + UNCLAIMED)
-    frames = shares.unsqueeze(-1).expand(*shares.shape, MOMENT_FRAMES).flatten(-2)
-    return frames.narrow(-1, 0, points.outer.shape[-1])
-
-
-def _picks(candidates: Tensor, count: int) -> Tensor:
-    """One by one, the candidate that adds most to those before it: (..., count, 1)."""
-    unexplained, picks = candidates.square(), []
-    for _ in range(count):
-        picks.append(unexplained.sum(-1, keepdim=True).argmax(-2, keepdim=True))
-        unexplained = (unexplained - _rows(unexplained, picks[-1])).relu_()
-    return torch.cat(picks, -2)
-
-
-def _rows(matrix: Tensor, rows: Tensor) -> Tensor:
-    return matrix.gather(-2, rows.expand(*rows.shape[:-1], matrix.shape[-1]))
-
-
-def _at(rows: Tensor, anchors: Tensor) -> Tensor:
-    return rows.gather(-1, anchors.expand(*rows.shape[:-1], -1))
-
-
-def _anchors(sounding: Tensor) -> Tensor:
-    """The indices (..., 1, anchor) of sounding moments all over the recording. Padding does not change them."""
-    sounding = _pooled(sounding.squeeze(-2)) > 0
+    """The share that each of `count` sources has of each frame: (..., count, frame)."""
+    sounding = _pooled(points.sounding.squeeze(-2)) > 0
     scatter = torch.arange(sounding.shape[-1], device=sounding.device) * GOLDEN_RATIO % 1
-    return (scatter + sounding).topk(min(MOST_ANCHORS, sounding.shape[-1]))[1]
+    anchors = (scatter + sounding).topk(min(MOST_ANCHORS, sounding.shape[-1]))[1]  # padding does not change them
+    similarity = _capped(_similarity(points, anchors), anchors, sounding.sum(-1, keepdim=True))
+    places = _leading_eigenvectors(_at(similarity, anchors), count) @ similarity
+    places = places * nonzero(places.square().sum(-1, keepdim=True)) ** -0.25
+    corners = _at(places, _corners(places.detach()))
+    size = nonzero(corners.square().sum((-2, -1), keepdim=True))
+    activity = solve(factorise(unit_trace(corners.mT @ corners), LOADING), corners.mT @ places / size).relu()
+    shares = activity / (activity.sum(-2, keepdim=True) + UNCLAIMED)
+    return shares.repeat_interleave(MOMENT_FRAMES, -1).narrow(-1, 0, points.outer.shape[-1])
 
 
 def _similarity(points: WhitePoints, anchors: Tensor) -> Tensor:
-    """The mean over bands of the inner products of the moments' spatial covariances: (..., anchor, moment)."""
-    moments, sounding = _pooled(points.outer).flatten(-3, -2), _pooled(points.sounding.squeeze(-2))
-    if moments.shape[-1] > MOST_ANCHORS:
-        products = _at(moments, anchors).mT @ moments
-    else:
-        products = _at(moments.mT @ moments, anchors).mT
-    # What any two sounds share is left out: the isotropic part of their covariances.
-    live = points.live.sum(-2, keepdim=True)
-    isotropic = (live.sign() / live.clamp(min=1)).sum(-3) * _at(sounding, anchors).mT * sounding
-    similarity = (products - isotropic) / (MOMENT_FRAMES**2 * live.shape[-3])
-    # A moment shares its noise with itself and its neighbours.
-    return similarity * ((anchors.mT - torch.arange(similarity.shape[-1], device=anchors.device)).abs() > 1)
+    """The inner products of the moments' spatial covariances, over their audible points: (..., anchor, moment)."""
+    # What any two sounds share is left out: the isotropic part.
+    isotropic = torch.diag_embed(points.live.squeeze(-1)).flatten(-2) / points.live.sum(-2).clamp(min=1)
+    moments = _pooled((points.outer - isotropic.unsqueeze(-1)).mul_(points.loudness)).flatten(-3, -2)
+    scale = nonzero(moments.square().sum(-2, keepdim=True)) ** -0.25
+    return _at(moments, anchors).mT @ moments * (_at(scale, anchors).mT * scale)
+
+
+def _capped(similarity: Tensor, anchors: Tensor, moments: Tensor) -> Tensor:
+    """A moment's best few matches say nothing of its source: itself, its neighbours, and its copies in a loop."""
+    best = pad(similarity, (0, 0, 0, MOST_ANCHORS // ANCHORS_PER_CAPPED)).topk(MOST_ANCHORS // ANCHORS_PER_CAPPED, -2)[
+        0
+    ]
+    rank = (moments // ANCHORS_PER_CAPPED).clamp(FEWEST_CAPPED, best.shape[-2]) - 1
+    cap = best.gather(-2, rank.expand(*rank.shape[:-1], best.shape[-1]))
+    return torch.minimum(similarity, torch.minimum(cap, _at(cap, anchors).mT))
+
+
+def _leading_eigenvectors(matrix: Tensor, count: int) -> Tensor:
+    """As rows, by orthogonal iteration, since `eigh` reads from the device."""
+    numbers = torch.arange(max(count + 1, matrix.shape[-1]), dtype=matrix.dtype, device=matrix.device)
+    rows = (numbers.narrow(0, 1, count).unsqueeze(-1) * numbers.narrow(0, 0, matrix.shape[-1]) * 2.4).cos()
+    matrix = unit_trace(matrix)
+    matrix = matrix @ matrix
+    for _ in range(POWER_STEPS):
+        rows = rows @ matrix
+        rows = rows * nonzero(rows.square().sum(-1, keepdim=True)).rsqrt()
+        rows = whiten(factorise(rows @ rows.mT, LOADING), rows)
+    return rows
+
+
+def _corners(places: Tensor) -> Tensor:
+    """By successive projections: each is the moment that lies farthest from the span of those before it."""
+    picks = []
+    for _ in range(places.shape[-2]):
+        size, pick = places.square().sum(-2, keepdim=True).max(-1, keepdim=True)
+        corner = _at(places, pick)
+        places = places - (corner / nonzero(size)) @ (corner.mT @ places)
+        picks.append(pick)
+    return torch.cat(picks, -1)
+
+
+def _at(rows: Tensor, columns: Tensor) -> Tensor:
+    return rows.gather(-1, columns.expand(*rows.shape[:-1], -1))
 
 
 def _pooled(frames: Tensor) -> Tensor:
     """The sum of each moment's two frames."""
     first, second = frames[..., ::2], frames[..., 1::2]
     return first + (second if second.shape == first.shape else pad(second, (0, 1)))
-
-
-def _best(profile: Tensor) -> Tensor:
-    return pad(profile, (0, BEST_MOMENTS)).topk(BEST_MOMENTS)[0].mean(-1, keepdim=True)

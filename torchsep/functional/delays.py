@@ -10,10 +10,11 @@ import torch
 from torch import Tensor
 
 from torchsep.functional.steering import SPEED_OF_SOUND
-from torchsep.functional.support.linalg import nonzero, real_parts
+from torchsep.functional.support.linalg import nonzero, real_parts, unit_columns
 
 LONGEST_DELAY_S, DELAY_STEP_S = 0.008, 2e-5
 MOST_PAIRS = 64
+GAIN_STEPS = 16
 
 
 def delay_table(frequencies_hz: Tensor) -> Tensor:
@@ -34,6 +35,19 @@ def delay_correlations(responses: Tensor, weights: Tensor, table: Tensor) -> Ten
     """
     pairs = _pairwise(lambda first, second: first * second.conj(), responses.sgn().mT.contiguous())
     return real_parts(pairs * (weights / nonzero(weights.sum(-1, keepdim=True))).unsqueeze(-2)) @ table
+
+
+def direct_paths(responses: Tensor, weights: Tensor, table: Tensor) -> Tensor:
+    """Steering vectors with one delay and one gain for each microphone; shapes are as in `delay_correlations`.
+
+    Both lie on a grid, so no gradient is lost in leaving them out of it.
+    """
+    gains = (unit_columns(responses.mT).abs() * weights.unsqueeze(-2)).sum(-1, keepdim=True)
+    largest, nearest = gains.max(-2, keepdim=True)
+    phases = responses.sgn().mT
+    pairs = phases * (torch.take_along_dim(phases, nearest, -2).conj() * weights.unsqueeze(-2))
+    turns = table.mT[(real_parts(pairs.contiguous()) @ table).argmax(-1)]
+    return torch.view_as_complex((turns * (GAIN_STEPS * gains / nonzero(largest)).round()).unflatten(-1, (-1, 2))).mT
 
 
 def _pairwise(combine: Callable[[Tensor, Tensor], Tensor], rows: Tensor) -> Tensor:

@@ -30,6 +30,7 @@ NEIGHBOURING_BANDS, SURVEY_NEIGHBOURS = 65, 33
 KNOT_BANDS = 8
 PRIOR_FLOOR, SURVEY_PRIOR_FLOOR = 1e-4, 0.003
 LOADING, SPARSE_LOADING = 1e-4, 1.0
+STEERING_ERROR, ECHOES = 0.01, 0.05  # of a direct path's power: at each microphone by itself, and from everywhere
 
 
 def initial_masks(linear: Tensor, filtered: Tensor) -> Tensor:
@@ -90,6 +91,19 @@ def _knots(classes: Tensor) -> tuple[Tensor, Tensor]:
 
 
 @full_precision
+def direct_path_masks(points: WhitePoints, steering: Tensor) -> Tensor:
+    """The same model's masks if each source were its `steering` vector (..., band, source, channel) and no more."""
+    live, whitening = points.live, whiten(points.factor, identity(steering.shape[-1], steering)) * points.live.mT
+    waves = (whitening @ unit_columns(steering.mT)).mT.unsqueeze(-1)
+    errors = STEERING_ERROR / steering.shape[-1] * whitening @ whitening.mH
+    background = torch.diag_embed(live.mT).to(steering.dtype)
+    covariances = unit_trace(torch.cat([waves * waves.mH + errors.unsqueeze(-3), background], -3))
+    absence = pad(_absence(power(steering).amax((-3, -1), keepdim=True)), (0, 0, 0, 1))
+    masks = _assign(points.outer, factorise(covariances, ECHOES), absence, live.sum(-2, True), points.sounding)[0]
+    return swap_bands(masks).narrow(-3, 0, steering.shape[-2])
+
+
+@full_precision
 def guided_mixture(points: WhitePoints, activity: Tensor, steps: int) -> Tensor:
     """The same model with `activity` (..., source, frame) as its prior. The class for noise is always active."""
     prior = pad(activity, (0, 0, 0, 1), value=1.0).unsqueeze(-3)
@@ -133,11 +147,15 @@ def _step(
     outer: Tensor, weights: Tensor, log_prior: Tensor, live: Tensor, sounding: Tensor, loading: Tensor | float = LOADING
 ) -> tuple[Tensor, Tensor]:
     """Fit each class to its weighted points. Returns the new masks and weights, both (..., class, frame)."""
-    channels = math.isqrt(outer.shape[-2])
-    factor = factorise(unit_trace(unpack(weights @ outer.mT, channels)), loading)
-    inverse_factor = whiten(factor, identity(channels, factor))
+    covariances = unpack(weights @ outer.mT, math.isqrt(outer.shape[-2]))
+    masks, distance = _assign(outer, factorise(unit_trace(covariances), loading), log_prior, live, sounding)
+    return masks, masks / distance
+
+
+def _assign(outer: Tensor, factor: Tensor, log_prior: Tensor, live: Tensor, sounding: Tensor) -> tuple[Tensor, Tensor]:
+    """Each class's share of each point, and its distance from it. `factor` is of the classes' covariances."""
+    inverse_factor = whiten(factor, identity(factor.shape[-1], factor))
     distance = (pack(inverse_factor.mH @ inverse_factor) @ outer).clamp(min=1e-3)
     score = torch.addcmul(log_prior, live, distance.log(), value=-1)
     score = score.sub_(diagonal(factor).log().sum(-1, keepdim=True), alpha=2)
-    masks = torch.threshold(score.softmax(-2), 1e-12, 0.0) * sounding  # denormal numbers would be very slow
-    return masks, masks / distance
+    return torch.threshold(score.softmax(-2), 1e-12, 0.0) * sounding, distance  # denormal numbers would be very slow

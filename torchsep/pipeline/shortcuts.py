@@ -1,5 +1,6 @@
 """Skips work that cannot change the result."""
 
+from collections.abc import Sequence
 from typing import NamedTuple
 
 from torch import Tensor
@@ -14,14 +15,17 @@ class Shortcuts(NamedTuple):
     def surely(self, condition: Tensor) -> bool:
         return self.allowed and bool(condition.all())
 
-    def occupied(self, slots: Tensor, is_occupied: Tensor) -> Tensor:
-        """`slots` (..., slot, anything) without those that no item needs. `is_occupied` is (..., slot)."""
+    def occupied(self, is_occupied: Tensor, *slots: Tensor) -> Sequence[Tensor]:
+        """Each of `slots` (..., slot, anything) without those that no item needs. `is_occupied` is (..., slot)."""
         if not self.allowed:
             return slots
-        return occupied_first(slots, is_occupied, max(self.least_slots, int(is_occupied.sum(-1).max())))
+        return occupied_first(is_occupied, max(self.least_slots, int(is_occupied.sum(-1).max())), *slots)
 
 
-def occupied_first(slots: Tensor, is_occupied: Tensor, count: int) -> Tensor:
-    """So many of `slots` (..., slot, anything), the occupied ones first."""
-    order, inner = (~is_occupied).argsort(dim=-1, stable=True).narrow(-1, 0, count), slots.shape[is_occupied.ndim :]
-    return slots.gather(order.ndim - 1, order.view(order.shape + (1,) * len(inner)).expand(*order.shape, *inner))
+def occupied_first(is_occupied: Tensor, count: int, *slots: Tensor) -> list[Tensor]:
+    """So many of each of `slots`, the occupied ones first."""
+    order = (~is_occupied).argsort(dim=-1, stable=True).narrow(-1, 0, count)
+    return [
+        x.gather(order.ndim - 1, order.view(order.shape + (1,) * len(inner)).expand(*order.shape, *inner))
+        for x, inner in ((x, x.shape[order.ndim :]) for x in slots)
+    ]

@@ -8,6 +8,7 @@ from torch import Tensor
 from torchsep.functional.survey import Survey, take_survey
 from torchsep.functional.white_points import WhitePoints, white_points
 from torchsep.limits import MAX_COUNTED_SOURCES
+from torchsep.networks.features import features
 from torchsep.pipeline.base import TalkerPipeline
 from torchsep.pipeline.search.judging import Candidates, judge_candidates
 from torchsep.pipeline.search.proposing import SPARE_SLOTS, propose_candidates, steered_masks
@@ -27,8 +28,8 @@ def search(pipeline: TalkerPipeline, dry: Tensor, expected: int | None, azimuth_
     survey, shortcuts = take_survey(dry, pipeline.sample_rate), Shortcuts(pipeline.check_input, expected or 1)
     points, slots = white_points(survey.spectrum), max(MAX_COUNTED_SOURCES, (expected or 0) + SPARE_SLOTS)
     steered = None if pipeline.array is None else steered_masks(pipeline, dry, survey, slots, azimuth_deg)
-    masks = propose_candidates(points, steered, slots)
-    candidates = judge_candidates(pipeline.judge, points, survey.frequencies_hz, masks, shortcuts)
+    masks, hz = propose_candidates(points, steered, slots), survey.frequencies_hz
+    candidates = judge_candidates(lambda x: pipeline.judge(features(x, points, hz)), points, hz, masks, shortcuts)
     return Search(survey, points, candidates, *describe(pipeline, survey, points, candidates.masks))
 
 

@@ -6,16 +6,17 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from torchsep.functional.rough_tracks import rough_tracks
-from torchsep.functional.spatial_mixture import survey_mixture
+from torchsep.functional.delays import delay_table, direct_paths
+from torchsep.functional.rough_tracks import RoughTracks, rough_tracks
+from torchsep.functional.spatial_mixture import direct_path_masks, survey_mixture
 from torchsep.functional.support.band_blocks import swap_bands
 from torchsep.functional.support.linalg import power
 from torchsep.functional.white_points import WhitePoints
-from torchsep.networks.features import Features, features
 from torchsep.networks.judge import Verdict
 from torchsep.pipeline.shortcuts import Shortcuts
 
-ROUNDS = (3, 2, 2)  # the mixture model's steps before each verdict
+ROUNDS = (2, 1, 1)  # the mixture model's steps before each verdict
+DIRECT_SHARE = 0.75  # of a later round's start; the rest keeps what delays cannot tell apart
 # Confidences. A lost talker costs twice what a spare track does, so one chance in three is enough for a track.
 TALKER, NEAR_MISS, EXPECTED = 1 / 3, 0.15, 0.03  # the last is enough for a talker whom the caller asks for
 
@@ -48,34 +49,29 @@ class Candidates(NamedTuple):
 
 
 def judge_candidates(
-    judge: Callable[[Features], Verdict],
-    points: WhitePoints,
-    frequencies_hz: Tensor,
-    masks: Tensor,
-    shortcuts: Shortcuts,
+    judge: Callable[[RoughTracks], Verdict], points: WhitePoints, hz: Tensor, masks: Tensor, shortcuts: Shortcuts
 ) -> Candidates:
-    for steps in ROUNDS:
-        candidates = judge_once(judge, points, frequencies_hz, fitted(points, masks, steps, shortcuts))
-        masks = candidates.masks
-    return Candidates(*(shortcuts.occupied(values, candidates.present) for values in candidates))
+    """Round by round. Each later one starts from the candidates' direct paths, which put all bands in one order."""
+    table, first_steps, *later_steps = delay_table(hz), *ROUNDS
+    (masks,) = shortcuts.occupied(masks.detach().amax((-2, -1)) > 0, masks)
+    found = _judged(judge, points, survey_mixture(points, masks, first_steps), shortcuts)
+    for steps in later_steps:
+        steering = direct_paths(found.responses, found.trust, table) * found.present[..., None, None]
+        masks = torch.lerp(found.masks, direct_path_masks(points, swap_bands(steering)), DIRECT_SHARE)
+        found = _judged(judge, points, survey_mixture(points, masks, steps), shortcuts)
+    return found
 
 
-def fitted(points: WhitePoints, masks: Tensor, steps: int, shortcuts: Shortcuts) -> Tensor:
-    return survey_mixture(points, shortcuts.occupied(masks, masks.detach().amax((-2, -1)) > 0), steps)
-
-
-def judge_once(
-    judge: Callable[[Features], Verdict], points: WhitePoints, frequencies_hz: Tensor, masks: Tensor
+def _judged(
+    judge: Callable[[RoughTracks], Verdict], points: WhitePoints, masks: Tensor, shortcuts: Shortcuts
 ) -> Candidates:
     with torch.no_grad():
-        rough = rough_tracks(points, masks)
-        verdict = judge(features(rough, points, frequencies_hz))
-    groups = _groups(verdict)
-    confidence, energy = (
-        (groups * x.unsqueeze(-2)).sum(-1) for x in (verdict.talker, power(rough.responses).sum((-3, -1)))
-    )
-    merged = swap_bands(groups.unsqueeze(-3) @ swap_bands(masks))
-    return Candidates(merged, confidence.clamp(max=1), energy, swap_bands(rough.responses), rough.trust.squeeze(-1).mT)
+        verdict = judge(rough := rough_tracks(points, masks))
+    groups, responses, trust = _groups(verdict), swap_bands(rough.responses), rough.trust.squeeze(-1).mT
+    confidence, energy = ((groups * x.unsqueeze(-2)).sum(-1) for x in (verdict.talker, power(responses).sum((-2, -1))))
+    masks = swap_bands(groups.unsqueeze(-3) @ swap_bands(masks))
+    merged = Candidates(masks, confidence.clamp(max=1), energy, responses, trust)
+    return Candidates(*shortcuts.occupied(merged.present, *merged))
 
 
 def _groups(verdict: Verdict) -> Tensor:

@@ -14,20 +14,20 @@ from torchsep.pipeline.directions import BAD_GEOMETRY_FIT, plane_waves, separate
 from torchsep.pipeline.shortcuts import Shortcuts, occupied_first
 
 SPARE_SLOTS = 2  # beside the talkers who are expected
-STEERED_SHARE = 0.7  # of each point, at the start; directions split a compact array's low bands better
 
 
 def propose_candidates(points: WhitePoints, steered: Tensor | None, slots: int) -> Tensor:
     """Masks (..., source, band, frame). Those that need no geometry take the slots that `steered` leaves."""
-    shares = alike_moments(points, slots).unsqueeze(-2)
+    shares = alike_moments(points, slots if steered is None else slots - SPARE_SLOTS).unsqueeze(-2)
     # To one microphone alone all moments sound alike, and a very short clip has none to compare.
     is_one = (points.microphones[..., None, None] == 1) | (shares.amax((-3, -1), keepdim=True) == 0)
-    shares = torch.where(is_one, torch.arange(slots, device=shares.device).view(-1, 1, 1) == 0, shares)
+    is_first = torch.arange(shares.shape[-3], device=shares.device).view(-1, 1, 1) == 0
+    shares = torch.where(is_one, is_first, shares)
     masks = shares.expand(*shares.shape[:-2], points.power.shape[-3], -1)
     if steered is None:
         return masks
-    masks = torch.cat([STEERED_SHARE * steered, (1 - STEERED_SHARE) * masks], -3)
-    return occupied_first(masks, masks.amax((-2, -1)) > 0, min(masks.shape[-3], slots + SPARE_SLOTS))
+    masks = torch.cat([steered, masks], -3) / 2
+    return occupied_first(masks.amax((-2, -1)) > 0, min(masks.shape[-3], slots), masks)[0]
 
 
 def steered_masks(
@@ -51,6 +51,6 @@ def steered_masks(
         directions, heard = pipeline.music(dry, slots, heard.sum(-1)), order < heard.sum(-1, keepdim=True)
     positions = pipeline.voting.positions.to(survey.frequencies_hz).index_select(-2, survey.channels)
     gains = channel_gains(band_energy(survey.spectrum))
-    directions, heard = (Shortcuts(pipeline.check_input).occupied(x, heard) for x in (directions, heard))
+    directions, heard = Shortcuts(pipeline.check_input).occupied(heard, directions, heard)
     steering = plane_waves(positions, gains, directions, heard, survey.frequencies_hz)
     return initial_masks(*separate_by_direction(pipeline, survey.spectrum, steering))
