@@ -17,6 +17,7 @@ from torchsep.pipeline.search.proposing import steered_masks
 
 FRONTS = {"fast": 0.55, "quality": 0.35, "tracking": 0.06, "no prediction": 0.04}
 FAINT = 0.5  # of a band's mean power: a point at this level counts half
+SHORTEST_FRAMES = 60
 
 
 class Hearing(NamedTuple):
@@ -43,9 +44,10 @@ def hear(scene: TrainingScene, random: np.random.Generator) -> Hearing:
 
 
 def varied(hearing: Hearing, random: np.random.Generator) -> Hearing:
-    """Another scene at no cost: without the array, and perhaps with fewer microphones."""
-    channels, talkers = len(hearing.spectrum), len(hearing.truth) - 1
-    if hearing.steered is not None and random.uniform() < 0.5:
-        return hearing
+    """Another scene at little cost: a part of it, without the array, and perhaps with fewer microphones."""
+    (channels, _, frames), talkers = hearing.spectrum.shape, len(hearing.truth) - 1
     kept = random.integers(min(channels, max(2, talkers)), channels + 1) if random.uniform() < 0.6 else channels
-    return hearing._replace(spectrum=hearing.spectrum[random.permutation(channels)[:kept].tolist()], steered=None)
+    length = max(min(frames, SHORTEST_FRAMES), round(frames * random.uniform(0.5, 1)))
+    part = slice(start := random.integers(frames - length + 1), start + length)
+    spectrum = hearing.spectrum[random.permutation(channels)[:kept].tolist(), :, part]
+    return Hearing(spectrum, hearing.frequencies_hz, None, hearing.truth[..., part])

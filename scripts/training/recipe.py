@@ -1,7 +1,9 @@
 """The steps from folders of sound to the judge's weights."""
 
+import math
 from dataclasses import dataclass
 from functools import cache, partial
+from itertools import chain
 from pathlib import Path
 
 import numpy as np
@@ -33,15 +35,16 @@ class Recipe:
         return Draw(voices, noises, np.random.default_rng([self.seed, stream, number]))
 
     def weights(self) -> Path:
-        """The judge learns from searches that the truth steers, and then also from those that it steers itself."""
+        """The judge first learns from searches that the truth steers, and then from those that it steers itself."""
         make_each(self._hearing, self.scenes, self.work / "hearings")
-        judge, guide, seen = untrained(self.seed), None, []
-        for lesson, epochs in enumerate((max(1, self.epochs // 2), self.epochs), 1):
-            paths = make_each(partial(self._examples, guide), self.scenes, self.work / f"examples {lesson}")
-            seen += [one for k, path in enumerate(paths) if not is_for_calibration(k) for one in load(path)]
-            train(judge, seen, epochs, self.seed, self.work / f"training {lesson}.pt")
+        judge, guide = untrained(self.seed), None
+        for lesson, share in enumerate((0.5, 1), 1):
+            scenes, epochs = math.ceil(share * self.scenes), math.ceil(share * self.epochs)
+            paths = make_each(partial(self._searches, guide), scenes, self.work / f"examples {lesson}")
+            searches = [search for k, path in enumerate(paths) if not is_for_calibration(k) for search in load(path)]
+            train(judge, list(chain(*searches)), epochs, self.seed, self.work / f"training {lesson}.pt")
             save(weights_of(judge), guide := self.work / f"judge {lesson}.pt")
-        calibrate(judge, [one for k, path in enumerate(paths) if is_for_calibration(k) for one in load(path)])
+        calibrate(judge, [search[-1] for k, path in enumerate(paths) if is_for_calibration(k) for search in load(path)])
         save(weights_of(judge), calibrated := self.work / "judge.pt")
         return calibrated
 
@@ -49,11 +52,11 @@ class Recipe:
         draw = self.draw(TRAINING, number)
         return hear(draw.scene(), draw.random)
 
-    def _examples(self, guide: Path | None, number: int) -> list[Example]:
+    def _searches(self, guide: Path | None, number: int) -> list[list[Example]]:
         hearing, random = load(self.work / f"hearings/{number}.pt"), np.random.default_rng([self.seed, number])
         if guide is None:
-            return examples(varied(hearing, random), None, random)
-        return examples(hearing, _judge(guide), random)
+            return [examples(hearing, None, random)]
+        return [examples(own, _judge(guide), random) for own in (hearing, varied(hearing, random))]
 
 
 def is_for_calibration(number: int) -> bool:
