@@ -46,7 +46,8 @@ def direct_paths(responses: Tensor, weights: Tensor, table: Tensor) -> Tensor:
     largest, nearest = gains.max(-2, keepdim=True)
     phases = responses.sgn().mT
     pairs = phases * (torch.take_along_dim(phases, nearest, -2).conj() * weights.unsqueeze(-2))
-    turns = table.mT[(real_parts(pairs.contiguous()) @ table).argmax(-1)]
+    delays = (real_parts(pairs.contiguous()) @ table).argmax(-1)
+    turns = table.mT.index_select(0, delays.flatten()).unflatten(0, delays.shape)
     return torch.view_as_complex((turns * (GAIN_STEPS * gains / nonzero(largest)).round()).unflatten(-1, (-1, 2))).mT
 
 
