@@ -15,7 +15,7 @@ from torchsep.pipeline.directions import voted_talkers
 from torchsep.pipeline.front import Spectra
 from torchsep.pipeline.geometry_check import GeometryFit, geometry_fit
 from torchsep.pipeline.search import Search, search
-from torchsep.pipeline.search.choosing import first_sound
+from torchsep.pipeline.search.choosing import first_sound, strongest_talkers
 from torchsep.pipeline.search.judging import NEAR_MISS, TALKER
 from torchsep.pipeline.talkers import warn_of_crowd, warn_of_limit, warn_of_near_miss
 from torchsep.streaming.schedule import Schedule
@@ -70,6 +70,10 @@ class Listener:
         window_s = 0 if self.register.replaces else spectra.dry.shape[-1] * self.frame_s
         middles_s = (window_s * _middle(candidates.masks)).tolist()
         evidence = 1 + candidates.confidence.logit(SUREST) - math.log(TALKER / (1 - TALKER))
+        if not self.talkers_move and len(self.register.talkers) < (self.pipeline.num_sources or 0):
+            # As in a whole recording, those who are asked for need little evidence.
+            chosen, is_chosen = strongest_talkers(found, self.pipeline.num_sources, None)
+            evidence[chosen[is_chosen]] = evidence[chosen[is_chosen]].clamp(min=1)
         sightings = [
             Sighting(
                 found.directions[slot],
