@@ -64,7 +64,8 @@ def run(arguments: argparse.Namespace) -> None:
     report([load(path) for path in paths])
     with staged_file(arguments.output) as temporary:
         shutil.copyfile(weights, temporary)
-    say(f"\nThe weights are in {arguments.output}")
+    say("")
+    say(f"The weights are in {arguments.output}")
 
 
 def _claim(recipe: Recipe) -> None:
