@@ -30,7 +30,7 @@ NEIGHBOURING_BANDS, SURVEY_NEIGHBOURS = 65, 33
 KNOT_BANDS = 8
 PRIOR_FLOOR, SURVEY_PRIOR_FLOOR = 1e-4, 0.003
 LOADING, SPARSE_LOADING = 1e-4, 1.0
-STEERING_ERROR, ECHOES = 0.01, 0.05  # of a direct path's power: at each microphone by itself, and from everywhere
+STEERING_ERROR, ECHOES = 0.01, 0.03  # of a direct path's power: at each microphone by itself, and from everywhere
 
 
 def initial_masks(linear: Tensor, filtered: Tensor) -> Tensor:
@@ -91,16 +91,13 @@ def _knots(classes: Tensor) -> tuple[Tensor, Tensor]:
 
 
 @full_precision
-def direct_path_masks(points: WhitePoints, steering: Tensor) -> Tensor:
+def direct_path_masks(points: WhitePoints, steering: Tensor, log_prior: Tensor) -> Tensor:
     """The same model's masks if each source were its `steering` vector (..., band, source, channel) and no more."""
     live, whitening = points.live, whiten(points.factor, identity(steering.shape[-1], steering)) * points.live.mT
     waves = (whitening @ unit_columns(steering.mT)).mT.unsqueeze(-1)
     errors = STEERING_ERROR / steering.shape[-1] * whitening @ whitening.mH
-    background = torch.diag_embed(live.mT).to(steering.dtype)
-    covariances = unit_trace(torch.cat([waves * waves.mH + errors.unsqueeze(-3), background], -3))
-    absence = pad(_absence(power(steering).amax((-3, -1), keepdim=True)), (0, 0, 0, 1))
-    masks = _assign(points.outer, factorise(covariances, ECHOES), absence, live.sum(-2, True), points.sounding)[0]
-    return swap_bands(masks).narrow(-3, 0, steering.shape[-2])
+    factor = factorise(unit_trace(waves * waves.mH + errors.unsqueeze(-3)), ECHOES)
+    return swap_bands(_assign(points.outer, factor, log_prior, live.sum(-2, True), points.sounding)[0])
 
 
 @full_precision

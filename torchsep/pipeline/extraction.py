@@ -62,8 +62,7 @@ def extract(
     assert pipeline.beamformer is not None and proposal.reference is not None
     shortcuts = Shortcuts(pipeline.check_input)
     if pipeline.mixture is not None and not proposal.masks_are_final:
-        for _ in range(1 + proposal.masks_are_rough):
-            masks = pipeline.mixture(dry, masks)
+        masks = pipeline.mixture(dry, masks)
 
     masks, worth = masks.narrow(-3, 0, outputs), None
     trusted = masks

@@ -15,7 +15,6 @@ class Proposal(NamedTuple):
     merit: Tensor | None = None  # (..., channel), from 0 up: as the reference; the paper's system has none
     masks: Tensor | None = None  # (..., source, freq, frame); if left out, they come from the directions
     masks_are_final: bool = False  # else the mixture model refines them
-    masks_are_rough: bool = False  # the mixture model refines them twice
     voices: Tensor | None = None  # (...): how many the search heard, with or without a track
     activity: Tensor | None = None  # (..., output, frame), 0 to 1: when each speaks. Its track is silent otherwise
     confidence: Tensor | None = None  # (..., output): the judge's, where it chose the talkers

@@ -87,7 +87,6 @@ def propose(pipeline: TalkerPipeline, dry: Tensor, found: Search, members: Tenso
         members.shape[-2],
         survey_merit(dry, survey, masks),
         spread_masks(masks, survey, band_frequencies(dry, pipeline.sample_rate), dry.shape[-1]),
-        masks_are_rough=pipeline.array is None,
         voices=torch.maximum(candidates.is_talker.sum(-1), heard.sum(-1)),
         confidence=torch.where(heard, (members * candidates.confidence.unsqueeze(-2)).amax(-1), torch.nan),
     )

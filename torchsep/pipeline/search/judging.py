@@ -15,8 +15,7 @@ from torchsep.functional.white_points import WhitePoints
 from torchsep.networks.judge import Verdict
 from torchsep.pipeline.shortcuts import Shortcuts
 
-ROUNDS = (2, 1, 1)  # the mixture model's steps before each verdict
-DIRECT_SHARE = 0.75  # of a later round's start; the rest keeps what delays cannot tell apart
+DIRECT_SHARE = 0.85  # of each mask goes by the direct paths; the rest keeps what delays cannot tell apart
 # Confidences. A lost talker costs twice what a spare track does, so one chance in three is enough for a track.
 TALKER, NEAR_MISS, EXPECTED = 1 / 3, 0.15, 0.03  # the last is enough for a talker whom the caller asks for
 
@@ -51,37 +50,37 @@ class Candidates(NamedTuple):
 def judge_candidates(
     judge: Callable[[RoughTracks], Verdict], points: WhitePoints, hz: Tensor, masks: Tensor, shortcuts: Shortcuts
 ) -> Candidates:
-    """Round by round. Each later one starts from the candidates' direct paths, which put all bands in one order."""
-    table, first_steps, *later_steps = delay_table(hz), *ROUNDS
-    (masks,) = shortcuts.occupied(masks.detach().amax((-2, -1)) > 0, masks)
-    found = _judged(judge, points, survey_mixture(points, masks, first_steps), shortcuts)
-    for steps in later_steps:
-        steering = direct_paths(found.responses, found.trust, table) * found.present[..., None, None]
-        masks = torch.lerp(found.masks, direct_path_masks(points, swap_bands(steering)), DIRECT_SHARE)
-        found = _judged(judge, points, survey_mixture(points, masks, steps), shortcuts)
-    return found
+    """In three rounds. After the first, the candidates' direct paths put all bands in one order."""
 
-
-def _judged(
-    judge: Callable[[RoughTracks], Verdict], points: WhitePoints, masks: Tensor, shortcuts: Shortcuts
-) -> Candidates:
-    with torch.no_grad():
+    def judged(masks: Tensor, steps: int, least_log_odds: float = 0.0) -> Candidates:
+        masks = survey_mixture(points, masks, steps)
         verdict = judge(rough := rough_tracks(points, masks))
-    groups, responses, trust = _groups(verdict), swap_bands(rough.responses), rough.trust.squeeze(-1).mT
-    confidence, energy = ((groups * x.unsqueeze(-2)).sum(-1) for x in (verdict.talker, power(responses).sum((-2, -1))))
+        merged = _merged(masks, rough, verdict.talker, _groups(verdict.talker, verdict.same_voice - least_log_odds))
+        return Candidates(*shortcuts.occupied(merged.present, *merged))
+
+    # A wrong merge loses a talker for good, while a doubtful one can wait for better masks.
+    found = judged(*shortcuts.occupied(masks.detach().amax((-2, -1)) > 0, masks), steps=2, least_log_odds=1.5)
+    steering = swap_bands(direct_paths(found.responses, found.trust, delay_table(hz)))
+    log_prior = torch.where(found.present, (found.confidence + 1e-12).log() / 2, -1e4)[..., None, :, None]
+    dealt = direct_path_masks(points, steering, log_prior) * found.masks.sum(-3, keepdim=True)
+    found = judged(torch.lerp(found.masks, dealt, DIRECT_SHARE), steps=1)
+    return judged(found.masks, steps=3)
+
+
+def _merged(masks: Tensor, rough: RoughTracks, talker: Tensor, groups: Tensor) -> Candidates:
+    responses, trust = swap_bands(rough.responses), rough.trust.squeeze(-1).mT
+    confidence, energy = ((groups * x.unsqueeze(-2)).sum(-1) for x in (talker, power(responses).sum((-2, -1))))
     masks = swap_bands(groups.unsqueeze(-3) @ swap_bands(masks))
-    merged = Candidates(masks, confidence.clamp(max=1), energy, responses, trust)
-    return Candidates(*shortcuts.occupied(merged.present, *merged))
+    return Candidates(masks, confidence.clamp(max=1), energy, responses, trust)
 
 
-def _groups(verdict: Verdict) -> Tensor:
+def _groups(talker: Tensor, same_voice: Tensor) -> Tensor:
     """Ones at (..., head, member). A candidate joins the likelier talker who most probably has its voice.
 
     It never joins one that joins another, since a mask that holds two talkers would then unite them.
     """
-    talker = verdict.talker
     slots = torch.arange(talker.shape[-1], device=talker.device)
-    odds = torch.where(talker.unsqueeze(-2) > talker.unsqueeze(-1), verdict.same_voice, -1.0)
+    odds = torch.where(talker.unsqueeze(-2) > talker.unsqueeze(-1), same_voice, -1.0)
     is_head = odds.amax(-1) <= 0
     best, head = torch.where(is_head.unsqueeze(-2), odds, -1.0).max(-1)
     return (torch.where(best > 0, head, slots).unsqueeze(-2) == slots.unsqueeze(-1)).to(talker.dtype)
