@@ -28,6 +28,7 @@ LEAST_REFINEMENT = 0.4  # the share of each talker's own prediction that is subt
 MASK_FLOOR = 0.05
 OUT_OF_TURN = 0.03  # the weight of frames outside a speaker's turns
 SURELY_ACTIVE, GATE_FRAMES = 0.25, 9
+LEAST_OWN_SHARE, LEAK_FRAMES, LEAK_FLOOR = 0.2, 17, 0.1  # a higher share cuts into real voices in overlap
 FADED = 2.0**-30  # a power of two, so that undoing it is exact
 # How far a beam stresses the points where its talker is quiet, judged by masks and then by a track.
 FIRST_STRESS, QUIET_STRESS = 0.3, 0.45  # more helps many microphones in a quiet room, and harms few in a noisy one
@@ -97,6 +98,7 @@ def extract(
         filtered = filtered * _gate(proposal.activity)
     if pipeline.wiener_filter is None or proposal.voices is None:
         return linear, filtered
+    filtered = filtered * _leak_gain(filtered, masks)
     # No beam cancels as many talkers as there are microphones, so there the masks must do the rest.
     is_crowded = (proposal.voices > microphones(dry))[..., None, None, None]
     if shortcuts.surely(~is_crowded):
@@ -130,6 +132,13 @@ def _gate(activity: Tensor) -> Tensor:
     """Fades a track in and out with its turns."""
     shut = 1 - (activity / SURELY_ACTIVE).clamp(max=1)
     return (1 - moving_average(shut, GATE_FRAMES, -1)).unsqueeze(-2)
+
+
+def _leak_gain(tracks: Tensor, masks: Tensor) -> Tensor:
+    """Turns a track down while most of it lies in the other talkers' masks, since its own is then silent."""
+    powers = power(tracks)
+    own, every = (moving_average((powers * x).sum(-2, True), LEAK_FRAMES, -1) for x in (masks, masks.sum(-3, True)))
+    return (own / nonzero(torch.maximum(own, LEAST_OWN_SHARE * every))).clamp(min=LEAK_FLOOR)
 
 
 def _worth(pipeline: TalkerPipeline, spectra: Spectra, voices: Tensor) -> Tensor | None:
