@@ -6,7 +6,9 @@ import time
 import warnings
 from collections.abc import Callable
 from functools import cache
+from importlib import import_module
 from typing import Any
+from unittest.mock import patch
 
 import numpy as np
 import torch
@@ -31,18 +33,34 @@ class Launches(TorchDispatchMode):
 
 @cache
 def build(kind: str, preset: str, array: str, talkers: int | None, device: str) -> Callable[[torch.Tensor], Any]:
+    microphones = None if array == "null" else torchsep.MicArray(json.loads(array))
     if kind == "dereverb":
         return torchsep.Dereverberator(RATE, preset).to(device)
-    if kind == "separate":
-        separator = torchsep.Separator(torchsep.MicArray(json.loads(array)), RATE, talkers, preset).to(device)
+    if kind in ("separate", "search"):
+        separator = torchsep.Separator(microphones, RATE, talkers, preset).to(device)
         return lambda waveform: separator(waveform).sources
-    live = torchsep.StreamingSeparator(torchsep.MicArray(json.loads(array)), RATE, talkers).to(device)
+    live = torchsep.StreamingSeparator(microphones, RATE, talkers).to(device)
 
     def stream(waveform: torch.Tensor) -> torch.Tensor:
         pieces = [live(chunk).sources for chunk in waveform.split(CHUNK, -1)]
         return torch.cat([*pieces, live.flush().sources], -1)[:, live.delay_samples :]
 
     return stream
+
+
+def search_seconds(**request: Any) -> float:
+    """The part of a call that finds the talkers. The stage is not public, and is found by its name."""
+    talkers, spent = import_module("torchsep.pipeline.talkers"), []
+
+    def search(*arguments: Any, untimed: Callable[..., Any] = talkers.search, **options: Any) -> Any:
+        start = time.perf_counter()
+        found = untimed(*arguments, **options)
+        spent.append(time.perf_counter() - start)
+        return found
+
+    with patch.object(talkers, "search", search):
+        timed(**request)
+    return sum(spent)
 
 
 def timed(path: str, device: str, **settings: Any) -> float:
@@ -69,4 +87,4 @@ if __name__ == "__main__":
     torch.set_grad_enabled(False)
     for line in sys.stdin:
         name, arguments = json.loads(line)
-        print(json.dumps({"timed": timed, "launches": launches}[name](**arguments)), flush=True)
+        print(json.dumps({"timed": timed, "search": search_seconds, "launches": launches}[name](**arguments)), flush=True)

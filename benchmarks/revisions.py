@@ -51,9 +51,8 @@ class Revision:
         np.save(self.scratch, scene.mixture)
         time.sleep(0.3)  # the other process's idle threads spin for a while
         settings = {"kind": kind, "preset": preset, "talkers": talkers, "device": device}
-        seconds = self.ask(
-            "timed", path=str(self.scratch), array=json.dumps(scene.array.positions.tolist()), **settings
-        )
+        array = json.dumps(None if scene.array is None else scene.array.positions.tolist())
+        seconds = self.ask("search" if kind == "search" else "timed", path=str(self.scratch), array=array, **settings)
         return seconds, torch.from_numpy(np.load(self.scratch))
 
 

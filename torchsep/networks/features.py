@@ -1,6 +1,8 @@
 """What the judge sees of rough tracks. Nothing in it depends on the level, or grows with the channels or the bands."""
 
 import math
+from collections.abc import Callable
+from functools import cache, partial
 from typing import NamedTuple
 
 import torch
@@ -19,6 +21,7 @@ PER_FRAME, PER_TRACK, PER_PAIR = 60, 37, 23
 PITCHES_HZ, PITCH_STEPS = (70.0, 420.0), 96
 LOW_BANDS, ENVELOPE_BANDS = 48, 9
 LONGEST_FRAMES = 700  # of the training scenes
+Pool = Callable[[Tensor, int], Tensor]  # (..., band, rows, columns) to their means in so many ranges of frequency
 
 
 class Features(NamedTuple):
@@ -30,61 +33,71 @@ class Features(NamedTuple):
 
 
 def features(rough: RoughTracks, points: WhitePoints, frequencies_hz: Tensor) -> Features:
-    def pooled(values: Tensor, ranges: int) -> Tensor:
-        """The means of (..., band, rows, columns) in so many ranges of frequency: (..., range, rows, columns)."""
-        return _across_bands(_mel_ranges(frequencies_hz, ranges), values)
+    mel_ranges = cache(partial(_mel_ranges, frequencies_hz))
 
-    masks, powers, sounding = rough.masks, rough.powers, points.sounding
-    size, spectrum = masks.sum(-1, keepdim=True), power(rough.responses).sum(-1, keepdim=True)
-    within = powers @ masks.mT  # the share of each track that lies within each mask
-    own = within.diagonal(dim1=-2, dim2=-1).unsqueeze(-1)
-    ripple = _ripple(powers * spectrum) * sounding
-    depth = pooled(ripple.square(), 3)
-    frames = [
-        (pooled(powers * (size / nonzero(own)), 20) + 0.01).log() / 3,
-        2 * pooled(masks, 10),
-        2 * pooled((powers * rough.energy / nonzero(points.power)).clamp(max=1), 10),
-        pooled(points.loudness, 5).expand(*depth.shape[:-3], -1, *depth.shape[-2:]),
-        3 * depth.sqrt() - 3,
-        # Notes and rings hold their partials, while a voice glides.
-        *(pooled(ripple * _delayed(ripple, lag), 3) * (3 / (depth + 0.3)) for lag in (1, 2, 4)),
-        _pitch(ripple, frequencies_hz),
-    ]
+    def pooled(values: Tensor, ranges: int) -> Tensor:
+        return _across_bands(mel_ranges(ranges), values)
 
     responses, trust = swap_bands(rough.responses), rough.trust.squeeze(-1).mT
     same_place, focus = compare_places(delay_correlations(responses, trust, delay_table(frequencies_hz)))
-    level, length = spectrum.sum(-3, keepdim=True), sounding.sum(-1, keepdim=True).clamp(min=1)
-    live = points.live.sum(-2, keepdim=True).clamp(min=1)
-    shares = rough.energy / nonzero(points.power.sum(-1, keepdim=True))
-    tracks = [
-        2 * pooled(rough.clarity, 8).sqrt(),
-        2 * pooled(own, 8).sqrt(),
-        *((pooled(x, 8) + 1e-5).log() / 3 + 1 for x in (shares, spectrum / nonzero(level))),
-        (level / nonzero(level.amax(-2, keepdim=True)) + 1e-4).log() / 3,
-        2 * (size.mean(-3, keepdim=True) / length).sqrt(),
-        2 * focus[..., None, :, None],
-        *(x.log().expand_as(level) for x in (live.amax(-3, keepdim=True) / 4, length.clamp(max=LONGEST_FRAMES) / 150)),
+    within = rough.powers @ rough.masks.mT  # the share of each track that lies within each mask
+    own = within.diagonal(dim1=-2, dim2=-1).unsqueeze(-1)
+    frames, tracks, pairs = (
+        torch.cat(parts, -3).movedim(-3, -1)
+        for parts in (
+            _of_frames(rough, points, pooled, own, frequencies_hz),
+            _of_tracks(rough, points, pooled, own, focus),
+            _of_pairs(rough, points, pooled, within, same_place),
+        )
+    )
+    return Features(frames, tracks.squeeze(-2), pairs, points.sounding.mT, rough.masks.amax((-3, -1)).sign())
+
+
+def _of_frames(rough: RoughTracks, points: WhitePoints, pooled: Pool, own: Tensor, hz: Tensor) -> list[Tensor]:
+    ripple = _ripple(rough.powers * power(rough.responses).sum(-1, keepdim=True)) * points.sounding
+    depth = pooled(ripple.square(), 3)
+    return [
+        (pooled(rough.powers * (rough.masks.sum(-1, keepdim=True) / nonzero(own)), 20) + 0.01).log() / 3,
+        2 * pooled(rough.masks, 10),
+        2 * pooled((rough.powers * rough.energy).div_(nonzero(points.power)).clamp_(max=1), 10),
+        pooled(points.loudness, 5).expand(*depth.shape[:-3], -1, *depth.shape[-2:]),
+        3 * depth.sqrt() - 3,
+        # Notes and rings hold their partials, while a voice glides.
+        *(pooled(_delayed(ripple, lag).mul_(ripple), 3) * (3 / (depth + 0.3)) for lag in (1, 2, 4)),
+        _pitch(ripple, hz),
     ]
 
-    activity = moving_average(masks.mean(-3, keepdim=True).square(), 9, -1) * sounding
+
+def _of_tracks(rough: RoughTracks, points: WhitePoints, pooled: Pool, own: Tensor, focus: Tensor) -> list[Tensor]:
+    spectrum, length = power(rough.responses).sum(-1, keepdim=True), points.sounding.sum(-1, keepdim=True).clamp(min=1)
+    level, microphones = spectrum.sum(-3, keepdim=True), points.microphones[..., None, None].clamp(min=1)
+    shares = rough.energy / nonzero(points.power.sum(-1, keepdim=True))
+    return [
+        *(2 * pooled(x, 8).sqrt() for x in (rough.clarity, own)),
+        *((pooled(x, 8) + 1e-5).log() / 3 + 1 for x in (shares, spectrum / nonzero(level))),
+        (level / nonzero(level.amax(-2, keepdim=True)) + 1e-4).log() / 3,
+        2 * (rough.masks.sum(-1, keepdim=True).mean(-3, keepdim=True) / length).sqrt(),
+        2 * focus[..., None, :, None],
+        *(x.log().expand_as(level) for x in (microphones / 4, length.clamp(max=LONGEST_FRAMES) / 150)),
+    ]
+
+
+def _of_pairs(rough: RoughTracks, points: WhitePoints, pooled: Pool, within: Tensor, place: Tensor) -> list[Tensor]:
+    activity = moving_average(rough.masks.mean(-3, keepdim=True).square(), 9, -1) * points.sounding
     timing, activity = (activity / nonzero(x) for x in (activity.sum(-1, True), activity.amax(-1, True)))
-    both = rough.trust * rough.trust.mT
-    shared = (powers * activity) @ activity.mT
+    both, shared = rough.trust * rough.trust.mT, (rough.powers * activity) @ activity.mT
     likenesses = [
         _squared_products(rough.tracks),  # coherence
         _squared_products(rough.tracks * activity) / nonzero(shared * shared.mT),  # the same while both are active
-        _squared_products(rough.steering) - 1 / live,
+        _squared_products(rough.steering) - 1 / points.live.sum(-2, keepdim=True).clamp(min=1),
     ]
-    pairs = [
-        *(4 * pooled(x * both, 4) / nonzero(pooled(both, 4)) for x in likenesses),
+    trust = nonzero(pooled(both, 4))
+    return [
+        *(4 * pooled(x * both, 4) / trust for x in likenesses),
         *(2 * pooled(x, 4).sqrt() for x in (within, within.mT)),
-        2 * torch.stack([same_place, same_place.mT], -3),
+        2 * torch.stack([place, place.mT], -3),
         2 * timing.cumsum(-1) @ timing.mT - 1,  # whether one takes over from the other
     ]
-    joined = (torch.cat(parts, -3).movedim(-3, -1) for parts in (frames, tracks, pairs))
-    by_frame, by_track, by_pair = joined
-    present = (size.amax((-3, -1)) > 0).to(size.dtype)
-    return Features(by_frame, by_track.squeeze(-2), by_pair, sounding.mT, present)
 
 
 def _squared_products(rows: Tensor) -> Tensor:
