@@ -17,9 +17,8 @@ class Shortcuts(NamedTuple):
 
     def occupied(self, is_occupied: Tensor, *slots: Tensor) -> Sequence[Tensor]:
         """Each of `slots` (..., slot, anything) without those that no item needs. `is_occupied` is (..., slot)."""
-        if not self.allowed:
-            return slots
-        return occupied_first(is_occupied, max(self.least_slots, int(is_occupied.sum(-1).max())), *slots)
+        count = max(self.least_slots, int(is_occupied.sum(-1).max())) if self.allowed else is_occupied.shape[-1]
+        return slots if count == is_occupied.shape[-1] else occupied_first(is_occupied, count, *slots)
 
 
 def occupied_first(is_occupied: Tensor, count: int, *slots: Tensor) -> list[Tensor]:

@@ -64,7 +64,7 @@ def judge_candidates(
     log_prior = torch.where(found.present, (found.confidence + 1e-12).log() / 2, -1e4)[..., None, :, None]
     dealt = direct_path_masks(points, steering, log_prior) * found.masks.sum(-3, keepdim=True)
     found = judged(torch.lerp(found.masks, dealt, DIRECT_SHARE), steps=1)
-    return judged(found.masks, steps=3)
+    return judged(found.masks, steps=2)
 
 
 def _merged(masks: Tensor, rough: RoughTracks, talker: Tensor, groups: Tensor) -> Candidates:
