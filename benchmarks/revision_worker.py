@@ -87,4 +87,6 @@ if __name__ == "__main__":
     torch.set_grad_enabled(False)
     for line in sys.stdin:
         name, arguments = json.loads(line)
-        print(json.dumps({"timed": timed, "search": search_seconds, "launches": launches}[name](**arguments)), flush=True)
+        print(
+            json.dumps({"timed": timed, "search": search_seconds, "launches": launches}[name](**arguments)), flush=True
+        )

@@ -23,7 +23,7 @@ def heard(channels=6, rate=RATE):
     first, second = powers / (powers.sum(0) + 0.02 * powers.mean())
     early = torch.arange(first.shape[-1]) % 20 < 10
     masks = torch.stack([first * early, second, first * ~early])
-    return survey, survey_mixture(white_points(survey.spectrum), masks, 2)
+    return survey, survey_mixture(survey.points, masks, 2)
 
 
 def shown(survey, masks):

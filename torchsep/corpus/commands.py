@@ -75,14 +75,10 @@ class Command:
         """
         schedule = GIVEN_TURNS if turns else LONG_FILE
         schedule = TRACKING if self.settings.track else replace(schedule, block_s=schedule.block_s / shortening)
-        task = self._guided(schedule, turns) if turns else self._task(schedule)
-        return run_in_step(task, lambda: (block.to(self.device) for block in read()))
+        return run_in_step(self._task(schedule, turns), lambda: (block.to(self.device) for block in read()))
 
     def _tracking_blocks(self) -> dict[str, Any]:
         return tracking_blocks(self.settings.preset, self.sample_rate) if self.settings.track else {}
-
-    def _guided(self, schedule: Schedule, turns: Sequence[Turn]) -> Task:
-        raise NotImplementedError
 
     def _build(self, sample_rate: int) -> Pipeline:
         raise NotImplementedError
@@ -91,7 +87,7 @@ class Command:
         """A step for each item, with its padding."""
         raise NotImplementedError
 
-    def _task(self, schedule: Schedule) -> Task:
+    def _task(self, schedule: Schedule, turns: Sequence[Turn]) -> Task:
         raise NotImplementedError
 
 
@@ -109,7 +105,7 @@ class _Dereverb(Command):
     def _whole(self, batch: Tensor, lengths: Tensor) -> list[Step]:
         return [Step(dry, dry, torch.zeros(0, 3), 0) for dry in self.pipeline(batch, lengths)]
 
-    def _task(self, schedule: Schedule) -> Task:
+    def _task(self, schedule: Schedule, turns: Sequence[Turn]) -> Task:
         return Task(self.pipeline, schedule)
 
 
@@ -126,7 +122,7 @@ class _Locate(Command):
     def _whole(self, batch: Tensor, lengths: Tensor) -> list[Step]:
         return _described(self.pipeline(batch, lengths), batch[0, :0])
 
-    def _task(self, schedule: Schedule) -> Task:
+    def _task(self, schedule: Schedule, turns: Sequence[Turn]) -> Task:
         return Locating(self.pipeline, schedule)
 
 
@@ -145,10 +141,6 @@ class _Separate(Command):
             check_takes_turns(separator)
         return separator
 
-    def _guided(self, schedule: Schedule, turns: Sequence[Turn]) -> Task:
-        rows = {speaker: row for row, speaker in enumerate(speakers_of(turns))}
-        return Guiding(self.pipeline, schedule, [(rows[turn.speaker], turn.start_s, turn.end_s) for turn in turns])
-
     def _whole(self, batch: Tensor, lengths: Tensor) -> list[Step]:
         settings = self.settings
         result = self.pipeline(batch, lengths, azimuth_deg=settings.azimuth_deg, elevation_deg=settings.elevation_deg)
@@ -160,7 +152,10 @@ class _Separate(Command):
             for step, tracks, linear, reference, count in items
         ]
 
-    def _task(self, schedule: Schedule) -> Task:
+    def _task(self, schedule: Schedule, turns: Sequence[Turn]) -> Task:
+        if turns:
+            rows = {speaker: row for row, speaker in enumerate(speakers_of(turns))}
+            return Guiding(self.pipeline, schedule, [(rows[turn.speaker], turn.start_s, turn.end_s) for turn in turns])
         if self.settings.azimuth_deg:
             return Aiming(self.pipeline, schedule, self.settings.azimuth_deg, self.settings.elevation_deg)
         return Separating(self.pipeline, schedule)

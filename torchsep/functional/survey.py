@@ -7,7 +7,7 @@ from torch import Tensor
 from torch.nn.functional import pad
 
 from torchsep.functional.support.band_blocks import swap_bands
-from torchsep.functional.support.linalg import nonzero
+from torchsep.functional.white_points import WhitePoints, white_points
 
 LOWEST_HZ, HIGHEST_HZ = 125.0, 6500.0
 HARMONICS_BELOW_HZ = 1500.0  # down here, the bands lie close enough to show a voice's harmonics
@@ -19,13 +19,28 @@ MOST_CHANNELS = 16
 
 class Survey(NamedTuple):
     spectrum: Tensor  # (..., channel, band, frame)
-    frequencies_hz: Tensor  # (band,)
+    points: WhitePoints
     channels: Tensor  # (channel,): which of the input's they are
     bands: Tensor  # (band,): likewise
+    frequencies_hz: Tensor  # (band,)
+    band_hz: float
+    input_shape: torch.Size
 
     def sample(self, values: Tensor) -> Tensor:
         """The same bands and frames of other `values` (..., row, freq, frame)."""
         return _every_step(swap_bands(swap_bands(values).index_select(-3, self.bands)))
+
+    def spread(self, masks: Tensor) -> Tensor:
+        """Interpolate (..., source, band, frame) to all bands and frames of the input."""
+        bands, frames = self.input_shape[-2:]
+        distance_hz = (torch.arange(bands, device=masks.device).unsqueeze(-1) - self.bands).abs() * self.band_hz
+        nearest_hz = distance_hz.amin(-1, keepdim=True)
+        # Beyond the survey's ends, ever more of its outer bands have a say.
+        reach_hz = (2 * nearest_hz + FINE_HZ).clamp(max=nearest_hz + TOP_BANDS * COARSE_HZ)
+        weights = (reach_hz - distance_hz).clamp(min=0).to(masks.dtype)
+        masks = weights / weights.sum(-1, keepdim=True) @ masks
+        steps = [torch.lerp(masks, pad(masks, (-1, 1)), step / FRAME_STEP) for step in range(FRAME_STEP)]
+        return torch.stack(steps, -1).flatten(-2).narrow(-1, 0, frames)
 
 
 def take_survey(spectrum: Tensor, sample_rate: int) -> Survey:
@@ -42,23 +57,11 @@ def take_survey(spectrum: Tensor, sample_rate: int) -> Survey:
     kept = min(microphones, MOST_CHANNELS)
     channels = torch.arange(kept, device=spectrum.device) * microphones // kept
     sampled = swap_bands(spectrum).index_select(-3, chosen)
-    sampled = swap_bands(sampled if kept == microphones else sampled.index_select(-2, channels))
-    return Survey(_every_step(sampled), chosen.to(spectrum.dtype.to_real()) * band_hz, channels, chosen)
+    sampled = _every_step(swap_bands(sampled if kept == microphones else sampled.index_select(-2, channels)))
+    frequencies_hz = chosen.to(spectrum.dtype.to_real()) * band_hz
+    return Survey(sampled, white_points(sampled), channels, chosen, frequencies_hz, band_hz, spectrum.shape)
 
 
 def _every_step(values: Tensor) -> Tensor:
     frames = torch.arange(0, values.shape[-1], FRAME_STEP, device=values.device)
     return swap_bands(swap_bands(values).index_select(-1, frames))
-
-
-def spread_masks(masks: Tensor, survey: Survey, frequencies_hz: Tensor, frames: int) -> Tensor:
-    """Interpolate a survey's masks (..., source, band, frame) to all `frequencies_hz` and `frames`."""
-    distance_hz = (frequencies_hz.unsqueeze(-1) - survey.frequencies_hz).abs()
-    nearest_hz = distance_hz.amin(-1, keepdim=True)
-    # Beyond the survey's ends, ever more of its outer bands have a say.
-    reach_hz = (2 * nearest_hz + FINE_HZ).clamp(max=nearest_hz + TOP_BANDS * COARSE_HZ)
-    weights = (reach_hz - distance_hz).clamp(min=0)
-    masks = weights / nonzero(weights.sum(-1, keepdim=True)) @ masks
-    following = pad(masks.narrow(-1, 1, masks.shape[-1] - 1), (0, 1))
-    steps = [torch.lerp(masks, following, step / FRAME_STEP) for step in range(FRAME_STEP)]
-    return torch.stack(steps, -1).flatten(-2).narrow(-1, 0, frames)

@@ -15,7 +15,6 @@ from torchsep.functional.support.levels import band_energy, channel_gains, point
 from torchsep.functional.support.linalg import packed_outer
 from torchsep.functional.support.precision import full_precision
 from torchsep.functional.survey import Survey
-from torchsep.functional.white_points import WhitePoints
 from torchsep.geometry import MicArray
 from torchsep.geometry.angles import azimuth_distance_deg, to_angles
 from torchsep.geometry.grid import search_grid
@@ -136,12 +135,12 @@ class Bearings(_DirectionSearch):
 
     @full_precision
     @torch.no_grad()
-    def forward(self, survey: Survey, points: WhitePoints, masks: Tensor) -> tuple[Tensor, Tensor]:
+    def forward(self, survey: Survey, masks: Tensor) -> tuple[Tensor, Tensor]:
         """The direction of each of `masks` (..., source, band, frame), and its `geometry_agreement`."""
         frequencies_hz = survey.frequencies_hz
         positions, grid, axes = (x.to(frequencies_hz) for x in (self.positions, self.grid, self._axes))
         positions = positions.index_select(-2, survey.channels)
-        arrivals = first_arrivals(points, masks, channel_gains(band_energy(survey.spectrum)))
+        arrivals = first_arrivals(survey.points, masks, channel_gains(band_energy(survey.spectrum)))
         arrivals = arrivals._replace(weights=arrivals.weights * (frequencies_hz < self.band_hz[1]).view(-1, 1, 1))
         fit = PlaneWaveFit(arrivals, positions, frequencies_hz)
         directions = grid_points(grid, fit.everywhere(grid).argmax(-1))

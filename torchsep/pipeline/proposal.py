@@ -4,6 +4,9 @@ from typing import NamedTuple
 
 from torch import Tensor
 
+from torchsep.functional.reference import microphone_merit
+from torchsep.functional.survey import Survey
+
 
 class Proposal(NamedTuple):
     """All that extraction is told, whoever proposed it. The first `outputs` sources get a track."""
@@ -19,6 +22,13 @@ class Proposal(NamedTuple):
     activity: Tensor | None = None  # (..., output, frame), 0 to 1: when each speaks. Its track is silent otherwise
     confidence: Tensor | None = None  # (..., output): the judge's, where it chose the talkers
     votes: Tensor | None = None  # (..., source), where directions alone chose them; a talker's are above 1
+
+    @classmethod
+    def of_masks(cls, survey: Survey, masks: Tensor, directions: Tensor, heard: Tensor) -> "Proposal":
+        """A track for each of `masks`, which lie on the survey."""
+        merit = microphone_merit(survey.spectrum, masks)
+        merit = merit.new_zeros(survey.input_shape[:-2]).index_copy(-1, survey.channels, merit)
+        return cls(directions, heard, heard.sum(-1), heard.shape[-1], merit, survey.spread(masks))
 
     @property
     def reference(self) -> Tensor | None:

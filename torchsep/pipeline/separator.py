@@ -15,8 +15,7 @@ from torchsep.pipeline.directions import check_aims
 from torchsep.pipeline.entry import as_microphones
 from torchsep.pipeline.extraction import extract
 from torchsep.pipeline.front import prepare
-from torchsep.pipeline.geometry_check import geometry_fit
-from torchsep.pipeline.notices import warn_of_empty_directions
+from torchsep.pipeline.notices import warn_of_empty_directions, warn_of_geometry
 from torchsep.pipeline.per_item import check_counts, with_positions
 from torchsep.pipeline.presets import replace_blocks, separation_blocks
 from torchsep.pipeline.talkers import aimed_talkers, find_talkers, masked_talkers
@@ -116,7 +115,7 @@ class Separator(TalkerPipeline):
         elif aims is not None:
             proposal, found = aimed_talkers(pipeline, spectra, aims)
             if self.check_input and found is not None:
-                geometry_fit(found).warn()
+                warn_of_geometry(found.misfit > 0)
                 warn_of_empty_directions(~proposal.heard, aims.azimuth_deg)
         else:
             proposal = find_talkers(pipeline, spectra, *counts)

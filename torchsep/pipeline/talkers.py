@@ -6,16 +6,13 @@ from torch import Tensor
 from torchsep.errors import InputError
 from torchsep.functional.reference import microphone_merit
 from torchsep.functional.support.levels import microphones
-from torchsep.functional.survey import Survey, spread_masks, take_survey
-from torchsep.functional.white_points import white_points
+from torchsep.functional.survey import take_survey
 from torchsep.limits import MAX_COUNTED_SOURCES
 from torchsep.nn.block import check_points
-from torchsep.nn.stft import band_frequencies
 from torchsep.pipeline.base import TalkerPipeline
 from torchsep.pipeline.directions import Aims, aimed_directions, voted_talkers
 from torchsep.pipeline.front import Spectra
-from torchsep.pipeline.geometry_check import geometry_fit
-from torchsep.pipeline.notices import warn_of_items
+from torchsep.pipeline.notices import warn_of_geometry, warn_of_items
 from torchsep.pipeline.proposal import Proposal
 from torchsep.pipeline.search import Search, describe, search
 from torchsep.pipeline.search.choosing import aimed_sources, strongest_talkers
@@ -27,14 +24,13 @@ def find_talkers(
     pipeline: TalkerPipeline, spectra: Spectra, num_sources: int | None, counts: Tensor | None = None
 ) -> Proposal:
     """`counts` (...) lowers `num_sources` for each item."""
-    dry = spectra.dry
     if not pipeline.confirms:
         return voted_talkers(pipeline, spectra.searchable, num_sources, counts)
     found = search(pipeline, spectra.searchable, num_sources)
-    proposal = propose(pipeline, dry, found, _members(found, *strongest_talkers(found, num_sources, counts)))
+    proposal = propose(found, _members(found, *strongest_talkers(found, num_sources, counts)))
     if pipeline.check_input:
-        geometry_fit(found).warn()
-        warn_of_crowd(proposal.num_sources > microphones(dry))
+        warn_of_geometry(found.misfit > 0)
+        warn_of_crowd(proposal.num_sources > microphones(spectra.dry))
         if num_sources is None:
             warn_of_limit(proposal.num_sources)
             warn_of_near_miss(found.candidates.near_miss)
@@ -50,7 +46,7 @@ def aimed_talkers(pipeline: TalkerPipeline, spectra: Spectra, aims: Aims) -> tup
         # So little audio cannot overrule the caller.
         return aimed_directions(pipeline, dry, aims)._replace(merit=microphone_merit(dry)), None
     found = search(pipeline, dry, max(given, pipeline.num_sources or 0), aims.azimuth_deg)
-    proposal = propose(pipeline, dry, found, _members(found, *aimed_sources(found, aims)))
+    proposal = propose(found, _members(found, *aimed_sources(found, aims)))
     count = torch.full_like(proposal.num_sources, given)
     return proposal._replace(directions=aims.directions(proposal.directions), num_sources=count, confidence=None), found
 
@@ -66,35 +62,21 @@ def masked_talkers(pipeline: TalkerPipeline, dry: Tensor, masks: Tensor, aims: A
     if pipeline.check_input and not ((masks >= 0) & (masks <= 1 + 1e-3)).all():
         raise InputError(f"masks must lie between 0 and 1, but they run from {masks.min():g} to {masks.max():g}")
     masks = masks.expand(*dry.shape[:-3], *masks.shape[-3:])
-    survey = take_survey(dry, pipeline.sample_rate)
-    sampled = survey.sample(masks.detach())
-    directions = describe(pipeline, survey, white_points(survey.spectrum.detach()), sampled)[0]
-    heard = (microphones(dry) > 0).unsqueeze(-1).expand(masks.shape[:-2])
+    survey = take_survey(dry.detach(), pipeline.sample_rate)
+    heard, sampled = (microphones(dry) > 0).unsqueeze(-1).expand(masks.shape[:-2]), survey.sample(masks.detach())
+    directions = describe(pipeline, survey, sampled)[0]
     directions = directions * heard.unsqueeze(-1) if aims is None else aims.directions(directions)
-    merit = survey_merit(dry, survey, sampled)
-    return Proposal(directions, heard, heard.sum(-1), outputs, merit, masks, masks_are_final=True)
+    return Proposal.of_masks(survey, sampled, directions, heard)._replace(masks=masks, masks_are_final=True)
 
 
-def propose(pipeline: TalkerPipeline, dry: Tensor, found: Search, members: Tensor) -> Proposal:
+def propose(found: Search, members: Tensor) -> Proposal:
     """`members` (..., output, source) has ones for what each track holds. All else counts as noise."""
-    survey, candidates = found.survey, found.candidates
+    candidates, heard = found.candidates, members.amax(-1) > 0
     masks = (members @ candidates.masks.flatten(-2)).unflatten(-1, candidates.masks.shape[-2:])
-    heard = members.amax(-1) > 0
-    return Proposal(
-        members @ found.directions,
-        heard,
-        heard.sum(-1),
-        members.shape[-2],
-        survey_merit(dry, survey, masks),
-        spread_masks(masks, survey, band_frequencies(dry, pipeline.sample_rate), dry.shape[-1]),
+    return Proposal.of_masks(found.survey, masks, members @ found.directions, heard)._replace(
         voices=torch.maximum(candidates.is_talker.sum(-1), heard.sum(-1)),
         confidence=torch.where(heard, (members * candidates.confidence.unsqueeze(-2)).amax(-1), torch.nan),
     )
-
-
-def survey_merit(dry: Tensor, survey: Survey, masks: Tensor) -> Tensor:
-    merit = microphone_merit(survey.spectrum, masks)
-    return merit.new_zeros(dry.shape[:-2]).index_copy(-1, survey.channels, merit)
 
 
 def _members(found: Search, slots: Tensor, heard: Tensor) -> Tensor:

@@ -9,14 +9,11 @@ from torch.nn.functional import max_pool1d
 from torchsep.errors import InputError
 from torchsep.functional.spatial_mixture import guided_mixture, survey_mixture
 from torchsep.functional.support.levels import microphones
-from torchsep.functional.survey import FRAME_STEP, spread_masks, take_survey
-from torchsep.functional.white_points import white_points
+from torchsep.functional.survey import FRAME_STEP, take_survey
 from torchsep.limits import MAX_ASKED_SOURCES
-from torchsep.nn.stft import band_frequencies
 from torchsep.pipeline.base import TalkerPipeline
 from torchsep.pipeline.proposal import Proposal
 from torchsep.pipeline.search import describe
-from torchsep.pipeline.talkers import survey_merit
 
 GUIDED_STEPS, FREE_STEPS = 3, 2  # the free ones find the remarks that nobody labelled
 MARGIN_S = 0.3  # by which a turn's ends may be off
@@ -24,21 +21,13 @@ MARGIN_S = 0.3  # by which a turn's ends may be off
 
 def guided_talkers(pipeline: TalkerPipeline, dry: Tensor, activity: Tensor) -> Proposal:
     """A track for each row of `activity` (..., source, frame)."""
-    survey = take_survey(dry, pipeline.sample_rate)
-    points, activity = white_points(survey.spectrum), _widened(pipeline, activity)
+    survey, activity = take_survey(dry, pipeline.sample_rate), _widened(pipeline, activity)
     prior = activity.index_select(-1, torch.arange(0, dry.shape[-1], FRAME_STEP, device=dry.device))
-    masks = survey_mixture(points, guided_mixture(points, prior, GUIDED_STEPS), FREE_STEPS)
+    masks = survey_mixture(survey.points, guided_mixture(survey.points, prior, GUIDED_STEPS), FREE_STEPS)
     heard = (activity.detach().amax(-1) > 0) & (microphones(dry) > 0).unsqueeze(-1)
-    return Proposal(
-        describe(pipeline, survey, points, masks)[0] * heard.unsqueeze(-1),
-        heard,
-        torch.full(dry.shape[:-3], activity.shape[-2], device=dry.device),
-        activity.shape[-2],
-        survey_merit(dry, survey, masks),
-        spread_masks(masks, survey, band_frequencies(dry, pipeline.sample_rate), dry.shape[-1]),
-        voices=heard.sum(-1),
-        activity=activity,
-    )
+    proposal = Proposal.of_masks(survey, masks, describe(pipeline, survey, masks)[0] * heard.unsqueeze(-1), heard)
+    count = torch.full_like(proposal.num_sources, proposal.outputs)
+    return proposal._replace(num_sources=count, voices=proposal.num_sources, activity=activity)
 
 
 def _widened(pipeline: TalkerPipeline, activity: Tensor) -> Tensor:

@@ -13,7 +13,7 @@ from torchsep.limits import MAX_COUNTED_SOURCES
 from torchsep.pipeline.base import TalkerPipeline
 from torchsep.pipeline.directions import voted_talkers
 from torchsep.pipeline.front import Spectra
-from torchsep.pipeline.geometry_check import GeometryFit, geometry_fit
+from torchsep.pipeline.notices import warn_of_geometry
 from torchsep.pipeline.search import Search, search
 from torchsep.pipeline.search.choosing import first_sound, strongest_talkers
 from torchsep.pipeline.search.judging import NEAR_MISS, TALKER
@@ -50,8 +50,8 @@ class Listener:
         self.pipeline, self.talkers_move, asked = pipeline, schedule.talkers_move, pipeline.num_sources
         capacity = outputs or max(MAX_COUNTED_SOURCES, (asked or 0) + SPARE_OUTPUTS)
         self.register = TalkerRegister(capacity, schedule.talkers_move, asked is not None, replaces=outputs is not None)
-        self.geometry, self.searches, self.most_at_once, self.microphones = GeometryFit(), 0, 0, 0
-        self.near_misses = self.windows = 0
+        self.misfit = torch.zeros(())
+        self.searches = self.most_at_once = self.microphones = self.near_misses = self.windows = 0
         self.frame_s = pipeline.stft.hop_length / pipeline.sample_rate
 
     def listen(self, spectra: Spectra, time_s: float) -> Heard:
@@ -86,7 +86,7 @@ class Listener:
             for slot in slots
         ]
         new, known = ([one.signature for one in group if one.signature] for group in (sightings, self.register.talkers))
-        alike = likeness(found.points, new, known) if new and known else None
+        alike = likeness(found.survey.points, new, known) if new and known else None
         heard = Heard(sightings, self.register.update(sightings, time_s, alike), found, slots)
         self.most_at_once, self.microphones = max(self.most_at_once, len(heard.rows)), int(microphones(spectra.dry))
         self.near_misses += any(
@@ -98,15 +98,15 @@ class Listener:
     def judge_geometry(self, found: Search) -> None:
         """One window proves little, so the verdict waits for several or for the end."""
         if self.pipeline.check_input and self.searches < SEARCHES_TO_JUDGE and found.candidates.is_talker.any():
-            self.geometry, self.searches = self.geometry.plus(geometry_fit(found)), self.searches + 1
+            self.misfit, self.searches = self.misfit + found.misfit, self.searches + 1
             if self.searches == SEARCHES_TO_JUDGE:
-                self.geometry.warn()
+                warn_of_geometry(self.misfit > 0)
 
     def finish(self) -> None:
         if not self.pipeline.check_input:
             return
-        if 0 < self.searches < SEARCHES_TO_JUDGE:
-            self.geometry.warn()
+        if self.searches < SEARCHES_TO_JUDGE:
+            warn_of_geometry(self.misfit > 0)
         warn_of_crowd(torch.tensor(self.most_at_once > self.microphones))
         if self.pipeline.num_sources is None and not self.register.replaces:
             warn_of_limit(torch.tensor(len(self.register.talkers)))

@@ -138,18 +138,18 @@ class Separating(Locating):
         if not rows:
             return Rows.silent(dry, len(self.talkers))
         directions = self.directions(dry.real)[rows]
-        proposal = self._by_masks(dry, rows, directions) if by_masks else self._by_direction(dry, directions)
+        proposal = self._by_masks(rows, directions) if by_masks else self._by_direction(dry, directions)
         proposal, carries = self._with_held_reference(proposal, dry), self.memory.step(rows, directions)
         return Rows(*extract(self.pipeline, window.spectra, proposal, carries), rows, len(self.talkers))
 
-    def _by_masks(self, dry: Tensor, rows: list[int], directions: Tensor) -> Proposal:
+    def _by_masks(self, rows: list[int], directions: Tensor) -> Proposal:
         heard = self.heard
         assert heard.found is not None
         members = directions.new_zeros(len(rows), len(heard.found.directions))
         for slot, output in zip(heard.slots, heard.outputs, strict=True):
             if output >= 0:
                 members[rows.index(output), slot] = 1
-        return propose(self.pipeline, dry, heard.found, members)._replace(directions=directions)
+        return propose(heard.found, members)._replace(directions=directions)
 
     def _by_direction(self, dry: Tensor, directions: Tensor) -> Proposal:
         """What else was heard follows the talkers, so that it is suppressed."""

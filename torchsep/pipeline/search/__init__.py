@@ -6,10 +6,10 @@ import torch
 from torch import Tensor
 
 from torchsep.functional.survey import Survey, take_survey
-from torchsep.functional.white_points import WhitePoints, white_points
 from torchsep.limits import MAX_COUNTED_SOURCES
 from torchsep.networks.features import features
 from torchsep.pipeline.base import TalkerPipeline
+from torchsep.pipeline.directions import BAD_GEOMETRY_FIT
 from torchsep.pipeline.search.judging import Candidates, judge_candidates
 from torchsep.pipeline.search.proposing import SPARE_SLOTS, propose_candidates, steered_masks
 from torchsep.pipeline.shortcuts import Shortcuts
@@ -17,24 +17,29 @@ from torchsep.pipeline.shortcuts import Shortcuts
 
 class Search(NamedTuple):
     survey: Survey
-    points: WhitePoints
     candidates: Candidates
     directions: Tensor  # (..., source, 3); NaN with no array
     geometry_fit: Tensor  # (..., source): low where no plane wave explains the source
+
+    @property
+    def misfit(self) -> Tensor:
+        """(...): above 0 where the talkers do not bear out the array's geometry. A stream may add these up."""
+        weights = self.candidates.is_talker * self.candidates.masks.detach().mean((-2, -1))
+        return ((BAD_GEOMETRY_FIT - self.geometry_fit) * weights).sum(-1)
 
 
 def search(pipeline: TalkerPipeline, dry: Tensor, expected: int | None, azimuth_deg: Tensor | None = None) -> Search:
     """There is a slot for each `expected` talker. Directions near `azimuth_deg` are always tried."""
     survey, shortcuts = take_survey(dry, pipeline.sample_rate), Shortcuts(pipeline.check_input, expected or 1)
-    points, slots = white_points(survey.spectrum), max(MAX_COUNTED_SOURCES, (expected or 0) + SPARE_SLOTS)
+    points, slots = survey.points, max(MAX_COUNTED_SOURCES, (expected or 0) + SPARE_SLOTS)
     steered = None if pipeline.array is None else steered_masks(pipeline, dry, survey, slots, azimuth_deg)
     masks, hz = propose_candidates(points, steered, slots), survey.frequencies_hz
     candidates = judge_candidates(lambda x: pipeline.judge(features(x, points, hz)), points, hz, masks, shortcuts)
-    return Search(survey, points, candidates, *describe(pipeline, survey, points, candidates.masks))
+    return Search(survey, candidates, *describe(pipeline, survey, candidates.masks))
 
 
-def describe(pipeline: TalkerPipeline, survey: Survey, points: WhitePoints, masks: Tensor) -> tuple[Tensor, Tensor]:
+def describe(pipeline: TalkerPipeline, survey: Survey, masks: Tensor) -> tuple[Tensor, Tensor]:
     """The direction of what each mask holds, and how well the array's geometry explains it."""
     if pipeline.bearings is None:
         return masks.new_full((*masks.shape[:-2], 3), torch.nan), masks.new_ones(masks.shape[:-2])
-    return pipeline.bearings(survey, points, masks)
+    return pipeline.bearings(survey, masks)
