@@ -16,6 +16,7 @@ from torchsep.networks.judge import Verdict
 from torchsep.pipeline.shortcuts import Shortcuts
 
 DIRECT_SHARE = 0.85  # of each mask goes by the direct paths; the rest keeps what delays cannot tell apart
+LEAST_PRIOR = 0.01  # beside a candidate's confidence, so that a noise keeps the points that come from its place
 # Confidences. A lost talker costs twice what a spare track does, so one chance in three is enough for a track.
 TALKER, NEAR_MISS, EXPECTED = 1 / 3, 0.15, 0.03  # the last is enough for a talker whom the caller asks for
 
@@ -61,7 +62,7 @@ def judge_candidates(
     # A wrong merge loses a talker for good, while a doubtful one can wait for better masks.
     found = judged(*shortcuts.occupied(masks.detach().amax((-2, -1)) > 0, masks), steps=2, least_log_odds=1.5)
     steering = swap_bands(direct_paths(found.responses, found.trust, delay_table(hz)))
-    log_prior = torch.where(found.present, (found.confidence + 1e-12).log() / 2, -1e4)[..., None, :, None]
+    log_prior = torch.where(found.present, (found.confidence + LEAST_PRIOR).log() / 2, -1e4)[..., None, :, None]
     dealt = direct_path_masks(points, steering, log_prior) * found.masks.sum(-3, keepdim=True)
     found = judged(torch.lerp(found.masks, dealt, DIRECT_SHARE), steps=1)
     return judged(found.masks, steps=2)
