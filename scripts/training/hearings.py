@@ -11,11 +11,12 @@ from torchsep import Separator
 from torchsep.functional.support.linalg import nonzero, power
 from torchsep.functional.survey import take_survey
 from torchsep.limits import MAX_COUNTED_SOURCES
+from torchsep.nn import MCLP
 from torchsep.pipeline.front import prepare
-from torchsep.pipeline.presets import tracking_blocks
+from torchsep.pipeline.presets import high_band
 from torchsep.pipeline.search.proposing import steered_masks
 
-FRONTS = {"fast": 0.55, "quality": 0.35, "tracking": 0.06, "no prediction": 0.04}
+FRONTS = {"fast": 0.55, "quality": 0.35, "unweighted": 0.06, "no prediction": 0.04}
 FAINT = 0.5  # of a band's mean power: a point at this level counts half
 SHORTEST_FRAMES = 60
 
@@ -29,7 +30,8 @@ class Hearing(NamedTuple):
 
 def hear(scene: TrainingScene, random: np.random.Generator) -> Hearing:
     front, rate = random.choice(list(FRONTS), p=list(FRONTS.values())), scene.sample_rate
-    blocks = {"tracking": tracking_blocks("fast", rate), "no prediction": {"mclp": None}}.get(front, {})
+    unweighted = MCLP(taps=30, coefficients=80, iterations=4, halve_taps_from=high_band(rate))
+    blocks = {"unweighted": {"mclp": unweighted}, "no prediction": {"mclp": None}}.get(front, {})
     separator = Separator(
         scene.array, rate, None, "quality" if front == "quality" else "fast", check_input=False, **blocks
     )

@@ -4,7 +4,7 @@ import warnings
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import replace
-from typing import Any, ClassVar
+from typing import ClassVar
 
 import torch
 from torch import Tensor
@@ -22,7 +22,6 @@ from torchsep.pipeline import Dereverberator, Localization, Localizer, Separatio
 from torchsep.pipeline.base import Pipeline, check_array
 from torchsep.pipeline.entry import microphone_channels
 from torchsep.pipeline.notices import ItemWarning
-from torchsep.pipeline.presets import tracking_blocks
 from torchsep.pipeline.turns import check_takes_turns
 from torchsep.streaming.alignment import run_in_step
 from torchsep.streaming.engine import Step
@@ -77,9 +76,6 @@ class Command:
         schedule = TRACKING if self.settings.track else replace(schedule, block_s=schedule.block_s / shortening)
         return run_in_step(self._task(schedule, turns), lambda: (block.to(self.device) for block in read()))
 
-    def _tracking_blocks(self) -> dict[str, Any]:
-        return tracking_blocks(self.settings.preset, self.sample_rate) if self.settings.track else {}
-
     def _build(self, sample_rate: int) -> Pipeline:
         raise NotImplementedError
 
@@ -117,7 +113,7 @@ class _Locate(Command):
         array = _array(self.settings)
         check_array(array, "locating talkers")
         assert array is not None
-        return Localizer(array, sample_rate, self.settings.num_sources, self.settings.preset, **self._tracking_blocks())
+        return Localizer(array, sample_rate, self.settings.num_sources, self.settings.preset)
 
     def _whole(self, batch: Tensor, lengths: Tensor) -> list[Step]:
         return _described(self.pipeline(batch, lengths), batch[0, :0])
@@ -134,7 +130,7 @@ class _Separate(Command):
     def _build(self, sample_rate: int) -> Pipeline:
         settings, array = self.settings, _array(self.settings)
         check_array(array, "--track" if settings.track else "--azimuth" if settings.azimuth_deg else None)
-        separator = Separator(array, sample_rate, settings.num_sources, settings.preset, **self._tracking_blocks())
+        separator = Separator(array, sample_rate, settings.num_sources, settings.preset)
         if settings.azimuth_deg:
             separator.check_num_sources(len(settings.azimuth_deg))
         if settings.turns:

@@ -2,7 +2,6 @@
 
 from collections.abc import Mapping, Sequence
 from functools import partial
-from typing import Any
 
 from torch.nn import Module
 
@@ -45,14 +44,6 @@ def separation_blocks(preset: str, sample_rate: int, array: MicArray | None) -> 
         else None,
         "wiener_filter": None if paper else nn.WienerFilter(floor=0.35),
     }
-
-
-def tracking_blocks(preset: str, sample_rate: int) -> dict[str, Any]:
-    """In tracking's short windows, weighted frames split a voice by its sounds."""
-    if preset not in ("quality", "fast"):
-        return {}
-    coefficients = 112 if preset == "quality" else 80
-    return {"mclp": nn.MCLP(taps=30, coefficients=coefficients, iterations=4, halve_taps_from=high_band(sample_rate))}
 
 
 def replace_blocks(blocks: Blocks, replacements: Mapping[str, Module | None], required: Sequence[str]) -> Blocks:

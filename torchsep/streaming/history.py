@@ -1,4 +1,4 @@
-"""The recent frames, dereverberated by filters that are carried forward."""
+"""The recent frames, dereverberated."""
 
 import torch
 from torch import Tensor
@@ -46,7 +46,8 @@ class History:
             weights = torch.ones(1, 1, self.spectrum.shape[-1], device=new.device).expand(1, new.shape[-2], -1)
             if cut and self.filters is not None:
                 weights = weights * (torch.arange(weights.shape[-1], device=new.device) >= self._reach())
-            self.dry, self.filters = mclp.fit(self.live(self.spectrum), weights, self.filters)
+            # Each fit starts afresh: a few steps would not undo the filters of another talker, which add echoes.
+            self.dry, self.filters = mclp.fit(self.live(self.spectrum), weights)
         else:
             recent = self.live(self.spectrum[..., -new.shape[-1] - self._reach() :])
             self.dry = self._extend(self.dry, apply_filters(recent, self.filters, mclp.delay)[..., -new.shape[-1] :])

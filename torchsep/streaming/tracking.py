@@ -14,7 +14,6 @@ from torchsep.pipeline import Separator
 from torchsep.pipeline.base import check_array
 from torchsep.pipeline.confidence import WithConfidence
 from torchsep.pipeline.entry import as_microphones
-from torchsep.pipeline.presets import tracking_blocks
 from torchsep.streaming.alignment import run_in_step
 from torchsep.streaming.schedule import TRACKING
 from torchsep.streaming.talkers import strongest
@@ -51,8 +50,7 @@ class TrackingSeparator(torch.nn.Module):
     ) -> None:
         super().__init__()
         check_array(array, "following talkers who move")
-        blocks = tracking_blocks(preset, sample_rate)
-        self._separator = Separator(array, sample_rate, num_sources, preset, check_input=check_input, **blocks)
+        self._separator = Separator(array, sample_rate, num_sources, preset, check_input=check_input)
 
     def forward(self, waveform: Any) -> TrackedSeparation:
         """Separate (channel, time)."""
