@@ -15,8 +15,8 @@ from torchsep.pipeline.directions import voted_talkers
 from torchsep.pipeline.front import Spectra
 from torchsep.pipeline.notices import warn_of_geometry
 from torchsep.pipeline.search import Search, search
-from torchsep.pipeline.search.choosing import first_sound, strongest_talkers
-from torchsep.pipeline.search.judging import NEAR_MISS, TALKER
+from torchsep.pipeline.search.choosing import first_sound
+from torchsep.pipeline.search.judging import EXPECTED, NEAR_MISS, TALKER
 from torchsep.pipeline.talkers import warn_of_crowd, warn_of_limit, warn_of_near_miss
 from torchsep.streaming.schedule import Schedule
 from torchsep.streaming.talkers import Sighting, TalkerRegister
@@ -71,9 +71,9 @@ class Listener:
         middles_s = (window_s * _middle(candidates.masks)).tolist()
         evidence = 1 + candidates.confidence.logit(SUREST) - math.log(TALKER / (1 - TALKER))
         if not self.talkers_move and len(self.register.talkers) < (self.pipeline.num_sources or 0):
-            # As in a whole recording, those who are asked for need little evidence.
-            chosen, is_chosen = strongest_talkers(found, self.pipeline.num_sources, None)
-            evidence[chosen[is_chosen]] = evidence[chosen[is_chosen]].clamp(min=1)
+            # Those who are asked for need only be a near miss, and the likeliest one not even that.
+            is_wanted = candidates.confidence >= candidates.confidence.max().clamp(EXPECTED, NEAR_MISS)
+            evidence = torch.where(is_wanted, evidence.clamp(min=1), evidence)
         sightings = [
             Sighting(
                 found.directions[slot],

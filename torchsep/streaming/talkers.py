@@ -52,7 +52,7 @@ class TalkerRegister:
         self.least_evidence = self.strictest if talkers_move else 1.0
         self.capacity, self.talkers_move, self.replaces = capacity, talkers_move, replaces
         self.talkers: list[Talker] = []
-        self.now_s = 0.0
+        self.now_s, self.last_sightings = 0.0, list[Sighting]()
 
     def update(self, sightings: Sequence[Sighting], now_s: float, likeness: Tensor | None = None) -> list[int]:
         """The output of each sighting, or -1. Newcomers are admitted in the order given.
@@ -78,6 +78,7 @@ class TalkerRegister:
                 heard = {output: known for output, known in zip(outputs, sightings, strict=True) if output >= 0}
                 outputs[index] = self._admit(sighting, heard, now_s)
         self.now_s, self.least_evidence = now_s, min(self.strictest, self.least_evidence + MORE_EACH_WINDOW)
+        self.last_sightings = [one for one in sightings if one.evidence > 1]
         return outputs
 
     def hold(self, directions: Tensor) -> None:
@@ -106,7 +107,10 @@ class TalkerRegister:
             talker.signature = talker.signature.renewed(sighting.signature)
 
     def _admit(self, new: Sighting, heard: dict[int, Sighting], now_s: float) -> int:
-        if new.evidence < self.least_evidence:
+        is_back = any(distance_deg(new.direction, one.direction) < SAME_TALKER_DEG for one in self.last_sightings)
+        # Tracking's windows overlap, so a true newcomer is in two of them before its block is due.
+        is_stray = self.talkers_move and not self.replaces and self.now_s > 0 and not is_back
+        if new.evidence < self.least_evidence or is_stray:
             return -1
         for output, known in heard.items() if new.signature is None else ():
             # It may be another stretch of the path of someone who is heard in the same window.
