@@ -60,12 +60,13 @@ def judge_candidates(
         return Candidates(*shortcuts.occupied(merged.present, *merged))
 
     # A wrong merge loses a talker for good, while a doubtful one can wait for better masks.
-    found = judged(*shortcuts.occupied(masks.detach().amax((-2, -1)) > 0, masks), steps=2, least_log_odds=1.5)
+    found = judged(*shortcuts.occupied(masks.detach().amax((-2, -1)) > 0, masks), steps=2, least_log_odds=2.5)
     steering = swap_bands(direct_paths(found.responses, found.trust, delay_table(hz)))
     log_prior = torch.where(found.present, (found.confidence + LEAST_PRIOR).log() / 2, -1e4)[..., None, :, None]
-    dealt = direct_path_masks(points, steering, log_prior) * found.masks.sum(-3, keepdim=True)
-    found = judged(torch.lerp(found.masks, dealt, DIRECT_SHARE), steps=1)
-    return judged(found.masks, steps=2)
+    audible = found.masks.sum(-3, keepdim=True) * swap_bands(points.loudness)  # the rest is left to the noise
+    dealt = direct_path_masks(points, steering, log_prior) * audible
+    found = judged(torch.lerp(found.masks, dealt, DIRECT_SHARE), steps=2)
+    return judged(found.masks, steps=1)
 
 
 def _merged(masks: Tensor, rough: RoughTracks, talker: Tensor, groups: Tensor) -> Candidates:
