@@ -20,12 +20,12 @@ from torchsep.functional.steering import diffuse_coherence
 TALKERS = (0.06, 0.24, 0.33, 0.22, 0.11, 0.025, 0.015)  # the chances of none, one, two and so on
 LENGTHS = {"usual": 0.75, "short": 0.21, "long": 0.04}
 TURNS = {"at once": 0.42, "partly": 0.38, "in turn": 0.2}
-SEATS = {"apart": 0.84, "close together": 0.11, "in line": 0.05}
+SEATS = {"apart": 0.81, "close together": 0.11, "in line": 0.08}
 LEVELS = {"even": 0.8, "uneven": 0.2}
 DISTANCES = {"far": 0.97, "near": 0.03}
 VOICES = {"plain": 0.87, "loudspeaker": 0.09, "whisper": 0.04}
 MOVEMENTS = {"still": 0.53, "hisses": 0.16, "sways": 0.22, "shifts": 0.06, "walks": 0.03}
-NOISES = {"none": 0.31, "recorded": 0.37, "tune": 0.06, "machine": 0.07, "knocks": 0.05, "babble": 0.08, "crowd": 0.06}
+NOISES = {"none": 0.28, "recorded": 0.35, "tune": 0.06, "machine": 0.07, "knocks": 0.05, "babble": 0.1, "crowd": 0.09}
 BACKGROUNDS = {"quiet": 0.8, "loud background": 0.14, "rumble": 0.06}
 FAULTS = {"none": 0.82, "narrow band": 0.04, "clipped": 0.03, "dead channel": 0.04, "codec": 0.05, "matrixed": 0.02}
 # Validation gives figures for each of these, and for the scenes that have none of them.
@@ -198,7 +198,7 @@ class Draw:
             crowd = sum(self._heard(self._babble(2, 5), place).at(0).image for place in places)
             return crowd * 10 ** (-random.uniform(2, 16) / 20) / len(places) ** 0.5
         if kind == "babble":
-            dry = self._babble(5, 10)
+            dry = self._babble(5, 14)
         elif kind == "recorded":
             dry = synthesis.disguised(self.noises.draw(2, self.samples, random), random)
         else:
