@@ -8,6 +8,7 @@ from tests.helpers import AZIMUTHS, RATE, RING, azimuth_error, error_db, mixture
 from torchsep import Dereverberator, InputError, Localizer, MicArray, Separator, nn
 from torchsep.evaluation.metrics import pairwise_sdr
 from torchsep.evaluation.mixing import diffuse_noise
+from torchsep.pipeline.extraction import _leak_gain
 
 pytestmark = pytest.mark.filterwarnings("error::torchsep.InputWarning")
 
@@ -131,3 +132,10 @@ class TestProperties:
         turned = torch.view_as_complex(RING.positions[:, :2].contiguous()) * np.exp(1j * np.radians(turn_deg))
         found = Localizer(MicArray(torch.view_as_real(turned)), RATE, 2, "fast")(mixture()).azimuth_deg
         assert azimuth_error(((found - turn_deg) % 360).sort()[0], self.separator(mixture()).azimuth_deg) < 0.7
+
+
+def test_a_track_is_turned_down_only_while_others_alone_speak():
+    shares = torch.tensor([[0.9, 0.3, 0.01, 0.01], [0.0, 0.6, 0.9, 0.01]])  # the first, both, the second, and a pause
+    masks = shares.repeat_interleave(40, -1)[:, None].expand(-1, 9, -1)
+    gains = _leak_gain(torch.randn(2, 9, 160, dtype=torch.complex64), masks)[:, 0, 20::40]
+    torch.testing.assert_close(gains, torch.tensor([[1, 1, 0.1, 1], [0.1, 1, 1, 1]]))

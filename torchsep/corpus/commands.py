@@ -22,7 +22,6 @@ from torchsep.pipeline import Dereverberator, Localization, Localizer, Separatio
 from torchsep.pipeline.base import Pipeline, check_array
 from torchsep.pipeline.entry import microphone_channels
 from torchsep.pipeline.notices import ItemWarning
-from torchsep.pipeline.turns import check_takes_turns
 from torchsep.streaming.alignment import run_in_step
 from torchsep.streaming.engine import Step
 from torchsep.streaming.guiding import Guiding
@@ -134,7 +133,7 @@ class _Separate(Command):
         if settings.azimuth_deg:
             separator.check_num_sources(len(settings.azimuth_deg))
         if settings.turns:
-            check_takes_turns(separator)
+            separator.check_beamformer("turns")
         return separator
 
     def _whole(self, batch: Tensor, lengths: Tensor) -> list[Step]:

@@ -47,10 +47,9 @@ def _similarity(points: WhitePoints, anchors: Tensor) -> Tensor:
 
 def _capped(similarity: Tensor, anchors: Tensor, moments: Tensor) -> Tensor:
     """A moment's best few matches say nothing of its source: itself, its neighbours, and its copies in a loop."""
-    best = pad(similarity, (0, 0, 0, MOST_ANCHORS // ANCHORS_PER_CAPPED)).topk(MOST_ANCHORS // ANCHORS_PER_CAPPED, -2)[
-        0
-    ]
-    rank = (moments // ANCHORS_PER_CAPPED).clamp(FEWEST_CAPPED, best.shape[-2]) - 1
+    most = MOST_ANCHORS // ANCHORS_PER_CAPPED
+    best = pad(similarity, (0, 0, 0, most)).topk(most, -2)[0]
+    rank = (moments // ANCHORS_PER_CAPPED).clamp(FEWEST_CAPPED, most) - 1
     cap = best.gather(-2, rank.expand(*rank.shape[:-1], best.shape[-1]))
     return torch.minimum(similarity, torch.minimum(cap, _at(cap, anchors).mT))
 

@@ -25,9 +25,6 @@ def covariance(spectrum: Tensor) -> Tensor:
 
 def weighted_covariances(spectrum: Tensor, weights: Tensor) -> Tensor:
     """One covariance for each of `weights` (..., set, freq, frame): (..., set, freq, channel, channel)."""
-
-    def accumulate(bands: Tensor, weights: Tensor) -> list[Tensor]:
-        return [weighted_gram(bands, weights)]
-
     size = (weights.shape[-3] + 2) * spectrum.shape[-3] * spectrum.shape[-1]
-    return map_bands(accumulate, [swap_bands(spectrum), swap_bands(weights)], values_per_band=size)[0].transpose(-4, -3)
+    inputs = [swap_bands(spectrum), swap_bands(weights)]
+    return map_bands(lambda *own: [weighted_gram(*own)], inputs, values_per_band=size)[0].transpose(-4, -3)

@@ -43,7 +43,7 @@ def rough_tracks(points: WhitePoints, masks: Tensor) -> RoughTracks:
 
     Unlike the masks, the beamformers do not compete: two masks that share a voice both give the whole voice.
     """
-    masks, live = swap_bands(masks).contiguous(), points.live.sum(-2, keepdim=True).clamp(min=2)
+    masks, live = swap_bands(masks).contiguous(), points.rank.clamp(min=2)
     weights = masks * points.power
     sums = torch.cat([weights, weights * masks], -2) @ points.outer.mT
     own, surely_own = unpack(sums, points.white.shape[-2]).chunk(2, -3)

@@ -32,5 +32,5 @@ def likeness(points: WhitePoints, signatures: Sequence[Signature], others: Seque
 
     (first, trust), (second, other_trust) = whitened(signatures), whitened(others)
     weights = trust.unsqueeze(-1) * other_trust.unsqueeze(-2)
-    chance = 1 / points.live.sum(-2, keepdim=True).clamp(min=2)
+    chance = 1 / points.rank.clamp(min=2)
     return ((power(first.mH @ second) - chance) / (1 - chance) * weights).sum(0) / nonzero(weights.sum(0))

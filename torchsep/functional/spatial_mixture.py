@@ -28,6 +28,7 @@ from torchsep.functional.white_points import WhitePoints
 
 NEIGHBOURING_BANDS, SURVEY_NEIGHBOURS = 65, 33
 KNOT_BANDS = 8
+NEVER = -1e4  # as a log prior, it keeps an empty class empty
 PRIOR_FLOOR, SURVEY_PRIOR_FLOOR = 1e-4, 0.003
 LOADING, SPARSE_LOADING = 1e-4, 1.0
 STEERING_ERROR, ECHOES = 0.01, 0.03  # of a direct path's power: at each microphone by itself, and from everywhere
@@ -67,7 +68,7 @@ def survey_mixture(points: WhitePoints, masks: Tensor, steps: int) -> Tensor:
     loaded lest it fit just those, and no prior rules a class out.
     """
     classes = weights = swap_bands(_with_noise(masks, points.sounding)).contiguous()
-    live, absence = points.live.sum(-2, keepdim=True), _absence(classes.amax((-3, -1), keepdim=True))
+    absence = NEVER * (classes.amax((-3, -1), keepdim=True) == 0)
     (pooling, spreading), loudness = _knots(classes), points.loudness
     is_noise = torch.arange(classes.shape[-2], device=classes.device).unsqueeze(-1) == masks.shape[-3]
     stress = torch.where(is_noise, 1.0, loudness)
@@ -77,7 +78,7 @@ def survey_mixture(points: WhitePoints, masks: Tensor, steps: int) -> Tensor:
         prior = pooled / nonzero(pooled.sum(-2, keepdim=True)) + SURVEY_PRIOR_FLOOR
         log_prior = (spreading @ (prior.log() + absence).flatten(-2)).view(classes.shape)
         loading = LOADING + SPARSE_LOADING / (audible.sum(-1)[..., None, None] + 1)
-        classes, weights = _step(points.outer, weights * stress, log_prior, live, points.sounding, loading)
+        classes, weights = _step(points.outer, weights * stress, log_prior, points.rank, points.sounding, loading)
     return swap_bands(classes).narrow(-3, 0, masks.shape[-3])
 
 
@@ -93,11 +94,11 @@ def _knots(classes: Tensor) -> tuple[Tensor, Tensor]:
 @full_precision
 def direct_path_masks(points: WhitePoints, steering: Tensor, log_prior: Tensor) -> Tensor:
     """The same model's masks if each source were its `steering` vector (..., band, source, channel) and no more."""
-    live, whitening = points.live, whiten(points.factor, identity(steering.shape[-1], steering)) * points.live.mT
+    whitening = whiten(points.factor, identity(steering.shape[-1], steering)) * points.live.mT
     waves = (whitening @ unit_columns(steering.mT)).mT.unsqueeze(-1)
     errors = STEERING_ERROR / steering.shape[-1] * whitening @ whitening.mH
     factor = factorise(unit_trace(waves * waves.mH + errors.unsqueeze(-3)), ECHOES)
-    return swap_bands(_assign(points.outer, factor, log_prior, live.sum(-2, True), points.sounding)[0])
+    return swap_bands(_assign(points.outer, factor, log_prior, points.rank, points.sounding)[0])
 
 
 @full_precision
@@ -105,13 +106,10 @@ def guided_mixture(points: WhitePoints, activity: Tensor, steps: int) -> Tensor:
     """The same model with `activity` (..., source, frame) as its prior. The class for noise is always active."""
     prior = pad(activity, (0, 0, 0, 1), value=1.0).unsqueeze(-3)
     prior = prior / prior.sum(-2, keepdim=True)
-    log_prior = torch.where(prior > 0, (prior + PRIOR_FLOOR**2).log(), -1e4)
-    weights, live = (
-        (prior * points.sounding).expand(*points.power.shape[:-2], -1, -1),
-        points.live.sum(-2, keepdim=True),
-    )
+    log_prior = torch.where(prior > 0, (prior + PRIOR_FLOOR**2).log(), NEVER)
+    weights = (prior * points.sounding).expand(*points.power.shape[:-2], -1, -1)
     for _ in range(steps):
-        shares, weights = _step(points.outer, weights, log_prior, live, points.sounding)
+        shares, weights = _step(points.outer, weights, log_prior, points.rank, points.sounding)
     return swap_bands(shares).narrow(-3, 0, activity.shape[-2])
 
 
@@ -121,38 +119,33 @@ def _with_noise(masks: Tensor, sounding: Tensor) -> Tensor:
 
 def _log_prior(classes: Tensor) -> Tensor:
     prior = classes.mean(-2, keepdim=True) + moving_average(classes, NEIGHBOURING_BANDS, -2)
-    return (prior + 2 * PRIOR_FLOOR).log() + _absence(prior.amax((-2, -1), keepdim=True))
-
-
-def _absence(largest_share: Tensor) -> Tensor:
-    """Added to a log prior, it keeps an empty class empty."""
-    return (largest_share == 0) * -1e4
+    return (prior + 2 * PRIOR_FLOOR).log() + NEVER * (prior.amax((-2, -1), keepdim=True) == 0)
 
 
 def _fit_bands(bands: Tensor, masks: Tensor, log_prior: Tensor, sounding: Tensor, iterations: int) -> list[Tensor]:
     overall = unit_trace(bands @ bands.mH.resolve_conj())
-    live = (diagonal(overall) > 0).sum(-1).view(-1, 1, 1)
+    rank = (diagonal(overall) > 0).sum(-1).view(-1, 1, 1)
     # The model ignores any linear map of the channels, and white data keeps its quadratic forms accurate.
     white = whiten(factorise(overall, 1e-6), identity(bands.shape[1], bands)) @ bands
     outer, weights = packed_outer(unit_columns(white)), masks
     for _ in range(iterations):
-        masks, weights = _step(outer, weights, log_prior, live, sounding)
+        masks, weights = _step(outer, weights, log_prior, rank, sounding)
     return [masks]
 
 
 def _step(
-    outer: Tensor, weights: Tensor, log_prior: Tensor, live: Tensor, sounding: Tensor, loading: Tensor | float = LOADING
+    outer: Tensor, weights: Tensor, log_prior: Tensor, rank: Tensor, sounding: Tensor, loading: Tensor | float = LOADING
 ) -> tuple[Tensor, Tensor]:
     """Fit each class to its weighted points. Returns the new masks and weights, both (..., class, frame)."""
     covariances = unpack(weights @ outer.mT, math.isqrt(outer.shape[-2]))
-    masks, distance = _assign(outer, factorise(unit_trace(covariances), loading), log_prior, live, sounding)
+    masks, distance = _assign(outer, factorise(unit_trace(covariances), loading), log_prior, rank, sounding)
     return masks, masks / distance
 
 
-def _assign(outer: Tensor, factor: Tensor, log_prior: Tensor, live: Tensor, sounding: Tensor) -> tuple[Tensor, Tensor]:
+def _assign(outer: Tensor, factor: Tensor, log_prior: Tensor, rank: Tensor, sounding: Tensor) -> tuple[Tensor, Tensor]:
     """Each class's share of each point, and its distance from it. `factor` is of the classes' covariances."""
     inverse_factor = whiten(factor, identity(factor.shape[-1], factor))
     distance = (pack(inverse_factor.mH @ inverse_factor) @ outer).clamp(min=1e-3)
-    score = torch.addcmul(log_prior, live, distance.log(), value=-1)
+    score = torch.addcmul(log_prior, rank, distance.log(), value=-1)
     score = score.sub_(diagonal(factor).log().sum(-1, keepdim=True), alpha=2)
     return torch.threshold(score.softmax(-2), 1e-12, 0.0) * sounding, distance  # denormal numbers would be very slow

@@ -28,7 +28,7 @@ class Survey(NamedTuple):
 
     def sample(self, values: Tensor) -> Tensor:
         """The same bands and frames of other `values` (..., row, freq, frame)."""
-        return _every_step(swap_bands(swap_bands(values).index_select(-3, self.bands)))
+        return _sampled(values, self.bands)
 
     def spread(self, masks: Tensor) -> Tensor:
         """Interpolate (..., source, band, frame) to all bands and frames of the input."""
@@ -56,12 +56,10 @@ def take_survey(spectrum: Tensor, sample_rate: int) -> Survey:
     chosen = torch.cat([fine, torch.arange(min(middle + step, last + 1), last + 1, step, device=spectrum.device)])
     kept = min(microphones, MOST_CHANNELS)
     channels = torch.arange(kept, device=spectrum.device) * microphones // kept
-    sampled = swap_bands(spectrum).index_select(-3, chosen)
-    sampled = _every_step(swap_bands(sampled if kept == microphones else sampled.index_select(-2, channels)))
+    sampled = _sampled(spectrum if kept == microphones else spectrum.index_select(-3, channels), chosen)
     frequencies_hz = chosen.to(spectrum.dtype.to_real()) * band_hz
     return Survey(sampled, white_points(sampled), channels, chosen, frequencies_hz, band_hz, spectrum.shape)
 
 
-def _every_step(values: Tensor) -> Tensor:
-    frames = torch.arange(0, values.shape[-1], FRAME_STEP, device=values.device)
-    return swap_bands(swap_bands(values).index_select(-1, frames))
+def _sampled(values: Tensor, bands: Tensor) -> Tensor:
+    return swap_bands(swap_bands(values).index_select(-3, bands)[..., ::FRAME_STEP].contiguous())

@@ -34,9 +34,9 @@ class WhitePoints(NamedTuple):
     sounding: Tensor  # (..., 1, 1, frame)
 
     @property
-    def microphones(self) -> Tensor:
-        """How many are live: (..., 1)."""
-        return self.live.amax(-3).sum(-2)
+    def rank(self) -> Tensor:
+        """How many microphones are live: 1 by 1."""
+        return self.live.sum(-2, keepdim=True)
 
     @property
     def loudness(self) -> Tensor:

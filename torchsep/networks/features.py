@@ -70,7 +70,7 @@ def _of_frames(rough: RoughTracks, points: WhitePoints, pooled: Pool, own: Tenso
 
 def _of_tracks(rough: RoughTracks, points: WhitePoints, pooled: Pool, own: Tensor, focus: Tensor) -> list[Tensor]:
     spectrum, length = power(rough.responses).sum(-1, keepdim=True), points.sounding.sum(-1, keepdim=True).clamp(min=1)
-    level, microphones = spectrum.sum(-3, keepdim=True), points.microphones[..., None, None].clamp(min=1)
+    level, microphones = spectrum.sum(-3, keepdim=True), points.rank.amax(-3, keepdim=True).clamp(min=1)
     shares = rough.energy / nonzero(points.power.sum(-1, keepdim=True))
     return [
         *(2 * pooled(x, 8).sqrt() for x in (rough.clarity, own)),
@@ -89,7 +89,7 @@ def _of_pairs(rough: RoughTracks, points: WhitePoints, pooled: Pool, within: Ten
     likenesses = [
         _squared_products(rough.tracks),  # coherence
         _squared_products(rough.tracks * activity) / nonzero(shared * shared.mT),  # the same while both are active
-        _squared_products(rough.steering) - 1 / points.live.sum(-2, keepdim=True).clamp(min=1),
+        _squared_products(rough.steering) - 1 / points.rank.clamp(min=1),
     ]
     trust = nonzero(pooled(both, 4))
     return [

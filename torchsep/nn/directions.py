@@ -89,12 +89,7 @@ class DirectionVoting(_DirectionSearch):
 
     @full_precision
     def candidates(
-        self,
-        spectrum: Tensor,
-        num_sources: int,
-        azimuth_deg: Tensor | None,
-        judge_geometry: bool = True,
-        roughly: bool = False,
+        self, spectrum: Tensor, count: int, azimuth_deg: Tensor | None, judge_geometry: bool, roughly: bool = False
     ) -> Candidates:
         """The same, for any number: votes, unlike beams, are not bound by the microphones. It is not public.
 
@@ -107,19 +102,17 @@ class DirectionVoting(_DirectionSearch):
         if azimuth_deg is not None:
             distance = azimuth_distance_deg(azimuth_deg.unsqueeze(-1), to_angles(grid)[0])
             known = distance <= distance.amin(-1, keepdim=True) + KNOWN_WITHIN_DEG
-        directions, leads = pick_talkers(votes, grid, axes, self._rank, num_sources, known)
+        directions, leads = pick_talkers(votes, grid, axes, self._rank, count, known)
         chance = CHANCE_LEAD * (ROUGH_LEAD if roughly else 1)
         evidence = leads * cells.microphones.clamp(max=8).unsqueeze(-1) / chance
         for halvings in (3,) if roughly else (2, 6):
-            score = partial(
-                _beam_power, talker_covariances(cells, positions, directions, evidence > 1), cells, positions
-            )
+            covariances = talker_covariances(cells, positions, directions, evidence > 1)
+            score = partial(_beam_power, covariances, cells, positions)
             directions = refine(score, directions, axes, self._rank, self._step / 2, halvings, STRETCH)
-        if not judge_geometry:
-            return Candidates(directions, evidence, evidence.new_ones(evidence.shape[:-1]))
-        return Candidates(
-            directions, evidence, geometry_fit(cells, positions, directions, grid_points(grid, votes.argmax(-1)))
-        )
+        fit = evidence.new_ones(evidence.shape[:-1])
+        if judge_geometry:
+            fit = geometry_fit(cells, positions, directions, grid_points(grid, votes.argmax(-1)))
+        return Candidates(directions, evidence, fit)
 
 
 def _beam_power(covariances: Tensor, cells: Cells, positions: Tensor, candidates: Tensor) -> Tensor:

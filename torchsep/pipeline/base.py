@@ -20,7 +20,6 @@ class Pipeline(torch.nn.Module):
     mclp: nn.MCLP | None
     bearings: Bearings | None
     _marker: Tensor
-    finds_talkers = False
     confirms = False
 
     def __init__(self, array: MicArray | None, sample_rate: int, check_input: bool, blocks: Blocks) -> None:
@@ -48,7 +47,6 @@ class TalkerPipeline(Pipeline):
     system does not, and takes each direction for one.
     """
 
-    finds_talkers = True
     voting: nn.DirectionVoting
     music: nn.MUSIC | None
     separation: nn.GeometricSeparation
@@ -74,6 +72,14 @@ class TalkerPipeline(Pipeline):
             self.judge = Judge()
         if num_sources is not None:
             self.check_num_sources(num_sources)
+
+    def check_beamformer(self, given: str) -> None:
+        if self.beamformer is None:
+            raise InputError(f'{given} drive the beamformer, which this pipeline lacks: use "fast" or "quality"')
+
+    def check_shares(self, name: str, shares: Tensor) -> None:
+        if self.check_input and not ((shares >= 0) & (shares <= 1 + 1e-3)).all():
+            raise InputError(f"{name} must lie between 0 and 1, not from {shares.min():g} to {shares.max():g}")
 
     def check_num_sources(self, num_sources: int) -> None:
         if self.array is not None and not self.confirms:

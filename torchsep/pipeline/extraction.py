@@ -158,16 +158,9 @@ def _worth(pipeline: TalkerPipeline, spectra: Spectra, voices: Tensor) -> Tensor
 def _steering(pipeline: TalkerPipeline, spectrum: Tensor, proposal: Proposal, carry: Carry[Tensor]) -> Tensor:
     """With an array, it gives each track the level and the timing of the array's centre."""
     if pipeline.array is None:
-        return (
-            proposal.heard[..., None, None, :]
-            .to(spectrum.dtype)
-            .expand(*spectrum.shape[:-3], 1, spectrum.shape[-3], -1)
-        )
-    gains, frequencies_hz = (
-        channel_gains(carry(band_energy(spectrum))),
-        band_frequencies(spectrum, pipeline.sample_rate),
-    )
-    return plane_waves(pipeline.voting.positions, gains, proposal.directions, proposal.heard, frequencies_hz)
+        return proposal.heard[..., None, None, :] * spectrum.new_ones(spectrum.shape[-3], 1)
+    gains, hz = channel_gains(carry(band_energy(spectrum))), band_frequencies(spectrum, pipeline.sample_rate)
+    return plane_waves(pipeline.voting.positions, gains, proposal.directions, proposal.heard, hz)
 
 
 def _wiener(pipeline: TalkerPipeline, linear: Tensor, noise_power: Tensor, masks: Tensor) -> Tensor:

@@ -8,7 +8,7 @@ from torchsep.functional.steering import diffuse_coherence
 from torchsep.functional.support.band_blocks import swap_bands
 from torchsep.functional.support.linalg import diagonal, nonzero, power
 from torchsep.nn.stft import band_frequencies
-from torchsep.pipeline.base import Pipeline
+from torchsep.pipeline.base import Pipeline, TalkerPipeline
 from torchsep.pipeline.notices import warn_of_channels, warn_of_items
 
 BAND_HZ = (150, 1500)
@@ -33,7 +33,7 @@ def channel_signs(pipeline: Pipeline, spectrum: Tensor) -> Tensor:
     names = None if pipeline.array is None else pipeline.array.channels
     warn_of_channels(dead, "channel {} is dead or nearly silent, and is left out", names)
     warn_of_channels(unrelated, "channel {} holds only noise, and is left out", names)
-    if pipeline.finds_talkers:
+    if isinstance(pipeline, TalkerPipeline):
         text = "the channels hold just one signal, as in a mono recording, so talkers cannot be told apart"
         warn_of_items(_is_mono(coherence, ~dead), text)
     signs = (~(dead | unrelated)).to(level.dtype)

@@ -34,14 +34,12 @@ def localization_blocks(preset: str, sample_rate: int, array: MicArray | None) -
 
 
 def separation_blocks(preset: str, sample_rate: int, array: MicArray | None) -> Blocks:
-    paper, quality = preset == "paper", preset == "quality"
+    paper, quality, high = preset == "paper", preset == "quality", high_band(sample_rate)
     return {
         **localization_blocks(preset, sample_rate, array),
         "mixture": nn.SpatialMixture(rounds=1, iterations=3) if quality else None,
         "beamformer": None if paper else nn.Beamformer(),
-        "prediction": TrackPrediction(taps=30, coefficients=112, halve_taps_from=high_band(sample_rate))
-        if quality
-        else None,
+        "prediction": TrackPrediction(taps=30, coefficients=112, halve_taps_from=high) if quality else None,
         "wiener_filter": None if paper else nn.WienerFilter(floor=0.35),
     }
 

@@ -18,6 +18,7 @@ from torchsep.pipeline.search import Search, describe, search
 from torchsep.pipeline.search.choosing import aimed_sources, strongest_talkers
 
 SHORTEST_SEARCH_S = 1.0
+CROWDED = "there are more talkers than microphones, so masks must separate them, and the quality is lower"
 
 
 def find_talkers(
@@ -30,10 +31,9 @@ def find_talkers(
     proposal = propose(found, _members(found, *strongest_talkers(found, num_sources, counts)))
     if pipeline.check_input:
         warn_of_geometry(found.misfit > 0)
-        warn_of_crowd(proposal.num_sources > microphones(spectra.dry))
+        warn_of_items(proposal.num_sources > microphones(spectra.dry), CROWDED)
         if num_sources is None:
-            warn_of_limit(proposal.num_sources)
-            warn_of_near_miss(found.candidates.near_miss)
+            warn_of_count(proposal.num_sources, found.candidates.near_miss)
     return proposal
 
 
@@ -53,14 +53,12 @@ def aimed_talkers(pipeline: TalkerPipeline, spectra: Spectra, aims: Aims) -> tup
 
 def masked_talkers(pipeline: TalkerPipeline, dry: Tensor, masks: Tensor, aims: Aims | None) -> Proposal:
     """A track for each of the caller's masks."""
-    if pipeline.beamformer is None:
-        raise InputError('masks drive the beamformer, which this pipeline lacks: use "fast" or "quality"')
+    pipeline.check_beamformer("masks")
     masks = check_points("masks", masks, dry)
     outputs = masks.shape[-3]
     if aims is not None and aims.azimuth_deg.shape[-1] != outputs:
         raise InputError(f"{aims.azimuth_deg.shape[-1]} directions were given, but {outputs} masks")
-    if pipeline.check_input and not ((masks >= 0) & (masks <= 1 + 1e-3)).all():
-        raise InputError(f"masks must lie between 0 and 1, but they run from {masks.min():g} to {masks.max():g}")
+    pipeline.check_shares("masks", masks)
     masks = masks.expand(*dry.shape[:-3], *masks.shape[-3:])
     survey = take_survey(dry.detach(), pipeline.sample_rate)
     heard, sampled = (microphones(dry) > 0).unsqueeze(-1).expand(masks.shape[:-2]), survey.sample(masks.detach())
@@ -84,16 +82,8 @@ def _members(found: Search, slots: Tensor, heard: Tensor) -> Tensor:
     return (chosen & heard.unsqueeze(-1)).to(found.directions.dtype)
 
 
-def warn_of_crowd(is_crowded: Tensor) -> None:
-    text = "there are more talkers than microphones, so masks must separate them, and the quality is lower"
-    warn_of_items(is_crowded, text)
-
-
-def warn_of_limit(count: Tensor) -> None:
-    text = f"the count stops at {MAX_COUNTED_SOURCES}; if there are more talkers, give their number"
-    warn_of_items(count >= MAX_COUNTED_SOURCES, text)
-
-
-def warn_of_near_miss(is_missed: Tensor) -> None:
-    text = "another talker may be present; if you know how many there are, give --sources (in Python, num_sources)"
-    warn_of_items(is_missed, text)
+def warn_of_count(count: Tensor, near_miss: Tensor) -> None:
+    limit = f"the count stops at {MAX_COUNTED_SOURCES}; if there are more talkers, give their number"
+    doubt = "another talker may be present; if you know how many there are, give --sources (in Python, num_sources)"
+    warn_of_items(count >= MAX_COUNTED_SOURCES, limit)
+    warn_of_items(near_miss, doubt)

@@ -22,8 +22,8 @@ MARGIN_S = 0.3  # by which a turn's ends may be off
 def guided_talkers(pipeline: TalkerPipeline, dry: Tensor, activity: Tensor) -> Proposal:
     """A track for each row of `activity` (..., source, frame)."""
     survey, activity = take_survey(dry, pipeline.sample_rate), _widened(pipeline, activity)
-    prior = activity.index_select(-1, torch.arange(0, dry.shape[-1], FRAME_STEP, device=dry.device))
-    masks = survey_mixture(survey.points, guided_mixture(survey.points, prior, GUIDED_STEPS), FREE_STEPS)
+    masks = guided_mixture(survey.points, activity[..., ::FRAME_STEP], GUIDED_STEPS)
+    masks = survey_mixture(survey.points, masks, FREE_STEPS)
     heard = (activity.detach().amax(-1) > 0) & (microphones(dry) > 0).unsqueeze(-1)
     proposal = Proposal.of_masks(survey, masks, describe(pipeline, survey, masks)[0] * heard.unsqueeze(-1), heard)
     count = torch.full_like(proposal.num_sources, proposal.outputs)
@@ -35,22 +35,16 @@ def _widened(pipeline: TalkerPipeline, activity: Tensor) -> Tensor:
     return max_pool1d(activity.reshape(-1, 1, activity.shape[-1]), 2 * margin + 1, 1, margin).view(activity.shape)
 
 
-def check_takes_turns(pipeline: TalkerPipeline) -> None:
-    if pipeline.beamformer is None:
-        raise InputError('turns drive the beamformer, which this pipeline lacks: use "fast" or "quality"')
-
-
 def check_activity(pipeline: TalkerPipeline, dry: Tensor, activity: Any) -> Tensor:
     """With the frames of `dry`. Any other number of frames is spread evenly over the waveform."""
-    check_takes_turns(pipeline)
+    pipeline.check_beamformer("turns")
     activity, items, frames = torch.as_tensor(activity, device=dry.device), dry.shape[:-3], dry.shape[-1]
     if activity.ndim < 2 or activity.shape[:-2] not in ((), items) or not activity.numel() or activity.is_complex():
         raise InputError(f"activity must be real and {(*items, 'source', 'frame')}, not {tuple(activity.shape)}")
     if activity.shape[-2] > max(MAX_ASKED_SOURCES, activity.shape[-1]):
         raise InputError(f"activity must be (..., source, frame), but {tuple(activity.shape)} looks transposed")
     activity = activity.to(dry.dtype.to_real())
-    if pipeline.check_input and not ((activity >= 0) & (activity <= 1 + 1e-3)).all():
-        raise InputError(f"activity must lie between 0 and 1, but runs from {activity.min():g} to {activity.max():g}")
+    pipeline.check_shares("activity", activity)
     if (given := activity.shape[-1]) != frames:
         activity = activity.index_select(-1, (2 * torch.arange(frames, device=dry.device) + 1) * given // (2 * frames))
     return activity.expand(*items, -1, -1)

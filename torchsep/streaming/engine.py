@@ -35,16 +35,8 @@ class Engine:
         pipeline, schedule = task.pipeline, task.schedule
         self.task, self.pipeline, self.schedule = task, pipeline, schedule
         self.frame_s = pipeline.stft.hop_length / pipeline.sample_rate
-        self.block, self.lookahead, self.context, self.listen, history = (
-            round(seconds / self.frame_s)
-            for seconds in (
-                schedule.block_s,
-                schedule.lookahead_s,
-                schedule.context_s,
-                schedule.listen_s,
-                schedule.history_s,
-            )
-        )
+        spans_s = schedule.block_s, schedule.lookahead_s, schedule.context_s, schedule.listen_s, schedule.history_s
+        self.block, self.lookahead, self.context, self.listen, history = (round(x / self.frame_s) for x in spans_s)
         self.queue = SampleQueue(pipeline.stft)
         memory = schedule.prediction_memory_s and schedule.prediction_memory_s / self.frame_s
         self.history = History(pipeline, history + self.block + self.lookahead, memory)

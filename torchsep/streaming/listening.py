@@ -13,11 +13,11 @@ from torchsep.limits import MAX_COUNTED_SOURCES
 from torchsep.pipeline.base import TalkerPipeline
 from torchsep.pipeline.directions import voted_talkers
 from torchsep.pipeline.front import Spectra
-from torchsep.pipeline.notices import warn_of_geometry
+from torchsep.pipeline.notices import warn_of_geometry, warn_of_items
 from torchsep.pipeline.search import Search, search
 from torchsep.pipeline.search.choosing import first_sound
 from torchsep.pipeline.search.judging import EXPECTED, NEAR_MISS, TALKER
-from torchsep.pipeline.talkers import warn_of_crowd, warn_of_limit, warn_of_near_miss
+from torchsep.pipeline.talkers import CROWDED, warn_of_count
 from torchsep.streaming.schedule import Schedule
 from torchsep.streaming.talkers import Sighting, TalkerRegister
 
@@ -107,10 +107,10 @@ class Listener:
             return
         if self.searches < SEARCHES_TO_JUDGE:
             warn_of_geometry(self.misfit > 0)
-        warn_of_crowd(torch.tensor(self.most_at_once > self.microphones))
+        warn_of_items(torch.tensor(self.most_at_once > self.microphones), CROWDED)
         if self.pipeline.num_sources is None and not self.register.replaces:
-            warn_of_limit(torch.tensor(len(self.register.talkers)))
-            warn_of_near_miss(torch.tensor(self.near_misses > STRAY_MISSES * self.windows))
+            near_miss = self.near_misses > STRAY_MISSES * self.windows
+            warn_of_count(torch.tensor(len(self.register.talkers)), torch.tensor(near_miss))
 
 
 def _middle(masks: Tensor) -> Tensor:

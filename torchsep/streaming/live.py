@@ -49,21 +49,13 @@ class StreamingSeparator(torch.nn.Module):
     ) -> None:
         super().__init__()
         check_array(array, "live separation")
-        self._separator = Separator(
-            array,
-            sample_rate,
-            num_sources,
-            "fast",
-            check_input=check_input,
-            mclp=nn.MCLP(
-                taps=30,
-                coefficients=80,
-                frames_per_coefficient=2.6,
-                halve_taps_from=high_band(sample_rate) * 3 // 4,
-            ),
-            separation=nn.GeometricSeparation(iterations=10, momentum=0.75),
-            wiener_filter=nn.WienerFilter(floor=0.15),
-        )
+        high = high_band(sample_rate) * 3 // 4
+        blocks = {
+            "mclp": nn.MCLP(taps=30, coefficients=80, frames_per_coefficient=2.6, halve_taps_from=high),
+            "separation": nn.GeometricSeparation(iterations=10, momentum=0.75),
+            "wiener_filter": nn.WienerFilter(floor=0.15),
+        }
+        self._separator = Separator(array, sample_rate, num_sources, "fast", check_input=check_input, **blocks)
         self.num_sources = num_sources or min(DEFAULT_OUTPUTS, len(array) - 1)
         self.reset()
         self.delay_samples = self._engine.block * self._separator.stft.hop_length + self._engine.queue.overlap

@@ -8,7 +8,7 @@ from torch import Tensor
 
 from torchsep.functional.delays import delay_table, direct_paths
 from torchsep.functional.rough_tracks import RoughTracks, rough_tracks
-from torchsep.functional.spatial_mixture import direct_path_masks, survey_mixture
+from torchsep.functional.spatial_mixture import NEVER, direct_path_masks, survey_mixture
 from torchsep.functional.support.band_blocks import swap_bands
 from torchsep.functional.support.linalg import power
 from torchsep.functional.white_points import WhitePoints
@@ -60,9 +60,9 @@ def judge_candidates(
         return Candidates(*shortcuts.occupied(merged.present, *merged))
 
     # A wrong merge loses a talker for good, while a doubtful one can wait for better masks.
-    found = judged(*shortcuts.occupied(masks.detach().amax((-2, -1)) > 0, masks), steps=2, least_log_odds=2.5)
+    found = judged(shortcuts.occupied(masks.detach().amax((-2, -1)) > 0, masks)[0], steps=2, least_log_odds=2.5)
     steering = swap_bands(direct_paths(found.responses, found.trust, delay_table(hz)))
-    log_prior = torch.where(found.present, (found.confidence + LEAST_PRIOR).log() / 2, -1e4)[..., None, :, None]
+    log_prior = torch.where(found.present, (found.confidence + LEAST_PRIOR).log() / 2, NEVER)[..., None, :, None]
     audible = found.masks.sum(-3, keepdim=True) * swap_bands(points.loudness)  # the rest is left to the noise
     dealt = direct_path_masks(points, steering, log_prior) * audible
     found = judged(torch.lerp(found.masks, dealt, DIRECT_SHARE), steps=2)

@@ -20,7 +20,7 @@ def propose_candidates(points: WhitePoints, steered: Tensor | None, slots: int) 
     """Masks (..., source, band, frame). Those that need no geometry take the slots that `steered` leaves."""
     shares = alike_moments(points, slots if steered is None else slots - SPARE_SLOTS).unsqueeze(-2)
     # To one microphone alone all moments sound alike, and a very short clip has none to compare.
-    is_one = (points.microphones[..., None, None] == 1) | (shares.amax((-3, -1), keepdim=True) == 0)
+    is_one = (points.rank.amax(-3, keepdim=True) == 1) | (shares.amax((-3, -1), keepdim=True) == 0)
     is_first = torch.arange(shares.shape[-3], device=shares.device).view(-1, 1, 1) == 0
     shares = torch.where(is_one, is_first, shares)
     masks = shares.expand(*shares.shape[:-2], points.power.shape[-3], -1)
@@ -38,7 +38,7 @@ def steered_masks(
         azimuth_deg = azimuth_deg.narrow(-1, 0, min(azimuth_deg.shape[-1], len(survey.channels) - 1))
     if type(pipeline.voting) is DirectionVoting and pipeline.music is None:
         slots = min(slots, len(survey.channels) + SPARE_SLOTS)
-        directions, evidence, geometry_fit = pipeline.voting.candidates(dry, slots, azimuth_deg, roughly=True)
+        directions, evidence, geometry_fit = pipeline.voting.candidates(dry, slots, azimuth_deg, True, roughly=True)
     else:
         # The caller's own blocks were promised fewer sources than microphones.
         slots = min(slots, len(survey.channels) - 1)
