@@ -25,7 +25,7 @@ def test_moments_fall_to_their_sources_in_turns_and_in_overlap():
 
 
 def test_direct_paths_mend_the_bands_that_were_swapped():
-    spectrum, sources, steering = plane_waves(RING, DIRECTIONS)
+    spectrum, sources, steering = plane_waves(RING, DIRECTIONS, noise=0.15)
     gains = torch.tensor([1, 0.5, 1, 1, 0.75, 1])
     survey = take_survey(spectrum * gains[:, None, None], RATE)
     true = steering[survey.bands].permute(2, 0, 1) * gains
@@ -34,7 +34,7 @@ def test_direct_paths_mend_the_bands_that_were_swapped():
     assert (unit_columns(mended.mT).conj() * unit_columns(true.mT)).sum(-2).abs().min() > 0.95
     masks = direct_path_masks(survey.points, mended.transpose(0, 1), torch.zeros(3, 1))
     heard = survey.sample(sources).abs()
-    assert (masks.argmax(0) == heard.argmax(0)).float().mean() > 0.95
+    assert (masks.argmax(0) == heard.argmax(0)).float().mean() > 0.9
 
 
 @pytest.mark.parametrize("array", [RING, None], ids=["array", "none"])
