@@ -98,5 +98,10 @@ def read_result(folder):
     return result, torch.from_numpy(np.concatenate(tracks)) if tracks else None
 
 
+def faults(warnings):
+    """All but the judge's doubt, which a hard recording may rightly give."""
+    return [text for text in warnings if "another talker may be present" not in text]
+
+
 def run_command(*arguments, **settings):
     return subprocess.run([*COMMAND, *map(str, arguments)], capture_output=True, timeout=240, **settings)

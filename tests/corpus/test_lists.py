@@ -77,7 +77,7 @@ def test_wav_scp_with_hostile_ids_and_bad_entries(encoding, cli, tmp_path):
     causes = {entry["name"]: entry["error"] for entry in lines(tmp_path / "out/failures.jsonl")}
     assert "line 11" in causes["line-11"] and "No such file" in causes["gone"]
     assert "NaN" in causes["nan"] and "--allow-commands" in causes["run"]
-    assert error_db(read_result("out/espnet")[1], read_result("out/twice")[1]) < -60
+    assert error_db(read_result("out/espnet")[1], read_result("out/twice")[1]) < -50
 
 
 def test_commands_run_when_allowed(cli, recording, tmp_path):

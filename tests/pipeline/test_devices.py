@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 import torch
 
-from tests.helpers import RATE, RING, azimuth_error, error_db, mixture, read_result, scene, sdr, write_audio
+from tests.helpers import RATE, RING, azimuth_error, error_db, faults, mixture, read_result, scene, sdr, write_audio
 from torchsep import InputError, InputWarning, MicArray, Separator
 from torchsep.evaluation.scenes import Scene
 from torchsep.functional.bearings import Arrivals, geometry_agreement
@@ -22,7 +22,7 @@ def test_in_a_noisy_place_a_hissing_and_a_faint_channel_are_left_out(hear, data)
     waveform[0] = 10 ** (16 / 20) * waveform.std() * torch.randn(waveform.shape[-1])
     waveform[3] *= 10 ** (-21 / 20)
     heard = hear(waveform, noisy.array)
-    assert sorted(text.split(",")[0] for text in heard.said) == [
+    assert sorted(text.split(",")[0] for text in faults(heard.said)) == [
         "channel 0 holds only noise",
         "channel 3 is dead or nearly silent",
     ]

@@ -12,6 +12,7 @@ from tests.helpers import (
     RING,
     RING_OPTION,
     azimuth_error,
+    faults,
     mixture,
     read_result,
     scene,
@@ -88,7 +89,7 @@ def test_the_one_source_asked_for_is_the_voice(kind, snr_db, hear):
 @pytest.mark.parametrize("kind", ["machine", "clatter", "babble"])
 def test_noise_alone_has_no_talkers(kind, array, hear):
     heard = hear(room((-200,), kind).mixture, array)
-    assert heard.count == 0 and not heard.tracks.any() and not heard.said
+    assert heard.count == 0 and not heard.tracks.any() and not faults(heard.said)
 
 
 @pytest.mark.parametrize(

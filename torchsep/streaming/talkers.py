@@ -15,7 +15,7 @@ SAME_TALKER_DEG = 15.0
 WALK_DEG_PER_S, WIDEST_GATE_DEG = 10.0, 35.0
 ALIKE, SURELY_ALIKE = 0.3, 0.5
 # A false talker would keep a track for good. So one that nobody asked for needs more, where windows are short or many.
-UNEXPECTED_EVIDENCE, MORE_EACH_WINDOW = 1.8, 0.2
+UNEXPECTED_EVIDENCE = 2.0
 KNOWN_EVIDENCE = -3.0  # one who is recognised needs less
 STANDING_HALF_LIFE_S = 30.0
 
@@ -77,7 +77,7 @@ class TalkerRegister:
             if outputs[index] < 0:
                 heard = {output: known for output, known in zip(outputs, sightings, strict=True) if output >= 0}
                 outputs[index] = self._admit(sighting, heard, now_s)
-        self.now_s, self.least_evidence = now_s, min(self.strictest, self.least_evidence + MORE_EACH_WINDOW)
+        self.now_s, self.least_evidence = now_s, self.strictest
         self.last_sightings = [one for one in sightings if one.evidence > 1]
         return outputs
 

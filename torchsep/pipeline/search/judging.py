@@ -15,7 +15,7 @@ from torchsep.functional.white_points import WhitePoints
 from torchsep.networks.judge import Verdict
 from torchsep.pipeline.shortcuts import Shortcuts
 
-DIRECT_SHARE = 0.85  # of each mask goes by the direct paths; the rest keeps what delays cannot tell apart
+DIRECT_SHARE = 0.75  # of each mask goes by the direct paths; the rest keeps what delays cannot tell apart
 LEAST_PRIOR = 0.01  # beside a candidate's confidence, so that a noise keeps the points that come from its place
 # Confidences. A lost talker costs twice what a spare track does, so one chance in three is enough for a track.
 TALKER, NEAR_MISS, EXPECTED = 1 / 3, 0.15, 0.03  # the last is enough for a talker whom the caller asks for
