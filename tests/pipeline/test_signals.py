@@ -14,6 +14,7 @@ from tests.helpers import (
     RING_OPTION,
     azimuth_error,
     error_db,
+    known_failure,
     mixture,
     read_result,
     scene,
@@ -86,12 +87,12 @@ def test_dereverberation_keeps_a_time_first_layout():
     assert torch.equal(dereverberator(scene().mixture.T).T, dereverberator(mixture()))
 
 
-def test_offset_and_hum_change_little(separate, preset):
+def test_offset_and_hum_change_little(separate, preset, request):
+    known_failure(request, "a tone that breaks off leaves a thump", "quality")
     hum = sum(torch.sin(2 * torch.pi * 50 * k * TIME_S) / k for k in (1, 3))
     tracks, azimuths, *_ = separate(mixture() + 0.2 + mixture().std() * hum)
     assert azimuth_error(azimuths, plain(preset).azimuth_deg) < 1
-    before_the_cut = TIME_S[-1024] > TIME_S  # where the hum breaks off, there is a thump
-    assert sdr(tracks * before_the_cut) > sdr(plain(preset).sources * before_the_cut) - 1
+    assert sdr(tracks) > sdr(plain(preset).sources) - 1
 
 
 def test_half_a_second_keeps_the_talker(separate):

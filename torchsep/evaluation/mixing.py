@@ -88,11 +88,7 @@ def diffuse_noise(array: MicArray, samples: int, sample_rate: int, random: np.ra
     white = stft(torch.from_numpy(random.standard_normal((len(array), samples))), 512, 128)
     frequencies_hz = torch.linspace(0, sample_rate / 2, white.shape[1], dtype=torch.float64)
     values, vectors = torch.linalg.eigh(diffuse_coherence(array.positions, frequencies_hz))
-    root = (
-        vectors
-        * values.clamp(min=0).sqrt().unsqueeze(1)
-        @ vectors.mT
-        / (1 + frequencies_hz / 200).sqrt().view(-1, 1, 1)
-    )
+    root = vectors * values.clamp(min=0).sqrt().unsqueeze(1) @ vectors.mT
+    root = root / (1 + frequencies_hz / 200).sqrt().view(-1, 1, 1)
     noise = istft((root.to(white.dtype) @ white.transpose(0, 1)).transpose(0, 1), 512, 128, samples).numpy()
     return noise / noise.std()

@@ -8,7 +8,6 @@ from torch.nn.functional import pad
 from torchsep.functional.support.smoothing import moving_average
 
 SMOOTHING_S, LONGEST_PAUSE_S, SHORTEST_TURN_S = 0.1, 1.5, 0.2
-LEAK_S = 1.0
 BELOW_OWN_PEAK, BELOW_LOUDEST_TRACK, ABOVE_NOISE = 10**-2.3, 0.1, 4.0
 
 
@@ -23,9 +22,8 @@ def active_intervals(power: Tensor, frame_s: float, duration_s: float) -> list[l
     """[start, end] in seconds of each talker's turns, from `frame_power` of the whole recording."""
     if not power.numel():
         return [[] for _ in power]
-    power, slow = (moving_average(power, round(width_s / frame_s) | 1, -1) for width_s in (SMOOTHING_S, LEAK_S))
-    # What is much weaker than another track, at that moment or around it, is that track's leak.
-    leading = (power > BELOW_LOUDEST_TRACK * power.amax(0)) & (slow > BELOW_LOUDEST_TRACK * slow.amax(0))
+    power = moving_average(power, round(SMOOTHING_S / frame_s) | 1, -1)
+    leading = power > BELOW_LOUDEST_TRACK * power.amax(0)  # what is much weaker than another track is its leak
     turns: list[list[list[float]]] = []
     for own, leads in zip(power, leading, strict=True):
         sounding = own[own > 0].sort()[0]

@@ -48,8 +48,7 @@ class TalkerRegister:
     """
 
     def __init__(self, capacity: int, talkers_move: bool, expected: bool = False, replaces: bool = False) -> None:
-        self.strictest = 1.0 if expected else UNEXPECTED_EVIDENCE
-        self.least_evidence = self.strictest if talkers_move else 1.0
+        self.least_evidence = 1.0 if expected else UNEXPECTED_EVIDENCE
         self.capacity, self.talkers_move, self.replaces = capacity, talkers_move, replaces
         self.talkers: list[Talker] = []
         self.now_s, self.last_sightings = 0.0, list[Sighting]()
@@ -77,8 +76,7 @@ class TalkerRegister:
             if outputs[index] < 0:
                 heard = {output: known for output, known in zip(outputs, sightings, strict=True) if output >= 0}
                 outputs[index] = self._admit(sighting, heard, now_s)
-        self.now_s, self.least_evidence = now_s, self.strictest
-        self.last_sightings = [one for one in sightings if one.evidence > 1]
+        self.now_s, self.last_sightings = now_s, [one for one in sightings if one.evidence > 1]
         return outputs
 
     def hold(self, directions: Tensor) -> None:
@@ -110,7 +108,7 @@ class TalkerRegister:
         is_back = any(distance_deg(new.direction, one.direction) < SAME_TALKER_DEG for one in self.last_sightings)
         # Tracking's windows overlap, so a true newcomer is in two of them before its block is due.
         is_stray = self.talkers_move and not self.replaces and self.now_s > 0 and not is_back
-        if new.evidence < self.least_evidence or is_stray:
+        if new.evidence < (self.least_evidence if self.now_s or self.talkers_move else 1) or is_stray:
             return -1
         for output, known in heard.items() if new.signature is None else ():
             # It may be another stretch of the path of someone who is heard in the same window.
