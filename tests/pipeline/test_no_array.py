@@ -4,7 +4,7 @@ import pytest
 import torch
 from torch.nn.functional import pad
 
-from tests.helpers import RATE, error_db, mixture, read_result, scene, sdr, write_audio
+from tests.helpers import RATE, error_db, faults, mixture, read_result, scene, sdr, write_audio
 from torchsep import InputError, InputWarning, Localizer, MicArray, Separator, TrackingSeparator, collate
 from torchsep.pipeline import talkers
 
@@ -52,7 +52,9 @@ def test_mono_on_two_channels_is_named_and_keeps_the_voice(right, hear):
     one = scene(3.0, (60.0,))
     heard = hear(one.mixture[:1] * [[1], [right]], None)
     assert (
-        heard.count == 1 and "just one signal" in heard.said[-1] and sdr(heard.tracks, one) > sdr(one.mixture[:1], one)
+        heard.count == 1
+        and "just one signal" in faults(heard.said)[-1]
+        and sdr(heard.tracks, one) > sdr(one.mixture[:1], one)
     )
 
 
