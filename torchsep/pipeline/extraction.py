@@ -11,6 +11,7 @@ from torchsep.functional.beamformer import BeamformerSums
 from torchsep.functional.covariance import Carry, no_carry
 from torchsep.functional.prediction import affordable_taps
 from torchsep.functional.prediction_worth import prediction_worth
+from torchsep.functional.rumble import rumble_gains
 from torchsep.functional.spatial_mixture import initial_masks
 from torchsep.functional.support.levels import band_energy, channel_gains, microphones, point_power
 from torchsep.functional.support.linalg import blend, nonzero, power
@@ -40,6 +41,7 @@ class Carries(NamedTuple):
     """How each statistic is joined with that of a stream's earlier blocks."""
 
     energy: Carry[Tensor] = no_carry
+    rumble: Carry[Tensor] = no_carry
     dry: Carry[Tensor] = no_carry  # the spatial covariance after MCLP
     beamformer: Carry[BeamformerSums] = no_carry
     own_beamformer: Carry[BeamformerSums] = no_carry  # the second one, which knows each talker's power
@@ -74,6 +76,7 @@ def extract(
     # One microphone is the reference. A sum of all would cancel the bands where the geometry is a little off.
     is_reference = torch.arange(dry.shape[-3], device=dry.device) == proposal.reference.unsqueeze(-1)
     steering = steering.narrow(-1, 0, outputs) * is_reference[..., None, :, None]
+    steering = steering / rumble_gains(dry, pipeline.sample_rate, carries.rumble).unsqueeze(-1)
     # A beam need cancel only those who speak during a turn, so it copes with more speakers than microphones.
     stress = None if proposal.activity is None else proposal.activity + OUT_OF_TURN
     beamformer = pipeline.beamformer if stress is None else partial(pipeline.beamformer, activity=stress)

@@ -20,7 +20,7 @@ class Memory:
 
     def __init__(self, schedule: Schedule) -> None:
         self.fade = math.exp(-schedule.block_s / schedule.memory_s)
-        self.energy, self.dry = _Sum(), _Sum()
+        self.energy, self.rumble, self.dry = _Sum(), _Sum(), _Sum()
         self.beamformer, self.own_beamformer = _TalkerSums(), _TalkerSums()
         self.directions: dict[int, Tensor] = {}
 
@@ -33,8 +33,7 @@ class Memory:
             kept[output] = self.fade * math.exp(-((moved_deg / FORGET_AFTER_DEG) ** 2))
             self.directions[output] = direction
         return Carries(
-            partial(self.energy.add, min(kept.values())),
-            partial(self.dry.add, min(kept.values())),
+            *(partial(shared.add, min(kept.values())) for shared in (self.energy, self.rumble, self.dry)),
             partial(self.beamformer.add, kept),
             partial(self.own_beamformer.add, kept),
         )

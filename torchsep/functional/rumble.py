@@ -1,0 +1,28 @@
+"""Keeps rumble out of the tracks. Down there the microphones hear nearly the same, so no beam cancels it."""
+
+import torch
+from torch import Tensor
+from torch.nn.functional import pad
+
+from torchsep.functional.covariance import Carry, no_carry
+from torchsep.functional.support.levels import inverse_power_weights, point_power, sounding_frames
+from torchsep.functional.support.linalg import nonzero
+
+VOICE_HZ = 200.0, 1000.0
+
+
+def rumble_gains(spectrum: Tensor, sample_rate: int, carry: Carry[Tensor] = no_carry) -> Tensor:
+    """A gain for each band of (..., channel, freq, frame): (..., freq, 1).
+
+    A low band is turned down if, while the voices pause, it is louder than they are when they speak. A deep voice
+    pauses with its harmonics, and so stays whole.
+    """
+    bands = spectrum.shape[-2]
+    lowest, highest = (min(bands - 1, round(2 * hz / sample_rate * (bands - 1))) + 1 for hz in VOICE_HZ)
+    low, voices = point_power(spectrum.detach().narrow(-2, 0, highest)).split([lowest, highest - lowest], -2)
+    voices = voices.mean(-2, keepdim=True)
+    pauses = inverse_power_weights(voices, 1e-3)
+    pauses = pauses * sounding_frames(voices).sum(-1, keepdim=True) / nonzero(pauses.sum(-1, keepdim=True))
+    voice, rumble = carry(torch.cat([voices, low * pauses], -2).sum(-1, keepdim=True)).split([1, lowest], -2)
+    gains = 1 / (1 + (rumble / nonzero(voice)).clamp(max=30).square())
+    return pad(gains, (0, 0, 0, bands - lowest), value=1.0).squeeze(-3)
