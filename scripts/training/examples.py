@@ -13,7 +13,7 @@ from torchsep.functional.support.band_blocks import swap_bands
 from torchsep.functional.support.linalg import nonzero
 from torchsep.functional.white_points import white_points
 from torchsep.limits import MAX_COUNTED_SOURCES
-from torchsep.networks.features import Features, features
+from torchsep.networks.features import Bands, Features, features
 from torchsep.networks.judge import Judge, Verdict
 from torchsep.pipeline.search.judging import judge_candidates
 from torchsep.pipeline.search.proposing import propose_candidates
@@ -31,16 +31,16 @@ class Example(NamedTuple):
 
 def examples(hearing: Hearing, judge: Judge | None, random: np.random.Generator) -> list[Example]:
     """One for each round. With no `judge` yet, the truth decides what is merged, but hesitates as a judge would."""
-    points, found = white_points(hearing.spectrum), []
+    points, bands, found = white_points(hearing.spectrum), Bands.at(hearing.frequencies_hz), []
     truth, steered = hearing.truth.float(), None if hearing.steered is None else hearing.steered.float()
 
     def recording(rough: RoughTracks) -> Verdict:
-        seen = features(rough, points, hearing.frequencies_hz)
+        seen = features(rough, points, bands)
         found.append(Example(Features(*(x.half() for x in seen)), *labels(swap_bands(rough.masks), truth)))
         return judge(seen) if judge else true_verdict(*found[-1][1:], random.uniform(size=len(seen.present)) < 0.25)
 
     masks = propose_candidates(points, steered, MAX_COUNTED_SOURCES)
-    judge_candidates(recording, points, hearing.frequencies_hz, masks, Shortcuts(True))
+    judge_candidates(recording, points, bands.delays, masks, Shortcuts(True))
     return found
 
 

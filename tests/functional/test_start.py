@@ -32,7 +32,9 @@ def test_direct_paths_mend_the_bands_that_were_swapped():
     swapped = torch.where(torch.arange(len(survey.bands))[:, None] % 4 == 0, true.roll(1, 0), true)
     mended = direct_paths(swapped, torch.ones(swapped.shape[:2]), delay_table(survey.frequencies_hz))
     assert (unit_columns(mended.mT).conj() * unit_columns(true.mT)).sum(-2).abs().min() > 0.95
-    masks = direct_path_masks(survey.points, mended.transpose(0, 1), torch.zeros(3, 1))
+    masks = direct_path_masks(
+        survey.points, torch.ones(3, *survey.spectrum.shape[1:]) / 3, mended.transpose(0, 1), torch.ones(3)
+    )
     heard = survey.sample(sources).abs()
     assert (masks.argmax(0) == heard.argmax(0)).float().mean() > 0.9
 

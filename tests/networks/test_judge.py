@@ -11,7 +11,7 @@ from torchsep.functional.rough_tracks import rough_tracks
 from torchsep.functional.spatial_mixture import survey_mixture
 from torchsep.functional.survey import take_survey
 from torchsep.functional.white_points import white_points
-from torchsep.networks.features import PER_FRAME, PER_PAIR, PER_TRACK, features
+from torchsep.networks.features import Bands, PER_FRAME, PER_PAIR, PER_TRACK, features
 from torchsep.networks.judge import WEIGHTS, Judge
 
 
@@ -28,7 +28,7 @@ def heard(channels=6, rate=RATE):
 
 def shown(survey, masks):
     points = white_points(survey.spectrum)
-    return features(rough_tracks(points, masks), points, survey.frequencies_hz)
+    return features(rough_tracks(points, masks), points, Bands.at(survey.frequencies_hz))
 
 
 @pytest.mark.parametrize(("channels", "rate"), [(6, RATE), (2, RATE), (6, 8000), (4, 44100)])

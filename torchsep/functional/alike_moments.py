@@ -39,7 +39,7 @@ def alike_moments(points: WhitePoints, count: int) -> Tensor:
 def _similarity(points: WhitePoints, anchors: Tensor) -> Tensor:
     """The inner products of the moments' spatial covariances, over their audible points: (..., anchor, moment)."""
     # What any two sounds share is left out: the isotropic part.
-    isotropic = torch.diag_embed(points.live.squeeze(-1)).flatten(-2) / points.live.sum(-2).clamp(min=1)
+    isotropic = torch.diag_embed(points.live.squeeze(-1)).flatten(-2) / points.rank.squeeze(-1).clamp(min=1)
     moments = _pooled((points.outer - isotropic.unsqueeze(-1)).mul_(points.loudness)).flatten(-3, -2)
     scale = nonzero(moments.square().sum(-2, keepdim=True)) ** -0.25
     return _at(moments, anchors).mT @ moments * (_at(scale, anchors).mT * scale)

@@ -6,34 +6,26 @@ import torch
 from torch import Tensor
 
 from torchsep.functional.support.band_blocks import swap_bands
-from torchsep.functional.support.linalg import (
-    factorise,
-    nonzero,
-    power,
-    principal_vector,
-    solve,
-    trace,
-    unit_trace,
-    unpack,
-)
+from torchsep.functional.support.linalg import diagonal, nonzero, power, principal_vector, trace, unpack
 from torchsep.functional.support.precision import full_precision
 from torchsep.functional.white_points import WhitePoints
 
-LOADING = 1e-3
 CLEAR_SNR, CLEAR_FRAMES = 10.0, 5.0
 
 
 class RoughTracks(NamedTuple):
-    """Bands come first, as in `WhitePoints`."""
+    """Bands come first, as in `WhitePoints`, but for the last two fields."""
 
     masks: Tensor  # (..., band, source, frame)
     tracks: Tensor  # likewise, with unit energy in each band
     powers: Tensor  # of the tracks
     steering: Tensor  # (..., band, source, channel): unit steering vectors among the whitened channels
     energy: Tensor  # (..., band, source, 1): what each mask holds along its steering vector
-    responses: Tensor  # (..., band, source, channel): the source at each microphone, at the scale of its track
+    spectra: Tensor  # likewise, summed over the microphones themselves
     clarity: Tensor  # (..., band, source, 1), 0 to 1: high where its points come from one place, well above the noise
-    trust: Tensor  # likewise, times the share of the track that lies within its own mask
+    within: Tensor  # (..., band, source, other): the share of each track that lies within each mask
+    responses: Tensor  # (..., source, band, channel): the source at each microphone, at the scale of its track
+    trust: Tensor  # (..., source, band): the clarity, times the share of the track within its own mask
 
 
 @full_precision
@@ -51,7 +43,7 @@ def rough_tracks(points: WhitePoints, masks: Tensor) -> RoughTracks:
     energy = (steering.mH @ own @ steering).real.squeeze(-1).clamp(min=0)
     steering = steering.squeeze(-1)
 
-    tracks = solve(factorise(unit_trace(points.white @ points.white.mH), LOADING), steering.mT).mH @ points.white
+    tracks = (points.inverse @ steering.mT).mH @ points.white
     powers = power(tracks)
     total = nonzero(powers.sum(-1, keepdim=True))
     tracks, powers = tracks * total.rsqrt(), powers / total
@@ -60,5 +52,6 @@ def rough_tracks(points: WhitePoints, masks: Tensor) -> RoughTracks:
     purity = ((live * energy / nonzero(trace(own).squeeze(-1)) - 1) / (live - 1)).clamp(min=0)
     above_noise = energy / torch.addcmul(energy, frames.clamp(min=1), CLEAR_SNR * nonzero(points.quiet))
     clarity = purity.square() * above_noise * frames / (frames + CLEAR_FRAMES)
-    trust, responses = clarity * (powers * masks).sum(-1, keepdim=True), steering @ points.factor.mT * energy.sqrt()
-    return RoughTracks(masks, tracks, powers, steering, energy, responses, clarity, trust)
+    within, responses = powers @ masks.mT, steering @ points.factor.mT * energy.sqrt()
+    spectra, trust = power(responses).sum(-1, keepdim=True), (clarity.squeeze(-1) * diagonal(within)).mT
+    return RoughTracks(masks, tracks, powers, steering, energy, spectra, clarity, within, swap_bands(responses), trust)

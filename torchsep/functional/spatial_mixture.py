@@ -68,37 +68,42 @@ def survey_mixture(points: WhitePoints, masks: Tensor, steps: int) -> Tensor:
     loaded lest it fit just those, and no prior rules a class out.
     """
     classes = weights = swap_bands(_with_noise(masks, points.sounding)).contiguous()
-    absence = NEVER * (classes.amax((-3, -1), keepdim=True) == 0)
-    (pooling, spreading), loudness = _knots(classes), points.loudness
+    loudness = points.loudness
     is_noise = torch.arange(classes.shape[-2], device=classes.device).unsqueeze(-1) == masks.shape[-3]
     stress = torch.where(is_noise, 1.0, loudness)
     for _ in range(steps):
         audible = classes * loudness
-        pooled = (pooling @ audible.flatten(-2)).unflatten(-1, classes.shape[-2:])
-        prior = pooled / nonzero(pooled.sum(-2, keepdim=True)) + SURVEY_PRIOR_FLOOR
-        log_prior = (spreading @ (prior.log() + absence).flatten(-2)).view(classes.shape)
+        log_prior = _survey_log_prior(audible)
         loading = LOADING + SPARSE_LOADING / (audible.sum(-1)[..., None, None] + 1)
         classes, weights = _step(points.outer, weights * stress, log_prior, points.rank, points.sounding, loading)
     return swap_bands(classes).narrow(-3, 0, masks.shape[-3])
 
 
-def _knots(classes: Tensor) -> tuple[Tensor, Tensor]:
-    """A prior is smooth over the bands, so a few knots hold it. (knot, band) pools, and (band, knot) spreads."""
+@full_precision
+def direct_path_masks(points: WhitePoints, masks: Tensor, steering: Tensor, confidence: Tensor) -> Tensor:
+    """Deal out anew what `masks` hold, as if each source were its `steering` vector (..., band, source, channel).
+
+    The prior is who has been speaking when, which keeps apart those whom their direct paths cannot tell apart.
+    """
+    whitening = whiten(points.factor, identity(steering.shape[-1], steering)) * points.live
+    waves = (whitening @ unit_columns(steering.mT)).mT.unsqueeze(-1)
+    errors = STEERING_ERROR / steering.shape[-1] * whitening @ whitening.mH
+    factor = factorise(unit_trace(waves * waves.mH + errors.unsqueeze(-3)), ECHOES)
+    log_prior = _survey_log_prior(swap_bands(masks) * points.loudness) + confidence.log()[..., None, :, None]
+    shares = _assign(points.outer, factor, log_prior / 2, points.rank, points.sounding)[0]
+    return swap_bands(shares) * masks.sum(-3, keepdim=True)
+
+
+def _survey_log_prior(classes: Tensor) -> Tensor:
+    """Of (..., band, class, frame). A prior is smooth over the bands, so a few knots hold it."""
     bands = torch.arange(classes.shape[-3], dtype=classes.dtype, device=classes.device)
     knots = torch.arange(0, len(bands) + KNOT_BANDS, KNOT_BANDS, device=classes.device)
     apart = (knots.unsqueeze(-1) - bands).abs()
     pooling = (apart <= SURVEY_NEIGHBOURS // 2).to(apart.dtype) / SURVEY_NEIGHBOURS + 1 / len(bands)
-    return pooling, (1 - apart / KNOT_BANDS).clamp(min=0).mT
-
-
-@full_precision
-def direct_path_masks(points: WhitePoints, steering: Tensor, log_prior: Tensor) -> Tensor:
-    """The same model's masks if each source were its `steering` vector (..., band, source, channel) and no more."""
-    whitening = whiten(points.factor, identity(steering.shape[-1], steering)) * points.live.mT
-    waves = (whitening @ unit_columns(steering.mT)).mT.unsqueeze(-1)
-    errors = STEERING_ERROR / steering.shape[-1] * whitening @ whitening.mH
-    factor = factorise(unit_trace(waves * waves.mH + errors.unsqueeze(-3)), ECHOES)
-    return swap_bands(_assign(points.outer, factor, log_prior, points.rank, points.sounding)[0])
+    pooled = (pooling @ classes.flatten(-2)).unflatten(-1, classes.shape[-2:])
+    log_prior = (pooled / nonzero(pooled.sum(-2, keepdim=True)) + SURVEY_PRIOR_FLOOR).log()
+    log_prior = log_prior + NEVER * (pooled.amax((-3, -1), keepdim=True) == 0)
+    return ((1 - apart / KNOT_BANDS).clamp(min=0).mT @ log_prior.flatten(-2)).view(classes.shape)
 
 
 @full_precision

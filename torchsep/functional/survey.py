@@ -11,9 +11,9 @@ from torchsep.functional.white_points import WhitePoints, white_points
 
 LOWEST_HZ, HIGHEST_HZ = 125.0, 6500.0
 HARMONICS_BELOW_HZ = 1500.0  # down here, the bands lie close enough to show a voice's harmonics
-FINE_HZ, COARSE_HZ = 31.25, 62.5
+FINE_HZ, COARSE_HZ = 31.25, 93.75
 FRAME_STEP = 2
-TOP_BANDS = 12
+TOP_BANDS = 8
 MOST_CHANNELS = 16
 
 

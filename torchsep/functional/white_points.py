@@ -12,6 +12,7 @@ from torchsep.functional.support.linalg import (
     identity,
     nonzero,
     packed_outer,
+    solve,
     summed_power,
     unit_columns,
     unit_trace,
@@ -20,6 +21,7 @@ from torchsep.functional.support.linalg import (
 from torchsep.functional.support.precision import full_precision
 
 AUDIBLE = 10.0  # times the background's power
+LOADING, BEAM_LOADING = 1e-6, 1e-3
 
 
 class WhitePoints(NamedTuple):
@@ -27,21 +29,14 @@ class WhitePoints(NamedTuple):
 
     white: Tensor  # channel by frame, with the background about white
     factor: Tensor  # channel by channel; turns `white` back into the microphones' signals
+    inverse: Tensor  # channel by channel: of the spatial covariance of `white`, up to a factor
     outer: Tensor  # channel * channel by frame: `packed_outer` of each point at unit norm
     power: Tensor  # 1 by frame, of `white`
+    loudness: Tensor  # likewise, from 0 for the background to 1 for a point that stands well above it
     quiet: Tensor  # 1 by 1: the power of the background
-    live: Tensor  # channel by 1: one for each microphone that is not dead
+    live: Tensor  # channel by 1: one for each microphone that is neither dead nor a copy of others
+    rank: Tensor  # 1 by 1: how many those are
     sounding: Tensor  # (..., 1, 1, frame)
-
-    @property
-    def rank(self) -> Tensor:
-        """How many microphones are live: 1 by 1."""
-        return self.live.sum(-2, keepdim=True)
-
-    @property
-    def loudness(self) -> Tensor:
-        """Like `power`, from 0 for the background to 1 for a point that stands well above it."""
-        return self.power / nonzero(self.power + AUDIBLE * self.quiet)
 
 
 @full_precision
@@ -54,10 +49,12 @@ def white_points(spectrum: Tensor) -> WhitePoints:
     bands = swap_bands(spectrum)
     units = unit_columns(bands)
     background = unit_trace(units @ units.mH.resolve_conj())
-    factor = factorise(background, 1e-6)
+    factor = factorise(background, LOADING)
     white = whiten(factor, identity(bands.shape[-2], bands)) @ bands
     power = summed_power(white)
     sounding = sounding_frames(summed_power(bands))
-    live = (diagonal(background) > 0).to(power.dtype).unsqueeze(-1)
-    outer = packed_outer(unit_columns(white))
-    return WhitePoints(white, factor, outer, power, quiet_level(power, sounding), live, sounding)
+    live = (diagonal(factor).square() > 3 * LOADING).to(power.dtype).unsqueeze(-1)
+    outer, quiet = packed_outer(unit_columns(white)), quiet_level(power, sounding)
+    inverse = solve(factorise(unit_trace(white @ white.mH), BEAM_LOADING), identity(bands.shape[-2], bands))
+    loudness = power / nonzero(power + AUDIBLE * quiet)
+    return WhitePoints(white, factor, inverse, outer, power, loudness, quiet, live, live.sum(-2, True), sounding)

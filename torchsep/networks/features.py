@@ -11,8 +11,7 @@ from torch.nn.functional import pad
 
 from torchsep.functional.delays import compare_places, delay_correlations, delay_table
 from torchsep.functional.rough_tracks import RoughTracks
-from torchsep.functional.support.band_blocks import swap_bands
-from torchsep.functional.support.linalg import nonzero, power
+from torchsep.functional.support.linalg import diagonal, nonzero, power
 from torchsep.functional.support.smoothing import moving_average
 from torchsep.functional.survey import HARMONICS_BELOW_HZ, HIGHEST_HZ, LOWEST_HZ
 from torchsep.functional.white_points import WhitePoints
@@ -21,7 +20,6 @@ PER_FRAME, PER_TRACK, PER_PAIR = 60, 37, 23
 PITCHES_HZ, PITCH_STEPS = (70.0, 420.0), 96
 LOW_BANDS, ENVELOPE_BANDS = 48, 9
 LONGEST_FRAMES = 700  # of the training scenes
-Pool = Callable[[Tensor, int], Tensor]  # (..., band, rows, columns) to their means in so many ranges of frequency
 
 
 class Features(NamedTuple):
@@ -32,49 +30,63 @@ class Features(NamedTuple):
     present: Tensor  # (..., source): zero for an empty slot
 
 
-def features(rough: RoughTracks, points: WhitePoints, frequencies_hz: Tensor) -> Features:
-    mel_ranges = cache(partial(_mel_ranges, frequencies_hz))
+class Bands(NamedTuple):
+    """What depends on the survey's frequencies alone. Each is (rows, band), but for the first."""
 
-    def pooled(values: Tensor, ranges: int) -> Tensor:
-        return _across_bands(mel_ranges(ranges), values)
+    delays: Tensor  # from `delay_table`
+    envelope: Tensor
+    combs: Tensor  # of harmonics, over the low bands
+    ranges: Callable[[int], Tensor]
 
-    responses, trust = swap_bands(rough.responses), rough.trust.squeeze(-1).mT
-    same_place, focus = compare_places(delay_correlations(responses, trust, delay_table(frequencies_hz)))
-    within = rough.powers @ rough.masks.mT  # the share of each track that lies within each mask
-    own = within.diagonal(dim1=-2, dim2=-1).unsqueeze(-1)
+    @classmethod
+    def at(cls, hz: Tensor) -> "Bands":
+        envelope = moving_average(torch.eye(len(hz), dtype=hz.dtype, device=hz.device), ENVELOPE_BANDS, -1)
+        low, (lowest, highest) = hz.narrow(0, 0, min(LOW_BANDS, len(hz))), map(math.log10, PITCHES_HZ)
+        pitches_hz = torch.logspace(lowest, highest, PITCH_STEPS, dtype=hz.dtype, device=hz.device).unsqueeze(-1)
+        combs = (2 * math.pi * low / pitches_hz).cos() * (low < 1.02 * HARMONICS_BELOW_HZ)
+        return cls(delay_table(hz), envelope / envelope.sum(-1, keepdim=True), combs, cache(partial(_mel_ranges, hz)))
+
+    def pool(self, values: Tensor, ranges: int) -> Tensor:
+        """(..., band, rows, columns) to their means in so many ranges of frequency."""
+        return _across_bands(self.ranges(ranges), values)
+
+
+def features(rough: RoughTracks, points: WhitePoints, bands: Bands) -> Features:
+    same_place, focus = compare_places(delay_correlations(rough.responses, rough.trust, bands.delays))
+    own = diagonal(rough.within).unsqueeze(-1)
     frames, tracks, pairs = (
         torch.cat(parts, -3).movedim(-3, -1)
         for parts in (
-            _of_frames(rough, points, pooled, own, frequencies_hz),
-            _of_tracks(rough, points, pooled, own, focus),
-            _of_pairs(rough, points, pooled, within, same_place),
+            _of_frames(rough, points, bands, own),
+            _of_tracks(rough, points, bands, own, focus),
+            _of_pairs(rough, points, bands, same_place),
         )
     )
     return Features(frames, tracks.squeeze(-2), pairs, points.sounding.mT, rough.masks.amax((-3, -1)).sign())
 
 
-def _of_frames(rough: RoughTracks, points: WhitePoints, pooled: Pool, own: Tensor, hz: Tensor) -> list[Tensor]:
-    ripple = _ripple(rough.powers * power(rough.responses).sum(-1, keepdim=True)) * points.sounding
-    depth = pooled(ripple.square(), 3)
+def _of_frames(rough: RoughTracks, points: WhitePoints, bands: Bands, own: Tensor) -> list[Tensor]:
+    ripple = _ripple(rough.powers * rough.spectra, bands.envelope) * points.sounding
+    depth = bands.pool(ripple.square(), 3)
     return [
-        (pooled(rough.powers * (rough.masks.sum(-1, keepdim=True) / nonzero(own)), 20) + 0.01).log() / 3,
-        2 * pooled(rough.masks, 10),
-        2 * pooled((rough.powers * rough.energy).div_(nonzero(points.power)).clamp_(max=1), 10),
-        pooled(points.loudness, 5).expand(*depth.shape[:-3], -1, *depth.shape[-2:]),
+        (bands.pool(rough.powers * (rough.masks.sum(-1, keepdim=True) / nonzero(own)), 20) + 0.01).log() / 3,
+        2 * bands.pool(rough.masks, 10),
+        2 * bands.pool((rough.powers * rough.energy).div_(nonzero(points.power)).clamp_(max=1), 10),
+        bands.pool(points.loudness, 5).expand(*depth.shape[:-3], -1, *depth.shape[-2:]),
         3 * depth.sqrt() - 3,
         # Notes and rings hold their partials, while a voice glides.
-        *(pooled(_delayed(ripple, lag).mul_(ripple), 3) * (3 / (depth + 0.3)) for lag in (1, 2, 4)),
-        _pitch(ripple, hz),
+        *(bands.pool(_delayed(ripple, lag).mul_(ripple), 3) * (3 / (depth + 0.3)) for lag in (1, 2, 4)),
+        _pitch(ripple, bands.combs),
     ]
 
 
-def _of_tracks(rough: RoughTracks, points: WhitePoints, pooled: Pool, own: Tensor, focus: Tensor) -> list[Tensor]:
-    spectrum, length = power(rough.responses).sum(-1, keepdim=True), points.sounding.sum(-1, keepdim=True).clamp(min=1)
+def _of_tracks(rough: RoughTracks, points: WhitePoints, bands: Bands, own: Tensor, focus: Tensor) -> list[Tensor]:
+    spectrum, length = rough.spectra, points.sounding.sum(-1, keepdim=True).clamp(min=1)
     level, microphones = spectrum.sum(-3, keepdim=True), points.rank.amax(-3, keepdim=True).clamp(min=1)
     shares = rough.energy / nonzero(points.power.sum(-1, keepdim=True))
     return [
-        *(2 * pooled(x, 8).sqrt() for x in (rough.clarity, own)),
-        *((pooled(x, 8) + 1e-5).log() / 3 + 1 for x in (shares, spectrum / nonzero(level))),
+        *(2 * bands.pool(x, 8).sqrt() for x in (rough.clarity, own)),
+        *((bands.pool(x, 8) + 1e-5).log() / 3 + 1 for x in (shares, spectrum / nonzero(level))),
         (level / nonzero(level.amax(-2, keepdim=True)) + 1e-4).log() / 3,
         2 * (rough.masks.sum(-1, keepdim=True).mean(-3, keepdim=True) / length).sqrt(),
         2 * focus[..., None, :, None],
@@ -82,19 +94,19 @@ def _of_tracks(rough: RoughTracks, points: WhitePoints, pooled: Pool, own: Tenso
     ]
 
 
-def _of_pairs(rough: RoughTracks, points: WhitePoints, pooled: Pool, within: Tensor, place: Tensor) -> list[Tensor]:
+def _of_pairs(rough: RoughTracks, points: WhitePoints, bands: Bands, place: Tensor) -> list[Tensor]:
     activity = moving_average(rough.masks.mean(-3, keepdim=True).square(), 9, -1) * points.sounding
     timing, activity = (activity / nonzero(x) for x in (activity.sum(-1, True), activity.amax(-1, True)))
-    both, shared = rough.trust * rough.trust.mT, (rough.powers * activity) @ activity.mT
+    both, shared = rough.trust.mT.unsqueeze(-1) * rough.trust.mT.unsqueeze(-2), (rough.powers * activity) @ activity.mT
     likenesses = [
         _squared_products(rough.tracks),  # coherence
         _squared_products(rough.tracks * activity) / nonzero(shared * shared.mT),  # the same while both are active
         _squared_products(rough.steering) - 1 / points.rank.clamp(min=1),
     ]
-    trust = nonzero(pooled(both, 4))
+    trust = nonzero(bands.pool(both, 4))
     return [
-        *(4 * pooled(x * both, 4) / trust for x in likenesses),
-        *(2 * pooled(x, 4).sqrt() for x in (within, within.mT)),
+        *(4 * bands.pool(x * both, 4) / trust for x in likenesses),
+        *(2 * bands.pool(x, 4).sqrt() for x in (rough.within, rough.within.mT)),
         2 * torch.stack([place, place.mT], -3),
         2 * timing.cumsum(-1) @ timing.mT - 1,  # whether one takes over from the other
     ]
@@ -120,21 +132,15 @@ def _mel_ranges(frequencies_hz: Tensor, ranges: int) -> Tensor:
     return weights / weights.sum(-1, keepdim=True).clamp(min=1e-3)
 
 
-def _ripple(powers: Tensor) -> Tensor:
+def _ripple(powers: Tensor, envelope: Tensor) -> Tensor:
     """The fine structure of a spectrum: its logarithm, without its envelope."""
-    envelope = moving_average(torch.eye(powers.shape[-3], dtype=powers.dtype, device=powers.device), ENVELOPE_BANDS, -1)
-    envelope = envelope / envelope.sum(-1, keepdim=True)
     ripple = (powers / nonzero(_across_bands(envelope, powers))).add_(0.1).log_()
     return ripple - _across_bands(envelope, ripple)
 
 
-def _pitch(ripple: Tensor, frequencies_hz: Tensor) -> Tensor:
+def _pitch(ripple: Tensor, combs: Tensor) -> Tensor:
     """How well the best comb of harmonics fits each frame, alone and with the frame before, and which comb it is."""
-    bands = min(LOW_BANDS, len(frequencies_hz))
-    hz, ripple = frequencies_hz.narrow(0, 0, bands), ripple.narrow(-3, 0, bands)
-    lowest, highest = map(math.log10, PITCHES_HZ)
-    pitches_hz = torch.logspace(lowest, highest, PITCH_STEPS, dtype=hz.dtype, device=hz.device).unsqueeze(-1)
-    combs = (2 * math.pi * hz / pitches_hz).cos() * (hz < 1.02 * HARMONICS_BELOW_HZ)
-    fits = _across_bands(combs, ripple) / (ripple.square().sum(-3, keepdim=True) * bands + 1).sqrt()
+    ripple = ripple.narrow(-3, 0, combs.shape[-1])
+    fits = _across_bands(combs, ripple) / (ripple.square().sum(-3, keepdim=True) * combs.shape[-1] + 1).sqrt()
     lasting, pitch = (fits + _delayed(fits, 1)).max(-3)
     return torch.stack([6 * fits.amax(-3) - 2, 3 * lasting - 1.5, 2 * pitch.to(fits.dtype) / PITCH_STEPS - 1], -3)

@@ -7,7 +7,7 @@ from torch import Tensor
 
 from torchsep.functional.survey import Survey, take_survey
 from torchsep.limits import MAX_COUNTED_SOURCES
-from torchsep.networks.features import features
+from torchsep.networks.features import Bands, features
 from torchsep.pipeline.base import TalkerPipeline
 from torchsep.pipeline.directions import BAD_GEOMETRY_FIT
 from torchsep.pipeline.search.judging import Candidates, judge_candidates
@@ -33,9 +33,11 @@ def search(pipeline: TalkerPipeline, dry: Tensor, expected: int | None, azimuth_
     survey, shortcuts = take_survey(dry, pipeline.sample_rate), Shortcuts(pipeline.check_input, expected or 1)
     points, slots = survey.points, max(MAX_COUNTED_SOURCES, (expected or 0) + SPARE_SLOTS)
     steered = None if pipeline.array is None else steered_masks(pipeline, dry, survey, slots, azimuth_deg)
-    masks, hz = propose_candidates(points, steered, slots), survey.frequencies_hz
-    candidates = judge_candidates(lambda x: pipeline.judge(features(x, points, hz)), points, hz, masks, shortcuts)
-    return Search(survey, candidates, *describe(pipeline, survey, candidates.masks))
+    masks, bands = propose_candidates(points, steered, slots), Bands.at(survey.frequencies_hz)
+    found = judge_candidates(
+        lambda x: pipeline.judge(features(x, points, bands)), points, bands.delays, masks, shortcuts
+    )
+    return Search(survey, found, *describe(pipeline, survey, found.masks))
 
 
 def describe(pipeline: TalkerPipeline, survey: Survey, masks: Tensor) -> tuple[Tensor, Tensor]:

@@ -6,16 +6,15 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from torchsep.functional.delays import delay_table, direct_paths
+from torchsep.functional.delays import direct_paths
 from torchsep.functional.rough_tracks import RoughTracks, rough_tracks
-from torchsep.functional.spatial_mixture import NEVER, direct_path_masks, survey_mixture
+from torchsep.functional.spatial_mixture import direct_path_masks, survey_mixture
 from torchsep.functional.support.band_blocks import swap_bands
-from torchsep.functional.support.linalg import power
 from torchsep.functional.white_points import WhitePoints
 from torchsep.networks.judge import Verdict
 from torchsep.pipeline.shortcuts import Shortcuts
 
-DIRECT_SHARE = 0.75  # of each mask goes by the direct paths; the rest keeps what delays cannot tell apart
+DIRECT_SHARE = 0.9  # of each mask goes by the direct paths; the rest keeps what delays cannot tell apart
 LEAST_PRIOR = 0.01  # beside a candidate's confidence, so that a noise keeps the points that come from its place
 # Confidences. A lost talker costs twice what a spare track does, so one chance in three is enough for a track.
 TALKER, NEAR_MISS, EXPECTED = 1 / 3, 0.15, 0.03  # the last is enough for a talker whom the caller asks for
@@ -49,9 +48,9 @@ class Candidates(NamedTuple):
 
 
 def judge_candidates(
-    judge: Callable[[RoughTracks], Verdict], points: WhitePoints, hz: Tensor, masks: Tensor, shortcuts: Shortcuts
+    judge: Callable[[RoughTracks], Verdict], points: WhitePoints, delays: Tensor, masks: Tensor, shortcuts: Shortcuts
 ) -> Candidates:
-    """In three rounds. After the first, the candidates' direct paths put all bands in one order."""
+    """In three rounds. Between them, the candidates' direct paths put all bands in one order; see `delay_table`."""
 
     def judged(masks: Tensor, steps: int, least_log_odds: float = 0.0) -> Candidates:
         masks = survey_mixture(points, masks, steps)
@@ -61,19 +60,17 @@ def judge_candidates(
 
     # A wrong merge loses a talker for good, while a doubtful one can wait for better masks.
     found = judged(shortcuts.occupied(masks.detach().amax((-2, -1)) > 0, masks)[0], steps=2, least_log_odds=2.5)
-    steering = swap_bands(direct_paths(found.responses, found.trust, delay_table(hz)))
-    log_prior = torch.where(found.present, (found.confidence + LEAST_PRIOR).log() / 2, NEVER)[..., None, :, None]
-    audible = found.masks.sum(-3, keepdim=True) * swap_bands(points.loudness)  # the rest is left to the noise
-    dealt = direct_path_masks(points, steering, log_prior) * audible
-    found = judged(torch.lerp(found.masks, dealt, DIRECT_SHARE), steps=2)
-    return judged(found.masks, steps=1)
+    for steps in (2, 3):
+        steering = swap_bands(direct_paths(found.responses, found.trust, delays))
+        dealt = direct_path_masks(points, found.masks, steering, found.confidence + LEAST_PRIOR)
+        found = judged(torch.lerp(found.masks, dealt, DIRECT_SHARE), steps)
+    return found
 
 
 def _merged(masks: Tensor, rough: RoughTracks, talker: Tensor, groups: Tensor) -> Candidates:
-    responses, trust = swap_bands(rough.responses), rough.trust.squeeze(-1).mT
-    confidence, energy = ((groups * x.unsqueeze(-2)).sum(-1) for x in (talker, power(responses).sum((-2, -1))))
+    confidence, energy = ((groups * x.unsqueeze(-2)).sum(-1) for x in (talker, rough.spectra.sum((-3, -1))))
     masks = swap_bands(groups.unsqueeze(-3) @ swap_bands(masks))
-    return Candidates(masks, confidence.clamp(max=1), energy, responses, trust)
+    return Candidates(masks, confidence.clamp(max=1), energy, rough.responses, rough.trust)
 
 
 def _groups(talker: Tensor, same_voice: Tensor) -> Tensor:
