@@ -26,6 +26,7 @@ DISTANCES = {"far": 0.97, "near": 0.03}
 VOICES = {"plain": 0.87, "loudspeaker": 0.09, "whisper": 0.04}
 MOVEMENTS = {"still": 0.53, "hisses": 0.16, "sways": 0.22, "shifts": 0.06, "walks": 0.03}
 NOISES = {"none": 0.28, "recorded": 0.35, "tune": 0.06, "machine": 0.07, "knocks": 0.05, "babble": 0.1, "crowd": 0.09}
+NOISES_ALONE = {"none": 0.05, "recorded": 0.3, "tune": 0.1, "machine": 0.35, "knocks": 0.05, "babble": 0.15}
 BACKGROUNDS = {"quiet": 0.8, "loud background": 0.14, "rumble": 0.06}
 FAULTS = {"none": 0.82, "narrow band": 0.04, "clipped": 0.03, "dead channel": 0.04, "codec": 0.05, "matrixed": 0.02}
 # Validation gives figures for each of these, and for the scenes that have none of them.
@@ -190,7 +191,7 @@ class Draw:
         return Heard(image, *parts * image.std() / (image[nearest].std() + 1e-12))
 
     def _point_noise(self, azimuth: float) -> np.ndarray | float:
-        random, kind = self.random, self.pick(NOISES)
+        random, kind = self.random, self.pick(NOISES if self.count else NOISES_ALONE)
         if kind == "none":
             return 0.0
         if kind == "crowd":

@@ -98,7 +98,7 @@ def machine(samples: int, random: np.random.Generator) -> np.ndarray:
     hum_hz = random.uniform(45, 300)
     hum = sum(random.lognormal() / k * np.sin(k * hum_hz * turn) for k in range(1, random.integers(2, 8)))
     throb = 1 + random.uniform() ** 2 * np.sin(random.uniform(0.3, 12) * turn)
-    return throb * rush / rush.std() + random.choice([0, 0.3, 1]) * hum
+    return throb * rush / rush.std() + random.choice([0, 0.3, 1, 3]) * hum
 
 
 def knocks(samples: int, random: np.random.Generator) -> np.ndarray:
