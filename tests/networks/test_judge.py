@@ -11,7 +11,7 @@ from torchsep.functional.rough_tracks import rough_tracks
 from torchsep.functional.spatial_mixture import survey_mixture
 from torchsep.functional.survey import take_survey
 from torchsep.functional.white_points import white_points
-from torchsep.networks.features import Bands, PER_FRAME, PER_PAIR, PER_TRACK, features
+from torchsep.networks.features import PER_FRAME, PER_PAIR, PER_TRACK, Bands, features
 from torchsep.networks.judge import WEIGHTS, Judge
 
 

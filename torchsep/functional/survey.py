@@ -56,7 +56,8 @@ def take_survey(spectrum: Tensor, sample_rate: int) -> Survey:
     chosen = torch.cat([fine, torch.arange(min(middle + step, last + 1), last + 1, step, device=spectrum.device)])
     kept = min(microphones, MOST_CHANNELS)
     channels = torch.arange(kept, device=spectrum.device) * microphones // kept
-    sampled = _sampled(spectrum if kept == microphones else spectrum.index_select(-3, channels), chosen)
+    sampled = _sampled(spectrum, chosen)
+    sampled = sampled if kept == microphones else sampled.index_select(-3, channels)
     frequencies_hz = chosen.to(spectrum.dtype.to_real()) * band_hz
     return Survey(sampled, white_points(sampled), channels, chosen, frequencies_hz, band_hz, spectrum.shape)
 

@@ -3,6 +3,7 @@
 from collections.abc import Sequence
 from typing import NamedTuple
 
+import torch
 from torch import Tensor
 
 
@@ -24,7 +25,4 @@ class Shortcuts(NamedTuple):
 def occupied_first(is_occupied: Tensor, count: int, *slots: Tensor) -> list[Tensor]:
     """So many of each of `slots`, the occupied ones first."""
     order = (~is_occupied).argsort(dim=-1, stable=True).narrow(-1, 0, count)
-    return [
-        x.gather(order.ndim - 1, order.view(order.shape + (1,) * len(inner)).expand(*order.shape, *inner))
-        for x, inner in ((x, x.shape[order.ndim :]) for x in slots)
-    ]
+    return [torch.take_along_dim(x, order[(..., *[None] * (x.ndim - order.ndim))], order.ndim - 1) for x in slots]
