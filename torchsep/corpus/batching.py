@@ -8,7 +8,6 @@ from typing import NamedTuple
 
 from torchsep.corpus.commands import select_channels
 from torchsep.corpus.job import Job, Outcome
-from torchsep.errors import InputError
 from torchsep.io.recording import Recording, open_recording
 
 WINDOW = 256  # recordings sorted at a time
@@ -46,7 +45,7 @@ def plan(recordings: Iterable[Recording], job: Job, budget_bytes: int) -> Iterat
                 outcome = (
                     None if result is None and not recording.skip else Outcome(recording, result or {}, skipped=True)
                 )
-            except (InputError, OSError) as error:
+            except Exception as error:
                 outcome = Outcome.failure(recording, error)
             if outcome is not None:
                 settled.add(recording.name)
@@ -89,5 +88,5 @@ def _shape(recording: Recording, job: Job) -> _Shape | None:
         with open_recording(recording) as audio:
             select_channels(job, audio)
             return _Shape(audio.sample_rate, audio.channels, audio.samples, job.is_blockwise(audio))
-    except InputError:
+    except Exception:
         return None

@@ -4,7 +4,7 @@ import os
 import re
 import stat
 from collections.abc import Iterator
-from contextlib import ExitStack, contextmanager
+from contextlib import ExitStack, contextmanager, suppress
 from pathlib import Path
 from typing import Any
 
@@ -18,10 +18,14 @@ from torchsep.io.riff import PLACEHOLDER_BYTES, WavData, embedded_size, find_dat
 UNKNOWN_LENGTH = 2**62  # libsndfile reports the largest integer
 PLAIN_SAMPLES = {"PCM_U8": 1, "ULAW": 1, "ALAW": 1, "PCM_16": 2, "PCM_24": 3, "PCM_32": 4, "FLOAT": 4, "DOUBLE": 8}
 SAMPLES_AT_ONCE = 4096  # also the most that is lost before the break in a damaged file
+LAST_FRAME_BYTES = 2048  # of padding and a short tag, which a decoder may leave unread
+# Where Ogg keeps each of WAV's channels.
+OGG_ORDERS = {3: [0, 2, 1], 5: [0, 2, 1, 3, 4], 6: [0, 2, 1, 5, 3, 4], 7: [0, 2, 1, 6, 5, 3, 4]}
+OGG_ORDERS[8] = [0, 2, 1, 7, 5, 6, 3, 4]
 
 
 class UnknownFormat(InputError):
-    """libsndfile cannot open the file, for the reason given."""
+    """libsndfile cannot read all of the file, for the reason given."""
 
 
 class _ForwardOnly(soundfile.SoundFile):
@@ -40,6 +44,7 @@ class AudioFile:
         self.warnings: list[str] = []
         self._range: tuple[int, int] | None = None  # start and size, if only part of the file is read
         self._layout: dict[str, Any] = {}  # of that part, if it has no header
+        self._order: list[int] | slice = slice(None)
         with self._reading():
             if offset is not None:
                 self._range = offset, self._embedded_size(offset)
@@ -48,6 +53,8 @@ class AudioFile:
                 self._check_header(file)
                 if offset is None and file.subtype in PLAIN_SAMPLES and (data := find_data(path)):
                     self._follow(data, file.subtype)
+                elif file.format in ("MP3", "OGG"):
+                    self._check_compressed(file.format)
         if self.samples >= UNKNOWN_LENGTH:
             self.samples = sum(block.shape[1] for block in self.blocks(2**16))
         if self.samples == 0:
@@ -70,7 +77,7 @@ class AudioFile:
                         raise InputError(f"{self.label} is damaged: none of its audio can be decoded") from None
                 done += filled
                 if filled:
-                    yield block[:filled].T
+                    yield block[:filled].T[self._order]
                 if filled < len(block):
                     break
         if done < self.samples < UNKNOWN_LENGTH:
@@ -118,6 +125,20 @@ class AudioFile:
         self.samples, self._range = samples, (data.start, data.size)
         self._layout = {"samplerate": self.sample_rate, "channels": self.channels, "subtype": subtype}
         self._layout |= {"endian": "BIG" if data.is_big_endian else "LITTLE", "format": "RAW"}
+
+    def _check_compressed(self, kind: str) -> None:
+        """libsndfile stops at a length that it guessed, or at the end of the first of several joined files."""
+        with self.path.open("rb") as raw, _ForwardOnly(raw, "r") as file, suppress(soundfile.SoundFileError):
+            block, done = np.empty((2**16, self.channels), np.float32), 0
+            while read := len(file.read(out=block[: self.samples - done])):
+                done += read
+            if len(rest := raw.read(LAST_FRAME_BYTES + 1)) > LAST_FRAME_BYTES and b"APETAGEX" not in rest:
+                raise UnknownFormat(f"it decodes just the first part of this {kind}")
+        with self.path.open("rb") as raw:
+            head = raw.read(512)
+        # libsndfile writes channels as it gets them, and Opus has other mappings than Vorbis's.
+        if re.search(rb"\x01vorbis|OpusHead.{10}\x01", head, re.DOTALL) and b"libsndfile" not in head:
+            self._order = OGG_ORDERS.get(self.channels, self._order)
 
     def _check_header(self, file: soundfile.SoundFile) -> None:
         """libsndfile quietly shortens a truncated file's length, and tells only its log."""

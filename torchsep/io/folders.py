@@ -12,7 +12,21 @@ from torchsep.io.opening import RAW_SUFFIXES, open_audio, why_skipped
 from torchsep.io.recording import Audio, Part, Recording
 from torchsep.limits import MAX_CHANNELS
 
-AUDIO_SUFFIXES = {".wav", ".flac", ".sph", ".ogg", ".opus", ".mp3", ".aif", ".aiff", ".rf64", ".w64", ".caf", ".au"}
+AUDIO_SUFFIXES = {
+    ".wav",
+    ".flac",
+    ".sph",
+    ".ogg",
+    ".oga",
+    ".opus",
+    ".mp3",
+    ".aif",
+    ".aiff",
+    ".rf64",
+    ".w64",
+    ".caf",
+    ".au",
+}
 _LAST_NUMBER = re.compile(r"\d+(?=\D*$)")
 
 
@@ -83,7 +97,7 @@ def _are_microphones(paths: Sequence[Path], same_length: bool) -> bool:
     for path in paths:
         try:
             files.append(open_audio(path))
-        except InputError:
+        except Exception:
             continue  # reported when the recording is opened
         if files[-1].channels > 1:
             return False

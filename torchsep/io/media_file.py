@@ -20,25 +20,19 @@ _FORMATS = {
     rb"#!AMR": "amr",
     rb"wvpk": "wv",
     rb"fLaC": "flac",
+    rb"\xff[\xe2-\xe5\xf2-\xf5\xfa-\xfd]": "mp3",
+    rb"OggS": "ogg",
+    rb"caff": "caf",
 }
-MEDIA_SUFFIXES = {
-    ".m4a",
-    ".mp4",
-    ".mov",
-    ".3gp",
-    ".aac",
-    ".mkv",
-    ".mka",
-    ".webm",
-    ".wma",
-    ".avi",
-    ".ac3",
-    ".amr",
-    ".wv",
-}
+WITH_A_CLOCK = ("mov", "matroska", "asf", "avi")  # the others begin with their first sample
+JITTER_S, LONGEST_GAP_S = 0.05, 600.0  # a longer gap is a clock that was set, and not audio that was lost
+MEDIA_SUFFIXES = {f".{name}" for name in "m4a mp4 mov 3gp aac mkv mka webm wma avi ac3 amr wv".split()}  # noqa: SIM905
 
 
-def media_format(head: bytes) -> str | None:
+def media_format(path: Path) -> str | None:
+    with path.open("rb") as file:
+        while (head := file.read(16)).startswith(b"ID3") and len(head) == 16:
+            file.seek(sum(byte % 128 << 7 * place for place, byte in enumerate(head[9:5:-1])) - 6, 1)
     return next((name for mark, name in _FORMATS.items() if re.match(mark, head, re.DOTALL)), None)
 
 
@@ -59,24 +53,54 @@ class MediaFile:
             held.append(piece)
             count += piece.shape[1]
             while count >= size:
-                joined = np.concatenate(held, 1)
+                joined = np.concatenate(held, 1) if len(held) > 1 else held[0]
                 yield joined[:, :size]
                 held, count = [joined[:, size:]], count - size
         if count:
             yield np.concatenate(held, 1)
 
     def _pieces(self) -> Iterator[np.ndarray]:
-        av, done = import_extra("av", "media"), 0
+        """On the container's clock: silence stands in for what is missing or damaged, so turns keep their times."""
+        next_s, holes_s = 0.0 if self.container in WITH_A_CLOCK else None, list[tuple[float, float]]()
+        done_s = 0.0
+        for frame, follows_damage in self._frames():
+            samples, rate = self._samples(frame), frame.sample_rate
+            gap_s = 0.0 if next_s is None or frame.time is None else frame.time - next_s
+            if (0 if follows_damage else JITTER_S) < gap_s < LONGEST_GAP_S:
+                holes_s.append((done_s, gap_s))
+                yield np.broadcast_to(np.float32(0), (self.channels, round(gap_s * rate)))
+                done_s += gap_s
+            elif abs(gap_s) <= JITTER_S and next_s is not None:
+                gap_s = 0.0  # small errors may yet add up to a gap
+            yield samples
+            next_s = ((frame.time or 0.0) if next_s is None else next_s + gap_s) + frame.samples / rate
+            done_s += frame.samples / rate
+        if holes_s:
+            places = f"at {holes_s[0][0]:.2f} s" + (f" and in {len(holes_s) - 1} more places" * (len(holes_s) > 1))
+            missing_s = sum(length for _, length in holes_s)
+            self.warnings.append(f"{self.label} lacks {missing_s:.2f} s of audio {places}; silence stands in for it")
+
+    def _frames(self) -> Iterator[tuple[Any, bool]]:
+        """Each frame that can be decoded, and whether the packet before it could not."""
+        av, done, damage = import_extra("av", "media"), 0, None
         try:
-            with self.path.open("rb") as file, av.open(file, format=self.container) as container:
-                if len(container.streams.audio) > 1:
+            with self.path.open("rb") as file, av.open(file, format=self.container, metadata_errors="ignore") as media:
+                if len(streams := media.streams.audio) > 1:
                     self.warnings.append(f"{self.label} has several audio streams, and only the first is read")
-                for frame in container.decode(audio=0) if container.streams.audio else ():
-                    yield self._samples(frame)
-                    done += frame.samples
+                if streams and streams[0].codec_context and streams[0].codec_context.name == "alac":
+                    streams[0].codec_context.options = {"flags2": "+skip_manual"}  # else its end is trimmed twice
+                for packet in media.demux(audio=0) if streams else ():
+                    try:
+                        for frame in packet.decode():
+                            yield frame, damage is not None
+                            done, damage = done + frame.samples, None
+                    except av.FFmpegError as error:
+                        damage = error.strerror
         except av.FFmpegError as error:
-            if not done:
-                raise InputError(f"{self.label} is damaged: {error.strerror}") from None
+            damage = error.strerror
+        if damage is not None and not done:
+            raise InputError(f"{self.label} is damaged: {damage}")
+        if damage is not None:
             self.warnings.append(f"{self.label} is damaged after {done} samples, and is read up to there")
 
     def _samples(self, frame: Any) -> np.ndarray:

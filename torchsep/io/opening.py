@@ -22,10 +22,8 @@ def open_audio(path: Path, label: str | None = None, offset: int | None = None) 
         return AudioFile(path, label, offset)
     except UnknownFormat as error:
         cause = str(error)
-    with path.open("rb") as file:
-        head = file.read(512)
-    if (container := media_format(head)) is None:
-        raise InputError(f"cannot read {label}: {_advice(path, head, cause)}")
+    if (container := media_format(path)) is None:
+        raise InputError(f"cannot read {label}: {_advice(path, cause)}")
     if not find_spec("av"):
         raise MissingPackage(f"cannot read {label}: {_needs_pyav(path)}")
     return MediaFile(path, label, container)
@@ -38,9 +36,13 @@ def why_skipped(path: Path) -> str | None:
     return _needs_pyav(path) if path.suffix.lower() in MEDIA_SUFFIXES and not find_spec("av") else None
 
 
-def _advice(path: Path, head: bytes, cause: str) -> str:
+def _advice(path: Path, cause: str) -> str:
     if path.suffix.lower() in RAW_SUFFIXES:
         return _needs_header(path)
+    with path.open("rb") as file:
+        head = file.read(1024)
+    if head.startswith(b"NIST_1A"):
+        return f"libsndfile cannot unpack this SPHERE file; try sph2pipe -f wav {' '.join(_converted(path))}"
     if not re.search(r"[\0-\x08\x0e-\x19]", decode(head)) or head[:2] == b"\x1f\x8b":
         return (
             "it is text, not audio. A list of recordings must be named *.scp, *.jsonl, *.json or *.yaml, "
@@ -58,5 +60,9 @@ def _needs_header(path: Path) -> str:
 
 
 def _conversion(path: Path, layout: str = "") -> str:
-    source, target = (shlex.quote(str(path.absolute()) + ending) for ending in ("", ".wav"))
+    source, target = _converted(path)
     return f"ffmpeg {layout}-i {source} -c:a pcm_s24le {target}"
+
+
+def _converted(path: Path) -> list[str]:
+    return [shlex.quote(str(path.absolute()) + ending) for ending in ("", ".wav")]
