@@ -111,3 +111,19 @@ def test_ids_and_file_names():
     turns = [Turn("a b", 0.5, 2), Turn("A", 0, 1, "u"), Turn("A", 1, 2, "u")]
     assert [turn.id for turn in with_ids(turns, "talk")] == ["a%20b-talk-0000050-0000200", "u", "u-2"]
     assert [file_name(name) for name in ("../x", "a:b c", "NUL")] == ["%2E.%2Fx", "a%3Ab%20c", "_NUL"]
+
+
+def test_each_cut_of_a_recording_keeps_the_turns_on_its_own_channels(tmp_path):
+    recording = lhotse.Recording("a", [lhotse.AudioSource("file", [0, 1, 2, 3], "a.wav")], RATE, 9 * RATE, 9.0)
+    cuts = lhotse.CutSet.from_cuts(
+        lhotse.MultiCut(
+            who, 0, 9.0, own, [lhotse.SupervisionSegment(who, "a", 1, 3, own, speaker=who)], recording=recording
+        )
+        for who, own in (("left", [0, 1]), ("right", [2, 3]))
+    )
+    cuts.to_file(tmp_path / "cuts.jsonl")
+    listed = Inputs((tmp_path / "cuts.jsonl",)).with_turns([])
+    assert {one.channels: [turn.speaker for turn in one.turns] for one in listed} == {
+        (0, 1): ["left"],
+        (2, 3): ["right"],
+    }

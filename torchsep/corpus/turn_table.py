@@ -55,7 +55,11 @@ class TurnTable:
             problem = f"no turn in {self.source} names the recording {recording.id or recording.name}"
             return replace(recording, problem=recording.problem or problem)
         rows = self.database.execute("select turn from turns where recording = ? order by start, key", found[:1])
-        turns = tuple(Turn(*json.loads(turn)) for (turn,) in rows)
+        if not (turns := _on_channels([Turn(*json.loads(turn)) for (turn,) in rows], recording.channels or ())):
+            problem = (
+                f"no turn in {self.source} lies on the channels {list(recording.channels or ())} of {recording.id}"
+            )
+            return replace(recording, problem=recording.problem or problem)
         if (count := len(speakers_of(turns))) > MAX_SPEAKERS:
             problem = f"its turns name {count} speakers, and the most is {MAX_SPEAKERS}; is each turn its own speaker?"
             return replace(recording, problem=problem)
@@ -73,10 +77,17 @@ class TurnTable:
         return None
 
 
+def _on_channels(turns: Sequence[Turn], channels: Sequence[int]) -> tuple[Turn, ...]:
+    """Those of the cuts with just these channels, or else all that may have been heard on them. None comes twice."""
+    own = [turn for turn in turns if channels and tuple(turn.channels) == tuple(channels)]
+    own = own or [turn for turn in turns if not (channels and turn.channels) or set(channels) & set(turn.channels)]
+    return tuple({(round(one.start_s, 3), round(one.end_s, 3), one.speaker, one.id): one for one in own}.values())
+
+
 def _row(listed: tuple[str, Turn]) -> tuple[bytes, float, str, str]:
     recording, turn = listed
-    key = json.dumps([round(turn.end_s, 3), turn.speaker, turn.id])
-    fields = [turn.speaker, turn.start_s, turn.end_s, turn.id, turn.details]
+    key = json.dumps([round(turn.end_s, 3), turn.speaker, turn.id, turn.channels])
+    fields = [turn.speaker, turn.start_s, turn.end_s, turn.id, turn.details, turn.channels]
     return recording.encode(errors="surrogateescape"), round(turn.start_s, 3), key, json.dumps(fields)
 
 

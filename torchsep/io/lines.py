@@ -65,3 +65,9 @@ def _open(path: Path) -> Iterator[IO[str]]:
             yield text
     except (OSError, EOFError, zlib.error) as error:
         raise InputError(f"cannot read {path}: {getattr(error, 'strerror', None) or error}") from None
+
+
+def cut_channels(cut: dict[str, Any]) -> tuple[int, ...]:
+    """One channel cannot be separated, so a cut of one names none, and stands for all of its recording's."""
+    channels = cut.get("channel")
+    return tuple(sorted(map(int, channels))) if isinstance(channels, list) and len(channels) > 1 else ()

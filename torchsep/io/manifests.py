@@ -8,7 +8,7 @@ from pathlib import Path
 from typing import Any
 
 from torchsep.errors import InputError
-from torchsep.io.lines import LHOTSE_SUFFIXES, MALFORMED, as_record, read_records, suffix_of
+from torchsep.io.lines import LHOTSE_SUFFIXES, MALFORMED, as_record, cut_channels, read_records, suffix_of
 from torchsep.io.recording import Part, Recording
 
 
@@ -91,9 +91,7 @@ def _parse_lhotse(line: Any, folder: Path) -> Recording:
     if "tracks" in entry:
         raise ValueError("mixed cuts are not supported; save their audio first")
     if "supervisions" in entry:
-        # One channel cannot be separated, so a cut of one stands for all of its recording's.
-        several = isinstance(entry["channel"], list) and len(entry["channel"]) > 1
-        entry, picked = entry["recording"], tuple(map(int, entry["channel"])) if several else ()
+        entry, picked = entry["recording"], cut_channels(entry)
     if entry.get("transforms"):
         raise ValueError("recordings with transforms are not supported; save their audio first")
     parts = []

@@ -4,12 +4,13 @@ import json
 import math
 import re
 from collections.abc import Callable, Iterator
+from dataclasses import replace
 from functools import partial
 from pathlib import Path
 from typing import Any
 
 from torchsep.errors import InputError
-from torchsep.io.lines import LHOTSE_SUFFIXES, MALFORMED, as_record, read_lines, read_records, suffix_of
+from torchsep.io.lines import LHOTSE_SUFFIXES, MALFORMED, as_record, cut_channels, read_lines, read_records, suffix_of
 from torchsep.io.turns import Turn
 
 SEGMENTS, UTT2SPK, TEXT = "segments", "utt2spk", "text"
@@ -90,10 +91,11 @@ def _parse_lhotse(entry: Any) -> list[Listed]:
     if "supervisions" not in record:
         return [(str(record["recording_id"]), _supervision(record, 0.0))]
     # A cut's supervisions count from the cut's own start.
+    channels = cut_channels(record)
     return [
         (str(record["recording"]["id"] if "recording" in record else own["recording_id"]), turn)
         for own in record["supervisions"]
-        for turn in [_supervision(own, _seconds(record["start"]))]
+        for turn in [replace(_supervision(own, _seconds(record["start"])), channels=channels)]
     ]
 
 

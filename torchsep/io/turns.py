@@ -19,6 +19,7 @@ class Turn:
     end_s: float  # infinite for one that lasts to the recording's end
     id: str | None = None  # RTTM has none
     details: dict[str, Any] = field(default_factory=dict)  # its text and the like, which are passed on
+    channels: Sequence[int] = field(default=(), compare=False)  # of its cut, if that has several
 
     def as_json(self) -> dict[str, Any]:
         return {"id": self.id, "speaker": self.speaker, "start_s": self.start_s, "end_s": self.end_s, **self.details}
