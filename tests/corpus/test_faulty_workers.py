@@ -3,7 +3,9 @@
 import os
 import subprocess
 import sys
+from functools import partial
 from pathlib import Path
+from types import SimpleNamespace
 
 import pytest
 
@@ -11,8 +13,9 @@ from tests.helpers import COMMAND, mixture, run_command, write_audio
 from torchsep import InputError, InputWarning
 from torchsep.corpus import ray_workers
 from torchsep.corpus.batching import plan
+from torchsep.corpus.dispatch import ATTEMPTS, dispatch
 from torchsep.corpus.inputs import Inputs
-from torchsep.corpus.job import Job, Settings
+from torchsep.corpus.job import Job, Outcome, Settings
 from torchsep.corpus.worker import Worker
 
 OPTIONS = ("wav.scp", "--allow-commands", "--preset", "fast", "-o", "out")
@@ -91,3 +94,38 @@ def test_a_cluster_that_starts_with_no_cores_and_gains_a_broken_node(listed, tmp
                 run.kill()
     assert run.returncode == 0 and "8 done" in said, said
     assert Path("on-bad").exists() and len(Path("out/utt2spk").read_text().splitlines()) == 8
+
+
+def test_ray_adds_no_retries_to_ours(listed):
+    listed("echo >> tries; kill -9 $PPID")
+    done = run_command(
+        "dereverb", *OPTIONS, "--ray", "local", text=True, env={**os.environ, "RAY_worker_niceness": "0"}
+    )
+    assert done.returncode == 1 and len(Path("tries").read_text()) == ATTEMPTS
+
+
+def test_a_ray_process_that_is_given_another_gpu_is_ended_and_its_task_sent_again(recording, tmp_path, monkeypatch):
+    gpus, ran = iter([[0], [1], [1], [1]]), []
+
+    def remote(function, max_calls, **needs):
+        def run(*arguments):
+            ran.append((max_calls, ended := function(*arguments)))
+            if max_calls:
+                del os.environ[ray_workers.GPUS_IN_USE]  # as in a new process
+            return ended
+
+        return SimpleNamespace(remote=run, options=lambda: SimpleNamespace(remote=lambda *a: Ended(run(*a))))
+
+    class Ended:
+        def __init__(self, result):
+            self.result = result
+
+    ray = SimpleNamespace(remote=lambda **settings: partial(remote, **settings), get_gpu_ids=lambda: next(gpus))
+    ray.wait, ray.get = lambda running, timeout: ([running[0]], []), lambda ended: ended.result
+    monkeypatch.setitem(sys.modules, "ray", ray)
+    monkeypatch.setattr(os, "environ", dict(os.environ))
+    monkeypatch.setattr(ray_workers, "process_batches", lambda job, batches: [Outcome(batches[0].recordings[0])])
+    job = Job(Settings("dereverb", "fast"), tmp_path / "out")
+    batches = list(plan(Inputs((recording,)), job, 10**9))
+    assert len(list(dispatch(2 * batches, ray_workers._Cluster(ray, job, 1)))) == 2
+    assert [(calls, ended[1] is not None) for calls, ended in ran[1:]] == [(0, True), (0, False), (1, False), (1, True)]

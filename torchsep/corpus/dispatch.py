@@ -22,8 +22,8 @@ class Pool(Protocol[Handle]):
 
     def submit(self, batches: list[Batch]) -> Handle: ...
 
-    def wait(self, running: list[Handle]) -> tuple[Handle, list[Outcome] | str]:
-        """The first task to end, with its outcomes or with why its worker was lost."""
+    def wait(self, running: list[Handle]) -> tuple[Handle, list[Outcome] | str | None]:
+        """The first task to end, with its outcomes or with why its worker was lost. None if it never began."""
 
 
 class _Task(NamedTuple):
@@ -45,6 +45,9 @@ def dispatch(work: Iterable[Batch | Outcome], pool: Pool[Handle]) -> Iterator[Ou
             return
         handle, ended = pool.wait(list(running))
         task = running.pop(handle)
+        if ended is None:
+            again.appendleft(task)
+            continue
         outcomes = _lost(task, ended) if isinstance(ended, str) else ended
         failed = {outcome.recording.name for outcome in outcomes if outcome.blames_worker and task.attempt < ATTEMPTS}
         yield from (outcome for outcome in outcomes if outcome.recording.name not in failed)

@@ -6,6 +6,7 @@ import time
 import warnings
 from collections.abc import Callable, Iterable, Iterator
 from dataclasses import replace
+from functools import partial
 from types import ModuleType
 from typing import Any
 from unittest.mock import patch
@@ -19,7 +20,7 @@ from torchsep.errors import InputError, InputWarning, describe, import_extra
 
 TASKS_PER_WORKER = 2  # those that wait tell an autoscaler to add nodes
 FEWEST_IN_FLIGHT = 4
-FAULTY = "TORCHSEP_FAULTY_PROCESS"
+GPUS_IN_USE, FAULTY = "TORCHSEP_PROCESS_GPUS", "faulty"  # a variable of each process, and what a fault sets it to
 LOOK_EVERY_S, PATIENCE_S, SHUN_S = 2.0, 10.0, 300.0
 
 _worker: Worker | None = None  # this process's own, which keeps its pipelines from task to task
@@ -50,11 +51,15 @@ class _Cluster:
 
     def __init__(self, ray: ModuleType, job: Job, workers: int | None) -> None:
         def torchsep_task(payload: bytes) -> tuple[str | None, Any]:
-            """Names its node if that is at fault. It is sent by value, for one that cannot import torchsep."""
+            """Names its node if that is at fault, and gives None if its process is unfit.
+
+            It is sent by value, for a node that cannot import torchsep.
+            """
             import ray
 
-            if os.environ.get(FAULTY):
-                os._exit(1)  # only a new process mends a stuck CUDA context, and Ray gives this task to one
+            # Only a new process mends a stuck CUDA context, or can take another GPU than its first.
+            if os.environ.setdefault(GPUS_IN_USE, gpus := str(ray.get_gpu_ids())) != gpus:
+                return None, None
             try:
                 from torchsep.corpus.ray_workers import process_batches
 
@@ -63,14 +68,16 @@ class _Cluster:
                 ended = f"a worker on {ray.util.get_node_ip_address()} failed: {type(error).__name__}: {error}"
             if not isinstance(ended, str) and not any(outcome.blames_worker for outcome in ended):
                 return None, ended
-            os.environ[FAULTY] = "1"
+            os.environ[GPUS_IN_USE] = FAULTY
             return ray.get_runtime_context().get_node_id(), ended
 
         self.ray, self.job, self.workers = ray, job, workers
         self.needs = {"CPU": 1, "GPU": 1} if job.device == "cuda" else {"CPU": 1}
-        # Without max_calls=0, Ray ends a GPU's process after each task.
-        remote = ray.remote(num_cpus=1, num_gpus=self.needs.get("GPU", 0), max_calls=0)
-        self.task, self.probe = remote(torchsep_task), remote(lambda: None)
+        # Ray's own retries would multiply ours, and repeat a batch that is too large before we split it.
+        remote = partial(ray.remote, num_cpus=1, num_gpus=self.needs.get("GPU", 0), max_retries=0)
+        # Without max_calls=0, Ray ends a GPU's process after each task. With 1, it ends one that is unfit.
+        self.task, self.probe = remote(max_calls=0)(torchsep_task), remote(max_calls=0)(lambda: None)
+        self.last_task, self.was_unfit = remote(max_calls=1)(lambda payload: torchsep_task(payload)), False
         self.shunned: dict[str, float] = {}  # faulty nodes, and until when
         self.slots: dict[str, int] = {}
         self.looked_s, self.longest_wait_s, self.has_run = -LOOK_EVERY_S, 0.0, False
@@ -86,9 +93,10 @@ class _Cluster:
         shunned = {node for node, until_s in self.shunned.items() if until_s > time.monotonic()}
         elsewhere = {"label_selector": {"ray.io/node-id": f"!in({','.join(shunned)})"}}
         options = elsewhere if shunned and self._slots().keys() - shunned else {}
-        return self.task.options(**options).remote(pickle.dumps((self.job, batches)))
+        task, self.was_unfit = self.last_task if self.was_unfit else self.task, False
+        return task.options(**options).remote(pickle.dumps((self.job, batches)))
 
-    def wait(self, running: list[Any]) -> tuple[Any, list[Outcome] | str]:
+    def wait(self, running: list[Any]) -> tuple[Any, list[Outcome] | str | None]:
         start_s = time.monotonic()
         reference = self._first_ready(running, PATIENCE_S + 5 * (self.longest_wait_s or float("inf")))
         self.longest_wait_s = max(self.longest_wait_s, time.monotonic() - start_s)
@@ -96,6 +104,7 @@ class _Cluster:
             node, ended = self.ray.get(reference)
         except self.ray.exceptions.RayError as error:
             return reference, describe(error)
+        self.was_unfit = ended is None
         if node is not None:
             self.shunned[node] = time.monotonic() + SHUN_S
         return reference, ended
