@@ -6,7 +6,6 @@ from functools import cache
 from pathlib import Path
 
 import numpy as np
-import pytest
 import soundfile
 import torch
 
@@ -97,12 +96,6 @@ def read_result(folder):
     files = [entry["file"] for entry in (result, *result.get("sources", ())) if "file" in entry]
     tracks = [soundfile.read(Path(folder, file), dtype="float32", always_2d=True)[0].T for file in files]
     return result, torch.from_numpy(np.concatenate(tracks)) if tracks else None
-
-
-def known_failure(request, reason, *parts):
-    """The test still runs, and may fail where its name has all the `parts`. docs/judge.md lists these."""
-    if all(part in request.node.name for part in parts):
-        request.applymarker(pytest.mark.xfail(reason=reason, raises=AssertionError, strict=False))
 
 
 def faults(warnings):

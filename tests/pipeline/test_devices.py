@@ -12,7 +12,6 @@ from tests.helpers import (
     azimuth_error,
     error_db,
     faults,
-    known_failure,
     mixture,
     read_result,
     scene,
@@ -28,7 +27,7 @@ from torchsep.geometry.angles import to_vectors
 SQUARE = MicArray.circular(4, 0.04)
 
 
-def test_in_a_noisy_place_a_hissing_and_a_faint_channel_are_left_out(hear, data, request):
+def test_in_a_noisy_place_a_hissing_and_a_faint_channel_are_left_out(hear, data):
     noisy = Scene.load(data / "scenes/hard/noise_5db")
     waveform = torch.tensor(noisy.mixture)
     waveform[0] = 10 ** (16 / 20) * waveform.std() * torch.randn(waveform.shape[-1])
@@ -38,7 +37,6 @@ def test_in_a_noisy_place_a_hissing_and_a_faint_channel_are_left_out(hear, data,
         "channel 0 holds only noise",
         "channel 3 is dead or nearly silent",
     ]
-    known_failure(request, "blocks of 3 s are too short in loud noise", "blocks")
     assert heard.count == 2 and sdr(heard.tracks, noisy) > 5
 
 
@@ -91,7 +89,7 @@ def test_a_talker_next_to_a_wide_array_does_not_discredit_it():
 
 def test_loud_noise_does_not_pass_for_wrapped_samples():
     for noise in (torch.randn(2, RATE), torch.rand(2, RATE) * 2 - 1, torch.sin(torch.arange(RATE) * 3.0)[None]):
-        assert torch.equal(unwrap(noise), noise)
+        assert torch.equal(unwrap(noise, RATE), noise)
 
 
 def test_a_slightly_wrong_geometry_cuts_no_holes(hear):

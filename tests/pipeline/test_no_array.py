@@ -4,7 +4,7 @@ import pytest
 import torch
 from torch.nn.functional import pad
 
-from tests.helpers import RATE, error_db, faults, mixture, read_result, scene, sdr, write_audio
+from tests.helpers import RATE, error_db, mixture, read_result, scene, sdr, write_audio
 from torchsep import InputError, InputWarning, Localizer, MicArray, Separator, TrackingSeparator, collate
 from torchsep.pipeline import talkers
 
@@ -52,9 +52,7 @@ def test_mono_on_two_channels_is_named_and_keeps_the_voice(right, hear):
     one = scene(3.0, (60.0,))
     heard = hear(one.mixture[:1] * [[1], [right]], None)
     assert (
-        heard.count == 1
-        and "just one signal" in faults(heard.said)[-1]
-        and sdr(heard.tracks, one) > sdr(one.mixture[:1], one)
+        heard.count == 1 and "just one signal" in heard.said[-1] and sdr(heard.tracks, one) > sdr(one.mixture[:1], one)
     )
 
 
@@ -94,10 +92,32 @@ def test_what_needs_an_array_says_so(cli, recording):
         lambda: Separator(None, RATE, preset="paper"),
         lambda: Separator(None, RATE)(mixture(), azimuth_deg=[60]),
         lambda: Localizer(None, RATE),
-        lambda: TrackingSeparator(None, RATE),
     ):
         with pytest.raises(InputError, match="needs an array"):
             call()
-    for options in (["--track"], ["--azimuth", 60], ["--preset", "paper"]):
+    for options in (["--azimuth", 60], ["--preset", "paper"]):
         assert "needs an array" in cli("separate", recording, *options, "-o", "out", status=1).err
     assert "--array" in cli("locate", recording, status=2).err
+
+
+def test_tracking_needs_no_array(cli, tmp_path):
+    result = TrackingSeparator(None, RATE, preset="fast")(mixture(5.0))
+    assert result.num_sources == 2 and result.azimuth_deg.isnan().all() and sdr(result.sources, scene(5.0)) > 7
+    cli(
+        "separate",
+        write_audio(tmp_path / "talk.wav", mixture(3.0)),
+        "--track",
+        "--preset",
+        "fast",
+        "--report",
+        "-o",
+        "out",
+    )
+    assert [source["track"][0]["azimuth_deg"] for source in read_result("out/talk")[0]["sources"]] == [None, None]
+
+
+def test_a_long_loop_has_the_talkers_of_its_clip_at_the_command_line(cli, tmp_path):
+    cli(
+        "separate", write_audio(tmp_path / "loop.wav", mixture(4.0)[::2].repeat(1, 11)), "--preset", "fast", "-o", "out"
+    )
+    assert read_result("out/loop")[0]["num_sources"] == 2

@@ -12,8 +12,6 @@ from tests.helpers import (
     RING,
     RING_OPTION,
     azimuth_error,
-    faults,
-    known_failure,
     mixture,
     read_result,
     scene,
@@ -88,10 +86,9 @@ def test_the_one_source_asked_for_is_the_voice(kind, snr_db, hear):
 
 @pytest.mark.parametrize("array", [RING, None], ids=["array", "none"])
 @pytest.mark.parametrize("kind", ["machine", "clatter", "babble"])
-def test_noise_alone_has_no_talkers(kind, array, hear, request):
-    known_failure(request, "a tone that breaks off leaves a thump", "quality", "machine")
+def test_noise_alone_has_no_talkers(kind, array, hear):
     heard = hear(room((-200,), kind).mixture, array)
-    assert heard.count == 0 and not heard.tracks.any() and not faults(heard.said)
+    assert heard.count == 0 and not heard.tracks.any() and len(heard.said) == 1 and "--sources" in heard.said[0]
 
 
 @pytest.mark.parametrize(

@@ -14,7 +14,6 @@ from tests.helpers import (
     RING_OPTION,
     azimuth_error,
     error_db,
-    known_failure,
     mixture,
     read_result,
     scene,
@@ -87,8 +86,7 @@ def test_dereverberation_keeps_a_time_first_layout():
     assert torch.equal(dereverberator(scene().mixture.T).T, dereverberator(mixture()))
 
 
-def test_offset_and_hum_change_little(separate, preset, request):
-    known_failure(request, "a tone that breaks off leaves a thump", "quality")
+def test_offset_and_hum_change_little(separate, preset):
     hum = sum(torch.sin(2 * torch.pi * 50 * k * TIME_S) / k for k in (1, 3))
     tracks, azimuths, *_ = separate(mixture() + 0.2 + mixture().std() * hum)
     assert azimuth_error(azimuths, plain(preset).azimuth_deg) < 1

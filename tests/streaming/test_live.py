@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 import torch
 
-from tests.helpers import RATE, RING, azimuth_error, error_db, mixture, scene, sdr
+from tests.helpers import RATE, RING, azimuth_error, error_db, mixture, run_command, scene, sdr
 from torchsep import InputError, InputWarning, StreamingSeparator
 from torchsep.evaluation.scenes import Scene, find_scenes
 
@@ -72,3 +72,16 @@ def test_a_dead_channel_is_named():
 def test_reaches_9_db_from_the_third_second(data):
     scenes = map(Scene.load, list(find_scenes([data / "scenes/ring8"]))[::2])  # one of each T60
     assert np.mean([sdr(stream(torch.from_numpy(s.mixture), [4096], s.array)[0], s, 2 * RATE) for s in scenes]) >= 9
+
+
+def test_with_no_array_talkers_are_known_by_their_sound(device):
+    tracks, last = stream(mixture(6.0).to(device), [1600], None, None)
+    assert last.num_sources == 2 and last.azimuth_deg.isnan().all() and sdr(tracks, scene(6.0), start=2 * RATE) > 7
+
+
+def test_the_command_streams_with_no_array():
+    samples = (mixture(4.0).T * 2**14).short().contiguous().numpy().tobytes()
+    done = run_command("stream", "--input-channels", 6, "--channels", "1-5", "--sources", 2, input=samples)
+    tracks = np.frombuffer(done.stdout, np.int16).reshape(-1, 2).T[:, 3840:].astype(np.float32)
+    assert b"channel 1: a talker\n" in done.stderr and sdr(tracks, scene(4.0), start=2 * RATE) > 5
+    assert b"--input-channels" in run_command("stream", input=b"").stderr

@@ -20,7 +20,7 @@ class Format(StrEnum):
 
 
 def stream(
-    array: options.Array,
+    array: options.OptionalArray = None,
     sample_rate: Annotated[int, typer.Option(help="Of the input and the output, in hertz.")] = 16000,
     sources: Annotated[int | None, typer.Option(help="Output channels; 4 or fewer if left out.")] = None,
     format: Annotated[Format, typer.Option(help="Of the interleaved samples, in and out.")] = Format.s16le,
@@ -40,19 +40,20 @@ def stream(
     from torchsep.io.pcm import PcmCodec
     from torchsep.streaming import StreamedChunk, StreamingSeparator
 
-    microphones = MicArray.load(array, allow_wide=allow_wide)
-    listed = options.parse_channels(channels) or microphones.channels
-    if listed is not None and sorted(listed) != list(range(len(microphones))) and input_channels is None:
+    microphones = None if array is None else MicArray.load(array, allow_wide=allow_wide)
+    listed = options.parse_channels(channels) or (microphones.channels if microphones else None)
+    if (count := len(microphones or listed or ()) or input_channels) is None:
+        raise InputError("raw audio does not tell its channels: give --input-channels, or --array")
+    if listed is not None and sorted(listed) != list(range(count)) and input_channels is None:
         raise InputError(f"the microphones are channels {list(listed)}: say how many there are with --input-channels")
     if channels and listed and max(listed) >= (input_channels or len(listed)):
         raise InputError(f"--channels names channel {max(listed)}, but the input has {input_channels} channels")
     device = choose_device(device)
-    separator = StreamingSeparator(MicArray(microphones.positions, listed, allow_wide=True), sample_rate, sources).to(
-        device
-    )
+    known = None if microphones is None else MicArray(microphones.positions, listed, allow_wide=True)
+    separator, picked = StreamingSeparator(known, sample_rate, sources).to(device), None if known else listed
     if sys.stdin.isatty() or sys.stdout.isatty():
         raise InputError("stream reads and writes raw audio: put it in a pipe, such as behind arecord -t raw")
-    codec, talkers = PcmCodec(format.value, input_channels or len(microphones)), 0
+    codec, talkers = PcmCodec(format.value, input_channels or count), 0
     warn(f"writing {separator.num_sources} channels of {format.value} at {sample_rate} Hz")
 
     def emit(chunk: StreamedChunk) -> None:
@@ -60,12 +61,13 @@ def stream(
         sys.stdout.buffer.write(codec.encode((chunk.linear_sources if linear else chunk.sources).cpu().numpy()))
         sys.stdout.buffer.flush()
         for index in range(talkers, chunk.num_sources):
-            warn(f"channel {index}: a talker at azimuth {float(chunk.azimuth_deg[index]):.0f} deg")
+            where = f" at azimuth {float(chunk.azimuth_deg[index]):.0f} deg" if known else ""
+            warn(f"channel {index}: a talker{where}")
         talkers = chunk.num_sources
 
     try:
         while data := os.read(sys.stdin.fileno(), 2**16):
-            emit(separator(torch.from_numpy(codec.decode(data)).to(device)))
+            emit(separator(torch.from_numpy(codec.decode(data)[list(picked) if picked else ...]).to(device)))
         emit(separator.flush())
     except BrokenPipeError:
         # The reader has had enough. Python would try the pipe once more as it exits.

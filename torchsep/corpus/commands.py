@@ -128,7 +128,7 @@ class _Separate(Command):
 
     def _build(self, sample_rate: int) -> Pipeline:
         settings, array = self.settings, _array(self.settings)
-        check_array(array, "--track" if settings.track else "--azimuth" if settings.azimuth_deg else None)
+        check_array(array, "--azimuth" if settings.azimuth_deg else None)
         separator = Separator(array, sample_rate, settings.num_sources, settings.preset)
         if settings.azimuth_deg:
             separator.check_num_sources(len(settings.azimuth_deg))
@@ -139,12 +139,14 @@ class _Separate(Command):
     def _whole(self, batch: Tensor, lengths: Tensor) -> list[Step]:
         settings = self.settings
         result = self.pipeline(batch, lengths, azimuth_deg=settings.azimuth_deg, elevation_deg=settings.elevation_deg)
-        references = [None] * len(batch) if result._reference is None else result._reference.tolist()
+        references = [[]] * len(batch) if result._references is None else result._references.tolist()
         counts = result.num_sources.tolist()
         items = zip(_described(result, batch), result.sources, result.linear_sources, references, counts, strict=True)
         return [
-            step._replace(tracks=tracks[:count], linear_tracks=linear[:count], reference=reference if count else None)
-            for step, tracks, linear, reference, count in items
+            step._replace(
+                tracks=tracks[:count], linear_tracks=linear[:count], references=own[: count + 1] if count else ()
+            )
+            for step, tracks, linear, own, count in items
         ]
 
     def _task(self, schedule: Schedule, turns: Sequence[Turn]) -> Task:

@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass, field
+from itertools import zip_longest
 from pathlib import Path
 from typing import Any
 
@@ -103,7 +104,7 @@ class DirectionWriter(Writer):
 @dataclass
 class TrackWriter(DirectionWriter):
     powers: list[Tensor] = field(default_factory=list)
-    reference: int | None = None
+    references: Sequence[int | None] = ()
 
     def finish(self, name: str, turns: Sequence[Turn], channels: Sequence[int]) -> Entry:
         result = super().finish(name, turns, channels)
@@ -113,11 +114,14 @@ class TrackWriter(DirectionWriter):
             for index, source in enumerate(result["sources"])
         ]
         result |= self._given_turns(name, turns, sources) if turns else self._found_turns(name, sources)
-        return result | {"reference_channel": None if self.reference is None else channels[self.reference]}
+        common, *own = [None if index is None else channels[index] for index in self.references] or [None]
+        for source, row in zip_longest(sources, self._kept()):
+            source["reference_channel"] = own[row] if own and row is not None else None
+        return result | {"reference_channel": common}
 
     def _take(self, step: Step, tracks: np.ndarray) -> None:
         super()._take(step, tracks)
-        self.reference = step.reference
+        self.references = step.references
         if not self.settings.turns:
             self.powers.append(frame_power(step.tracks.cpu().numpy(), self.hop_length))
         for index, track in enumerate(tracks):

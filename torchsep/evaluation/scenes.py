@@ -23,7 +23,7 @@ class Scene:
     references: np.ndarray  # (source, time)
     array: MicArray | None
     sample_rate: int
-    azimuth_deg: list[float]  # empty with no array
+    azimuth_deg: list[float]  # empty with no array, or if they are not known
     elevation_deg: list[float]
     notes: dict[str, Any] = field(default_factory=dict)
     turns_s: list[list[tuple[float, float]]] = field(default_factory=list)  # each talker's, in a conversation
@@ -36,7 +36,7 @@ class Scene:
             sources = described["sources"]
             paths = [folder / described["mixture"], *(folder / source["reference"] for source in sources)]
             array_path = None if described["array"] is None else folder / described["array"]
-            placed = sources if array_path else []
+            placed = sources if array_path and any("azimuth_deg" in source for source in sources) else []
             azimuth_deg = [float(source["azimuth_deg"]) for source in placed]
             elevation_deg = [float(source.get("elevation_deg", 0)) for source in placed]
             if not np.isfinite(azimuth_deg + elevation_deg).all():

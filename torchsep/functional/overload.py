@@ -4,7 +4,7 @@ from collections.abc import Callable
 
 import torch
 from torch import Tensor
-from torch.nn.functional import pad
+from torch.nn.functional import max_pool1d, pad
 
 from torchsep.functional.stft import istft, stft
 from torchsep.functional.support.band_blocks import swap_bands
@@ -14,7 +14,9 @@ from torchsep.functional.support.precision import full_precision
 AT_RAIL, NEAR_RAIL = 0.999, 0.8
 PILE_UP = 0.12  # samples on flat tops for each one near the rail; a tone has 0.08
 FEWEST = 6
-MOST_WRAPPED = 0.1
+MOST_WRAPPED = 0.1  # of the samples
+NEAR_A_WRAP = 40  # samples near the limit; a natural peak has fewer
+JUMP_REACH, CHANCE = 4, 0.05  # the samples that a jump makes suspect, and the share of them that seem wrapped anyway
 WINDOW_S = 0.032
 ROUNDS, STEPS = 2, 12
 LOADING = 1e-4
@@ -33,18 +35,25 @@ def clipped_samples(waveform: Tensor) -> Tensor:
     return clipped
 
 
-def unwrap(waveform: Tensor) -> Tensor:
-    """Undo integer overflow in (channel, time): a sample past one limit comes back in at the other."""
-    limit, steps = torch.stack(waveform.aminmax()).abs().max(), waveform.diff(dim=-1).abs_()
-    if not steps.numel() or steps.max() <= limit:
+def unwrap(waveform: Tensor, sample_rate: int) -> Tensor:
+    """Undo integer overflow in (channel, time): a sample past one limit comes back in at the other.
+
+    A hiss has large steps of its own, so the samples around large steps are judged by what all others say of them.
+    """
+    sizes = waveform.abs()
+    if not sizes.numel() or (sizes > NEAR_RAIL * (limit := sizes.max())).count_nonzero() < NEAR_A_WRAP:
         return waveform
-    jumps = steps > limit
-    # Loud noise has such steps too, but few that come near the whole range.
-    if not FEWEST <= jumps.count_nonzero() < MOST_WRAPPED * jumps.numel() or steps[jumps].median() < 1.5 * limit:
+    jumps = waveform.diff(dim=-1).abs_() > limit
+    if not FEWEST <= jumps.count_nonzero() < MOST_WRAPPED * jumps.numel():
         return waveform
     crossings = (waveform[:, 1:] * waveform[:, :-1] <= 0) & ~jumps
-    wrapped = _odd_since(jumps, crossings) & _odd_since(jumps.flip(-1), crossings.flip(-1)).flip(-1)
-    return waveform - 2 * limit * waveform.sign() * wrapped if wrapped.float().mean() < MOST_WRAPPED else waveform
+    between = _odd_since(jumps, crossings) & _odd_since(jumps.flip(-1), crossings.flip(-1)).flip(-1)
+    near = max_pool1d(pad(jumps, (1, 0)).to(sizes.dtype), 2 * JUMP_REACH + 1, 1, JUMP_REACH) > 0
+    suspects = between | pad(jumps, (1, 0)) | pad(jumps, (0, 1)) | near & (sizes > limit / 2)
+    undo = -2 * limit * waveform.sign()
+    likeliest = limit * _likeliest((waveform + undo * between) / limit, suspects, sample_rate)
+    wrapped = suspects & (likeliest * waveform.sign() < sizes - limit)
+    return waveform + undo * wrapped if wrapped.sum() >= max(FEWEST, CHANCE * int(suspects.sum())) else waveform
 
 
 def _odd_since(jumps: Tensor, crossings: Tensor) -> Tensor:
@@ -53,35 +62,37 @@ def _odd_since(jumps: Tensor, crossings: Tensor) -> Tensor:
     return pad((count - (count * crossings).cummax(-1)[0]) % 2 == 1, (1, 0))
 
 
-@full_precision
 def declip(waveform: Tensor, clipped: Tensor, sample_rate: int) -> Tensor:
-    """Give the `clipped` samples of (channel, time) their likeliest values, in view of all the others.
+    """Give the `clipped` samples of (channel, time) their likeliest values, which lie beyond the limit."""
+    restored = start = waveform / (peak := waveform.abs().max())
+    for _ in range(ROUNDS):
+        restored = _likeliest(restored, clipped, sample_rate)
+        restored = torch.where(restored * start.sign() < start.abs(), start, restored)
+    return torch.where(clipped, restored * peak, waveform)
 
-    The model is Gaussian: a spatial covariance for each band, learnt where nothing is clipped, times that band's
-    power, which restores more than a power for each point. Conjugate gradients maximise its likelihood, and it is then
-    fitted anew.
+
+@full_precision
+def _likeliest(waveform: Tensor, unknown: Tensor, sample_rate: int) -> Tensor:
+    """Estimate the `unknown` samples from all the others, by conjugate gradients.
+
+    The model is Gaussian: a spatial covariance for each band, learnt where nothing is unknown, times that band's
+    power, which restores more than a power for each point.
     """
-    hop = max(1, round(WINDOW_S * sample_rate / 2))
-    peak, length = waveform.abs().max(), waveform.shape[-1]
+    hop, length = max(1, round(WINDOW_S * sample_rate / 2)), waveform.shape[-1]
 
     def analyse(samples: Tensor) -> Tensor:
         return swap_bands(stft(samples, 2 * hop, hop))
 
-    restored = start = waveform / peak
-    intact = analyse(clipped.any(0, keepdim=True).to(waveform.dtype))[0, 0].real == 0
-    for _ in range(ROUNDS):
-        bands = analyse(restored)
-        powers = summed_power(bands).mean(-1, keepdim=True)
-        weights = 1 / (powers + 1e-6 * powers.mean())
-        covariance = unit_trace((bands * (weights * (intact + 0.01))) @ bands.mH)
-        precision = solve(factorise(covariance, LOADING), identity(len(waveform), bands))
+    bands, intact = analyse(waveform), analyse(unknown.any(0, keepdim=True).to(waveform.dtype))[0, 0].real == 0
+    powers = summed_power(bands).mean(-1, keepdim=True)
+    weights = 1 / (powers + 1e-6 * powers.mean())
+    covariance = unit_trace((bands * (weights * (intact + 0.01))) @ bands.mH)
+    precision = solve(factorise(covariance, LOADING), identity(len(waveform), bands))
 
-        def gradient(samples: Tensor, precision: Tensor = precision, weights: Tensor = weights) -> Tensor:
-            return istft(swap_bands((precision @ analyse(samples)) * weights), 2 * hop, hop, length) * clipped
+    def gradient(samples: Tensor) -> Tensor:
+        return istft(swap_bands((precision @ analyse(samples)) * weights), 2 * hop, hop, length) * unknown
 
-        restored = restored + _conjugate_gradients(gradient, -gradient(restored))
-        restored = torch.where(restored * start.sign() < start.abs(), start, restored)
-    return torch.where(clipped, restored * peak, waveform)
+    return waveform + _conjugate_gradients(gradient, -gradient(waveform))
 
 
 def _conjugate_gradients(apply: Callable[[Tensor], Tensor], residual: Tensor) -> Tensor:

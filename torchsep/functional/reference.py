@@ -1,4 +1,6 @@
-"""The choice of the reference microphone: the one whose sound the tracks keep."""
+"""The choice of the reference microphone: the one whose sound a track keeps."""
+
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
@@ -7,16 +9,20 @@ from torchsep.functional.support.levels import quiet_level, sounding_frames
 from torchsep.functional.support.linalg import nonzero, power
 
 
-@torch.no_grad()
-def microphone_merit(spectrum: Tensor, masks: Tensor | None = None) -> Tensor:
-    """How high all sources stand above the background in each channel of (..., channel, band, frame): (..., channel).
+class Merit(NamedTuple):
+    """Each microphone as each source's reference: (..., source, channel), from 0 up."""
 
-    The ratios are summed in decibels over the bands and over `masks` (..., source, band, frame), so a microphone
-    that is deaf to one talker or one band loses.
-    """
+    clearness: Tensor  # above the background, in decibels summed over the bands: one that is deaf to a band loses
+    odds: Tensor  # of the source's energy against the other sources'
+
+
+@torch.no_grad()
+def microphone_merit(spectrum: Tensor, masks: Tensor | None = None) -> Merit:
+    """For (..., channel, band, frame), and `masks` (..., source, band, frame) if there is more than one source."""
     powers = power(spectrum)
     quiet = quiet_level(powers, sounding_frames(powers))
     masks = torch.ones_like(powers.narrow(-3, 0, 1)) if masks is None else masks
-    heard = (powers.transpose(-3, -2) @ masks.movedim(-3, -1)).transpose(-3, -2)
+    heard = (powers.transpose(-3, -2) @ masks.square().movedim(-3, -1)).transpose(-3, -2)
     ratios = (heard / nonzero(quiet + 1e-6 * powers.mean(-1, keepdim=True))).log1p()
-    return ratios.sum((-2, -1))
+    energy = heard.sum(-2).mT
+    return Merit(ratios.sum(-2).mT, energy / nonzero(energy.sum(-2, keepdim=True) - 0.999 * energy))

@@ -9,12 +9,13 @@ from torchsep.functional.support.levels import inverse_power_weights, point_powe
 from torchsep.functional.support.linalg import nonzero
 
 VOICE_HZ = 200.0, 1000.0
+HEAVY = 3.0  # times the voices' mean power in a band. At less, a fundamental that seldom pauses would be thinned
 
 
 def rumble_gains(spectrum: Tensor, sample_rate: int, carry: Carry[Tensor] = no_carry) -> Tensor:
     """A gain for each band of (..., channel, freq, frame): (..., freq, 1).
 
-    A low band is turned down if, while the voices pause, it is louder than they are when they speak. A deep voice
+    A low band is turned down if, while the voices pause, it is much louder than they are when they speak. A deep voice
     pauses with its harmonics, and so stays whole.
     """
     bands = spectrum.shape[-2]
@@ -24,5 +25,5 @@ def rumble_gains(spectrum: Tensor, sample_rate: int, carry: Carry[Tensor] = no_c
     pauses = inverse_power_weights(voices, 1e-3)
     pauses = pauses * sounding_frames(voices).sum(-1, keepdim=True) / nonzero(pauses.sum(-1, keepdim=True))
     voice, rumble = carry(torch.cat([voices, low * pauses], -2).sum(-1, keepdim=True)).split([1, lowest], -2)
-    gains = 1 / (1 + (rumble / nonzero(voice)).clamp(max=30).square())
+    gains = 1 / (1 + (rumble / nonzero(HEAVY * voice)).clamp(max=30).square())
     return pad(gains, (0, 0, 0, bands - lowest), value=1.0).squeeze(-3)

@@ -6,10 +6,12 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from torchsep.functional.spatial_mixture import steered_shares, survey_mixture
 from torchsep.functional.support.linalg import nonzero, power, unit_columns, whiten
 from torchsep.functional.white_points import WhitePoints
 
 FADE = 0.8  # of the trust in an older signature, at each renewal
+STEPS = 1
 
 
 class Signature(NamedTuple):
@@ -34,3 +36,9 @@ def likeness(points: WhitePoints, signatures: Sequence[Signature], others: Seque
     weights = trust.unsqueeze(-1) * other_trust.unsqueeze(-2)
     chance = 1 / points.rank.clamp(min=2)
     return ((power(first.mH @ second) - chance) / (1 - chance) * weights).sum(0) / nonzero(weights.sum(0))
+
+
+def signature_masks(points: WhitePoints, signatures: Sequence[Signature]) -> Tensor:
+    """Masks (source, band, frame) of the talkers who sound so. What none of them explains is left to the noise."""
+    steering = torch.stack([signature.responses for signature in signatures], -2)
+    return survey_mixture(points, steered_shares(points, steering), STEPS)

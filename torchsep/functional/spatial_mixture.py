@@ -85,13 +85,28 @@ def direct_path_masks(points: WhitePoints, masks: Tensor, steering: Tensor, conf
 
     The prior is who has been speaking when, which keeps apart those whom their direct paths cannot tell apart.
     """
-    whitening = whiten(points.factor, identity(steering.shape[-1], steering)) * points.live
-    waves = (whitening @ unit_columns(steering.mT)).mT.unsqueeze(-1)
-    errors = STEERING_ERROR / steering.shape[-1] * whitening @ whitening.mH
-    factor = factorise(unit_trace(waves * waves.mH + errors.unsqueeze(-3)), ECHOES)
+    factor = _steered_factor(points, steering)
     log_prior = _survey_log_prior(swap_bands(masks) * points.loudness) + confidence.log()[..., None, :, None]
     shares = _assign(points.outer, factor, log_prior / 2, points.rank, points.sounding)[0]
     return swap_bands(shares) * masks.sum(-3, keepdim=True)
+
+
+@full_precision
+def steered_shares(points: WhitePoints, steering: Tensor) -> Tensor:
+    """Masks from steering vectors alone. A point that fits none of them better than the background is nobody's."""
+    factor, score = _steered_factor(points, pad(steering, (0, 0, 0, 1))), points.quiet.new_zeros(())
+    for _ in range(2):
+        shares = _assign(points.outer, factor, score, points.rank, points.sounding)[0]
+        score = _survey_log_prior(shares * points.loudness)
+    return swap_bands(shares).narrow(-3, 0, steering.shape[-2])
+
+
+def _steered_factor(points: WhitePoints, steering: Tensor) -> Tensor:
+    """Of the covariances of sources that are their `steering` vectors. A vector of zeros gives the background's."""
+    whitening = whiten(points.factor, identity(steering.shape[-1], steering)) * points.live
+    waves = (whitening @ unit_columns(steering.mT)).mT.unsqueeze(-1)
+    errors = STEERING_ERROR / steering.shape[-1] * whitening @ whitening.mH
+    return factorise(unit_trace(waves * waves.mH + errors.unsqueeze(-3) * waves.any(-2, keepdim=True)), ECHOES)
 
 
 def _survey_log_prior(classes: Tensor) -> Tensor:

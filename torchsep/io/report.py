@@ -87,8 +87,9 @@ def _table(result: dict[str, Any]) -> str:
 def _directions(result: dict[str, Any], duration_s: float) -> list[str]:
     if (positions := result["settings"]["microphones"]) is None:
         text = "There are none, since no array was given: <code>--array</code> says where the microphones are."
-        if result["reference_channel"] is not None:
-            text += f" The tracks sound as channel {result['reference_channel']} hears the talkers."
+        for name, source in zip(_names(result), result["sources"], strict=True):
+            if (channel := source.get("reference_channel", result["reference_channel"])) is not None:
+                text += f" {escape(name)} sounds as at channel {channel}."
         return [f"<p>{text}</p>"]
     figure = new_figure(4.6, 4.2)
     draw_array(figure.add_subplot(projection="polar"), np.array(positions), result["channels"], result["sources"])

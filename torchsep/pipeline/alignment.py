@@ -48,10 +48,21 @@ def find_offsets(pipeline: Pipeline, excerpts: Sequence[Excerpt], item: Sequence
     """The groups of channels that are out of step, each with a warning."""
     if not excerpts:
         return []
-    left = (
-        torch.stack([band_energy(excerpt.phases).any(-1) for excerpt in excerpts]).any(0).nonzero().flatten().tolist()
-    )
-    acoustic_s = _acoustic_s(pipeline, item)
+    live = torch.stack([band_energy(one.phases).any(-1) for one in excerpts]).any(0).nonzero().flatten().tolist()
+    anchor, offsets = _behind_the_first(pipeline, excerpts, live, _acoustic_s(pipeline, item))
+    largest = max((offset.channels for offset in offsets), key=len, default=[])
+    if len(largest) > 1 and len(moved_channels(offsets)) == len(live) - 1:
+        # The odd one out is moved, and not all the others.
+        live.sort(key=lambda channel: channel not in largest)
+        anchor, offsets = _behind_the_first(pipeline, excerpts, live, _acoustic_s(pipeline, item))
+    for offset in offsets:
+        _warn(pipeline, offset, anchor, item)
+    return offsets
+
+
+def _behind_the_first(
+    pipeline: Pipeline, excerpts: Sequence[Excerpt], left: list[int], acoustic_s: float
+) -> tuple[int, list[Offset]]:
     # The anchor is the first channel that shares anything with another.
     for _ in range(min(3, len(left) - 1)):
         anchor, *left = left
@@ -59,7 +70,7 @@ def find_offsets(pipeline: Pipeline, excerpts: Sequence[Excerpt], item: Sequence
         if (timing.clarity > CLEAR).any():
             break
     else:
-        return []
+        return 0, []
     rows = {channel: row for row, channel in enumerate(left)}
     left, offsets = _out_of_step(left, timing), []
     while left:
@@ -68,12 +79,17 @@ def find_offsets(pipeline: Pipeline, excerpts: Sequence[Excerpt], item: Sequence
         group = [leader, *(channel for channel in others if channel not in left)]
         own = Timing(*(values[[rows[channel] for channel in group]] for values in timing))
         offsets.append(_offset(pipeline, group, own))
-        _warn(pipeline, offsets[-1], anchor, item)
-    return offsets
+    return anchor, offsets
 
 
 def moved_channels(offsets: Sequence[Offset]) -> list[int]:
     return [channel for offset in offsets for channel in offset.channels]
+
+
+def undoing(offsets: Sequence[Offset], references: Sequence[int | None]) -> list[Offset]:
+    """Offsets for tracks, which move each back to where its reference microphone was."""
+    rows = ([row for row, channel in enumerate(references) if channel in offset.channels] for offset in offsets)
+    return [Offset(own, -one.delay_s, -one.drift) for own, one in zip(rows, offsets, strict=True) if own]
 
 
 def align(waveform: Tensor, offsets: Sequence[Offset], sample_rate: int, span: range, start: int = 0) -> Tensor:

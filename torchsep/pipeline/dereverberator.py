@@ -28,6 +28,6 @@ class Dereverberator(Pipeline):
     def forward(self, waveform: Any, lengths: Any = None, *, weights: Tensor | None = None) -> Tensor:
         """(..., channel, time) to the same shape. `lengths` and `weights` are those of `Separator.forward`."""
         channels = as_waveform(waveform, self.device)
-        spectra, gain, _ = prepare(self, channels, lengths, weights)
+        spectra, gain, *_ = prepare(self, channels, lengths, weights)
         dry = self.stft.inverse(spectra.dry, channels.shape[-1]) * gain
         return dry.mT if is_time_first(waveform.shape) else dry.view(waveform.shape)

@@ -51,9 +51,13 @@ NO_CARRIES = Carries()
 
 
 def extract(
-    pipeline: TalkerPipeline, spectra: Spectra, proposal: Proposal, carries: Carries = NO_CARRIES
+    pipeline: TalkerPipeline,
+    spectra: Spectra,
+    proposal: Proposal,
+    references: Tensor | None,
+    carries: Carries = NO_CARRIES,
 ) -> tuple[Tensor, Tensor]:
-    """The talkers' spectra, linear and post-filtered."""
+    """The talkers' spectra, linear and post-filtered. `references` are as `Proposal.references` gives them."""
     spectrum, dry = spectra.reverberant, spectra.dry
     masks, outputs = proposal.masks, proposal.outputs
     steering = _steering(pipeline, spectrum, proposal, carries.energy)
@@ -62,20 +66,19 @@ def extract(
         if pipeline.beamformer is None:
             return linear.narrow(-3, 0, outputs), filtered.narrow(-3, 0, outputs)
         masks = initial_masks(linear, filtered)
-    assert pipeline.beamformer is not None and proposal.reference is not None
+    assert pipeline.beamformer is not None and references is not None
     shortcuts = Shortcuts(pipeline.check_input)
     if pipeline.mixture is not None and not proposal.masks_are_final:
         masks = pipeline.mixture(dry, masks)
 
-    masks, worth = masks.narrow(-3, 0, outputs), None
-    trusted = masks
-    if proposal.voices is not None and not shortcuts.surely(proposal.voices > 1):
-        worth = _worth(pipeline, spectra, proposal.voices)
-        dry = dry if worth is None else blend(spectrum, dry, worth)
+    masks = trusted = masks.narrow(-3, 0, outputs)
+    worth = None if proposal.voices is None else _worth(pipeline, spectra, proposal.voices)
+    dry = dry if worth is None or shortcuts.surely(worth == 1) else blend(spectrum, dry, worth)
+    if proposal.voices is not None:
         trusted = masks * torch.where(proposal.voices > 1, 1.0, LONE_TRUST)[..., None, None, None]
     # One microphone is the reference. A sum of all would cancel the bands where the geometry is a little off.
-    is_reference = torch.arange(dry.shape[-3], device=dry.device) == proposal.reference.unsqueeze(-1)
-    steering = steering.narrow(-1, 0, outputs) * is_reference[..., None, :, None]
+    is_reference = torch.arange(dry.shape[-3], device=dry.device).unsqueeze(-1) == references[..., None, 1:]
+    steering = steering.narrow(-1, 0, outputs) * is_reference.unsqueeze(-3)
     steering = steering / rumble_gains(dry, pipeline.sample_rate, carries.rumble).unsqueeze(-1)
     # A beam need cancel only those who speak during a turn, so it copes with more speakers than microphones.
     stress = None if proposal.activity is None else proposal.activity + OUT_OF_TURN
@@ -147,15 +150,15 @@ def _leak_gain(tracks: Tensor, masks: Tensor) -> Tensor:
 def _worth(pipeline: TalkerPipeline, spectra: Spectra, voices: Tensor) -> Tensor | None:
     """How much of the prediction to subtract; None for all of it.
 
-    In a short clip of a dry or noisy place, it takes more of a voice than of the room. Several talkers need all of
-    it nonetheless, since the beamformer cannot cancel a reverberant one.
+    In a dry or noisy place, it takes more of a voice than of the room. Several talkers need it twice as soon, since
+    the beamformer cannot cancel a reverberant one.
     """
     mclp = pipeline.mclp
     if not isinstance(mclp, MCLP):
         return None
     taps = affordable_taps(mclp.taps, mclp.coefficients, spectra.dry.shape[-3])
     worth = prediction_worth(spectra.reverberant, spectra.dry, pipeline.sample_rate, taps, mclp.frames_per_coefficient)
-    return torch.where(voices[..., None, None, None] <= 1, worth, 1.0)
+    return (worth * voices.clamp(1, 2)[..., None, None, None]).clamp(max=1)
 
 
 def _steering(pipeline: TalkerPipeline, spectrum: Tensor, proposal: Proposal, carry: Carry[Tensor]) -> Tensor:

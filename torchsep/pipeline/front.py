@@ -9,11 +9,13 @@ from torch import Tensor
 from torch.nn.functional import pad
 
 from torchsep.errors import InputError
+from torchsep.functional.changes import Change, mended
 from torchsep.functional.gaps import fill_gaps
 from torchsep.functional.stft import pad_to_frames
 from torchsep.functional.timing import take_excerpt
-from torchsep.pipeline.alignment import align, excerpt_spans, find_offsets, moved_channels
+from torchsep.pipeline.alignment import EXCERPT_S, Offset, align, excerpt_spans, find_offsets, moved_channels
 from torchsep.pipeline.base import Pipeline
+from torchsep.pipeline.changes import failed_within, watched
 from torchsep.pipeline.entry import check_finite, check_lengths, normalise
 from torchsep.pipeline.health import channel_signs
 from torchsep.pipeline.overload import intact_frames, repair_overload
@@ -36,27 +38,30 @@ class Spectra(NamedTuple):
 class Prepared(NamedTuple):
     spectra: Spectra  # at a standard level
     gain: Tensor  # (..., 1, time): restores the input's level
-    retimed: Tensor | None  # (..., channel): true where a channel was out of step
+    retimed: Tensor  # (..., channel): true where a channel was out of step
+    offsets: dict[tuple[int, ...], list[Offset]]  # by how much, for each item
 
 
 def prepare(pipeline: Pipeline, waveform: Tensor, lengths: Any, weights: Tensor | None = None) -> Prepared:
     lengths = check_lengths(waveform, lengths, pipeline.check_input)
     if pipeline.check_input:
         _check_weights(weights)
-        spectra, gain, retimed = _repaired(pipeline, waveform, lengths)
+        prepared = _repaired(pipeline, waveform, lengths)
     else:
         waveform, gain = normalise(waveform, lengths)
         spectrum = pipeline.stft(waveform)
-        spectra, retimed = Spectra(spectrum, spectrum), None
-    if pipeline.mclp is not None:
-        arguments = () if weights is None else (weights,)
-        spectra = spectra._replace(dry=pipeline.mclp(spectra.reverberant, *arguments))
-    return Prepared(spectra, gain, retimed)
+        prepared = Prepared(Spectra(spectrum, spectrum), gain, waveform.new_zeros(waveform.shape[:-1]).bool(), {})
+    if pipeline.mclp is None:
+        return prepared
+    dry = pipeline.mclp(prepared.spectra.reverberant, *(() if weights is None else (weights,)))
+    return prepared._replace(spectra=prepared.spectra._replace(dry=dry))
 
 
 def _repaired(pipeline: Pipeline, waveform: Tensor, lengths: Tensor | None) -> Prepared:
     rate, hop = pipeline.sample_rate, pipeline.stft.hop_length
     retimed = waveform.new_zeros(waveform.shape[:-1], dtype=torch.bool)
+    failed = torch.zeros_like(retimed)
+    out_of_step: dict[tuple[int, ...], list[Offset]] = {}
     damaged: dict[tuple[int, ...], Tensor] = {}
 
     def without_overload(samples: Tensor, item: tuple[int, ...]) -> Tensor:
@@ -67,26 +72,33 @@ def _repaired(pipeline: Pipeline, waveform: Tensor, lengths: Tensor | None) -> P
             damaged[item] = intact_frames(pad_to_frames(damage, pipeline.stft.window_length, hop), pipeline.stft)
         return repaired
 
+    def unchanged(samples: Tensor, item: tuple[int, ...]) -> Tensor:
+        changes = list[Change]()
+        list(watched(pipeline, samples.split(round(EXCERPT_S * rate), -1), changes, item))
+        failed[item][failed_within(changes, 0, samples.shape[-1])] = True
+        return mended(samples, changes)
+
     def in_step(samples: Tensor, item: tuple[int, ...]) -> Tensor:
         spans = [(span.start // hop, len(span) // hop) for span in excerpt_spans(samples.shape[-1], rate)]
         excerpts = [
             take_excerpt(spectrum[item].narrow(-1, *span), rate, span[0] * hop / rate, hop / rate) for span in spans
         ]
-        offsets = find_offsets(pipeline, excerpts, item)
+        offsets = out_of_step[item] = find_offsets(pipeline, excerpts, item)
         retimed[item][moved_channels(offsets)] = True
         return align(samples, offsets, rate, range(samples.shape[-1])) if offsets else samples
 
     waveform, gain = normalise(_each_item(without_overload, waveform, lengths), lengths)
-    spectrum, whole = pipeline.stft(waveform), None
-    if (aligned := _each_item(in_step, waveform, lengths)) is not waveform:
+    steady = _each_item(unchanged, waveform, lengths)
+    spectrum, whole = pipeline.stft(steady), None
+    if (aligned := _each_item(in_step, steady, lengths)) is not waveform:
         items = zip(*map(fill_gaps, pipeline.stft(aligned).reshape(-1, *spectrum.shape[-3:])), strict=True)
         spectrum, whole = (torch.stack(parts).view(*waveform.shape[:-2], *parts[0].shape) for parts in items)
-    signs = channel_signs(pipeline, spectrum)
+    signs = channel_signs(pipeline, spectrum, failed)
     spectrum = spectrum if (signs == 1).all() else spectrum * signs[..., None, None]
     intact = retimed.new_ones(*waveform.shape[:-2], spectrum.shape[-1])
     for item, frames in damaged.items():
         intact[item][: len(frames)] = frames
-    return Prepared(Spectra(spectrum, spectrum, whole, intact if damaged else None), gain, retimed)
+    return Prepared(Spectra(spectrum, spectrum, whole, intact if damaged else None), gain, retimed, out_of_step)
 
 
 def _each_item(repair: Callable[[Tensor, tuple[int, ...]], Tensor], waveform: Tensor, lengths: Tensor | None) -> Tensor:

@@ -18,8 +18,11 @@ CHANCE = 5.0  # overlapping frames alone double the coherence of unrelated chann
 REVERSED, SAME = -0.6, 0.9999
 
 
-def channel_signs(pipeline: Pipeline, spectrum: Tensor) -> Tensor:
-    """What to multiply each channel (..., channel) by: 0 if it is faulty, -1 if reversed, else 1. It warns of both."""
+def channel_signs(pipeline: Pipeline, spectrum: Tensor, failed: Tensor) -> Tensor:
+    """What to multiply each channel (..., channel) by: 0 if it is faulty, -1 if reversed, else 1.
+
+    It warns of both, but for those that are known to have `failed`.
+    """
     first, last = (round(2 * hz / pipeline.sample_rate * (spectrum.shape[-2] - 1)) for hz in BAND_HZ)
     bands = spectrum.detach()[..., first : last + 1, :]
     covariances = covariance(bands)
@@ -28,10 +31,10 @@ def channel_signs(pipeline: Pipeline, spectrum: Tensor) -> Tensor:
     coherence = covariances / spread.unsqueeze(-1) / spread.unsqueeze(-2)
     level = energy.sum(-2)
 
-    dead = _is_dead(level)
+    dead = _is_dead(level) | failed
     unrelated = _is_unrelated(coherence, power(swap_bands(bands)) / nonzero(energy).unsqueeze(-1), level) & ~dead
     names = None if pipeline.array is None else pipeline.array.channels
-    warn_of_channels(dead, "channel {} is dead or nearly silent, and is left out", names)
+    warn_of_channels(dead & ~failed, "channel {} is dead or nearly silent, and is left out", names)
     warn_of_channels(unrelated, "channel {} holds only noise, and is left out", names)
     if isinstance(pipeline, TalkerPipeline):
         text = "the channels hold just one signal, as in a mono recording, so talkers cannot be told apart"

@@ -2,10 +2,13 @@
 
 from typing import NamedTuple
 
+import torch
 from torch import Tensor
 
-from torchsep.functional.reference import microphone_merit
+from torchsep.functional.reference import Merit, microphone_merit
 from torchsep.functional.survey import Survey
+
+OWN_ODDS = 10.0  # and as many times those on any channel that is in step
 
 
 class Proposal(NamedTuple):
@@ -15,7 +18,7 @@ class Proposal(NamedTuple):
     heard: Tensor  # (..., source); false for a slot that has no talker
     num_sources: Tensor
     outputs: int
-    merit: Tensor | None = None  # (..., channel), from 0 up: as the reference; the paper's system has none
+    merit: Merit | None = None  # the paper's system has no reference microphone
     masks: Tensor | None = None  # (..., source, freq, frame); if left out, they come from the directions
     masks_are_final: bool = False  # else the mixture model refines them
     voices: Tensor | None = None  # (...): how many the search heard, with or without a track
@@ -26,17 +29,23 @@ class Proposal(NamedTuple):
     @classmethod
     def of_masks(cls, survey: Survey, masks: Tensor, directions: Tensor, heard: Tensor) -> "Proposal":
         """A track for each of `masks`, which lie on the survey."""
-        merit = microphone_merit(survey.spectrum, masks)
-        merit = merit.new_zeros(survey.input_shape[:-2]).index_copy(-1, survey.channels, merit)
-        return cls(directions, heard, heard.sum(-1), heard.shape[-1], merit, survey.spread(masks))
+        clearness, odds = (
+            x.new_zeros(*heard.shape, survey.input_shape[-3]).index_copy(-1, survey.channels, x)
+            for x in microphone_merit(survey.spectrum, masks)
+        )
+        return cls(directions, heard, heard.sum(-1), heard.shape[-1], Merit(clearness, odds), survey.spread(masks))
 
-    @property
-    def reference(self) -> Tensor | None:
-        """The reference microphone (...)."""
-        return None if self.merit is None else self.merit.argmax(-1)
+    def references(self, retimed: Tensor) -> Tensor | None:
+        """(..., 1 + output): the best microphone for all talkers together, and then each one's own.
 
-    def avoiding(self, retimed: Tensor | None) -> "Proposal":
-        """A channel that was moved in time is the last choice, so that tracks keep the first channel's timing."""
-        if self.merit is None or retimed is None:
-            return self
-        return self._replace(merit=self.merit * (1 - 0.999 * retimed))
+        An array's microphones hear alike, so its tracks share one. So that tracks share a clock, a channel that was
+        `retimed` (..., channel) is the last choice, unless it holds one talker alone.
+        """
+        if self.merit is None:
+            return None
+        (clearness, odds), moved = self.merit, retimed.unsqueeze(-2)
+        is_own = odds > OWN_ODDS * torch.where(moved, 0, odds).amax(-1, keepdim=True).clamp(min=1)
+        common = torch.where(moved, 1e-3 * clearness, clearness).sum(-2, keepdim=True).argmax(-1)
+        own = torch.where(moved & ~is_own, 1e-3 * clearness, clearness).argmax(-1)
+        is_unplaced = self.directions.narrow(-2, 0, self.outputs).isnan().any(-1)
+        return torch.cat([common, torch.where(is_unplaced, own, common)], -1)

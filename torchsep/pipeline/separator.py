@@ -1,5 +1,6 @@
 """The whole system: one dry track for each talker."""
 
+from collections.abc import Mapping, Sequence
 from typing import Any, NamedTuple
 
 from torch import Tensor
@@ -9,6 +10,7 @@ from torchsep.errors import InputError
 from torchsep.functional.support.precision import full_precision
 from torchsep.geometry import MicArray
 from torchsep.geometry.angles import to_angles
+from torchsep.pipeline.alignment import Offset, align, undoing
 from torchsep.pipeline.base import TalkerPipeline, check_array
 from torchsep.pipeline.confidence import WithConfidence
 from torchsep.pipeline.directions import check_aims
@@ -37,7 +39,7 @@ class Separation(_Separation, WithConfidence):
     `confidence` (..., source) gives the chance that each track is a talker.
     """
 
-    _reference: Tensor | None = None  # (...): the reference microphone, for result.json
+    _references: Tensor | None = None  # as `Proposal.references` gives them, for result.json
 
 
 class Separator(TalkerPipeline):
@@ -106,7 +108,7 @@ class Separator(TalkerPipeline):
             raise InputError("elevation_deg needs azimuth_deg too")
         waveform = as_microphones(waveform, self.array, self.device)
         pipeline, counts = with_positions(self, waveform, positions), check_counts(self, waveform, num_sources)
-        spectra, gain, retimed = prepare(pipeline, waveform, lengths, weights)
+        spectra, gain, retimed, offsets = prepare(pipeline, waveform, lengths, weights)
         aims = None if azimuth_deg is None else check_aims(pipeline, spectra.dry, azimuth_deg, elevation_deg)
         if activity is not None:
             proposal = guided_talkers(pipeline, spectra.dry, check_activity(pipeline, spectra.dry, activity))
@@ -119,10 +121,24 @@ class Separator(TalkerPipeline):
                 warn_of_empty_directions(~proposal.heard, aims.azimuth_deg)
         else:
             proposal = find_talkers(pipeline, spectra, *counts)
-        proposal = proposal.avoiding(retimed)
-        tracks = extract(pipeline, spectra, proposal)
-        linear, sources = (self.stft.inverse(spectrum, waveform.shape[-1]) * gain for spectrum in tracks)
+        references = proposal.references(retimed)
+        tracks = extract(pipeline, spectra, proposal, references)
+        linear, sources = (self.stft.inverse(spectrum, waveform.shape[-1]) for spectrum in tracks)
+        if references is not None:
+            linear, sources = (_on_own_clocks(x, references, offsets, self.sample_rate) for x in (linear, sources))
+        linear, sources = linear * gain, sources * gain
         angles = to_angles(proposal.directions.narrow(-2, 0, proposal.outputs))
         result = Separation(sources, linear, *angles, proposal.num_sources)._with_confidence(proposal.confidence)
-        result._reference = proposal.reference
+        result._references = references
         return result
+
+
+def _on_own_clocks(
+    tracks: Tensor, references: Tensor, offsets: Mapping[tuple[int, ...], Sequence[Offset]], sample_rate: int
+) -> Tensor:
+    """Each track keeps the timing that its reference microphone has in the input."""
+    for item, own in offsets.items():
+        if back := undoing(own, references[item][1:].tolist()):
+            tracks = tracks.clone()
+            tracks[item] = align(tracks[item], back, sample_rate, range(tracks.shape[-1]))
+    return tracks

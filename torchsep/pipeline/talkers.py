@@ -33,7 +33,7 @@ def find_talkers(
         warn_of_geometry(found.misfit > 0)
         warn_of_items(proposal.num_sources > microphones(spectra.dry), CROWDED)
         if num_sources is None:
-            warn_of_count(proposal.num_sources, found.candidates.near_miss)
+            warn_of_count(proposal.num_sources, found.candidates.near_miss, microphones(spectra.dry) > 0)
     return proposal
 
 
@@ -82,8 +82,10 @@ def _members(found: Search, slots: Tensor, heard: Tensor) -> Tensor:
     return (chosen & heard.unsqueeze(-1)).to(found.directions.dtype)
 
 
-def warn_of_count(count: Tensor, near_miss: Tensor) -> None:
+def warn_of_count(count: Tensor, near_miss: Tensor, has_sound: Tensor) -> None:
     limit = f"the count stops at {MAX_COUNTED_SOURCES}; if there are more talkers, give their number"
     doubt = "another talker may be present; if you know how many there are, give --sources (in Python, num_sources)"
+    nobody = "there is sound, but no talker was found; if somebody speaks, give --sources (in Python, num_sources)"
     warn_of_items(count >= MAX_COUNTED_SOURCES, limit)
     warn_of_items(near_miss, doubt)
+    warn_of_items(has_sound & (count == 0) & ~near_miss, nobody)

@@ -1,12 +1,14 @@
-"""Aligns the channels of a recording of any length. It is read twice: to measure, and to correct."""
+"""Mends and aligns the channels of a recording of any length. It is read twice: to measure, and to correct."""
 
 import math
 from collections.abc import Callable, Iterable, Iterator, Sequence
+from itertools import islice
 
 import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
+from torchsep.functional.changes import Change, mended
 from torchsep.functional.retiming import HALF_WIDTH
 from torchsep.functional.support.precision import full_precision
 from torchsep.functional.timing import Excerpt, take_excerpt
@@ -18,8 +20,10 @@ from torchsep.pipeline.alignment import (
     align,
     find_offsets,
     moved_channels,
+    undoing,
 )
 from torchsep.pipeline.base import Pipeline
+from torchsep.pipeline.changes import watched
 from torchsep.pipeline.entry import check_finite, normalise
 from torchsep.streaming.engine import Engine, Step
 from torchsep.streaming.tasks import Task
@@ -27,27 +31,66 @@ from torchsep.streaming.tasks import Task
 
 def run_in_step(task: Task, read: Callable[[], Iterable[Tensor]]) -> Iterator[Step]:
     """Run a task on aligned channels. `read` gives the recording's blocks (channel, time) from the start."""
-    pipeline = task.pipeline
-    offsets = _offsets(pipeline, read()) if pipeline.check_input else []
+    pipeline, changes = task.pipeline, list[Change]()
+    if not pipeline.check_input:
+        return Engine(task).run(read())
+    length, task.changes = round(EXCERPT_S * pipeline.sample_rate), changes
+    excerpts = _excerpts(pipeline, watched(pipeline, _pieces(read(), length), changes), length)
+    if changes:
+        excerpts = _excerpts(pipeline, _pieces(_mended(read(), changes), length), length)
+    offsets, blocks = find_offsets(pipeline, excerpts), _mended(read(), changes) if changes else read()
     task.retimed = moved_channels(offsets)
-    return Engine(task).run(_aligned(read(), offsets, pipeline.sample_rate) if offsets else read())
+    if not offsets:
+        return Engine(task).run(blocks)
+    steps = Engine(task).run(_aligned(blocks, offsets, pipeline.sample_rate))
+    return steps if pipeline.array is not None else _on_own_clocks(steps, offsets, pipeline.sample_rate)
+
+
+def _on_own_clocks(steps: Iterator[Step], offsets: Sequence[Offset], sample_rate: int) -> Iterator[Step]:
+    """Each track keeps the timing that its reference microphone has in the input. Steps outlast any offset."""
+    before, now, start = list[Step](), next(steps, None), 0
+    while now is not None:
+        after, span = list(islice(steps, 1)), range(start, start + now.tracks.shape[-1])
+        moved = now
+        if back := undoing(offsets, now.references[1:]):
+            first = start - sum(step.tracks.shape[-1] for step in before)
+            tracks, linear = (
+                align(
+                    torch.cat([pad(x, (0, 0, 0, len(now.tracks) - len(x))) for x in parts], -1),
+                    back,
+                    sample_rate,
+                    span,
+                    first,
+                )
+                for parts in zip(*(step[:2] for step in (*before, now, *after)), strict=True)
+            )
+            moved = now._replace(tracks=tracks, linear_tracks=linear)
+        yield moved
+        before, now, start = [now], after[0] if after else None, span.stop
 
 
 @full_precision
 @torch.no_grad()
-def _offsets(pipeline: Pipeline, blocks: Iterable[Tensor]) -> list[Offset]:
+def _excerpts(pipeline: Pipeline, pieces: Iterable[Tensor], length: int) -> list[Excerpt]:
     """A header may not tell the length, so every second excerpt is dropped whenever there are too many."""
     rate, excerpts, stride = pipeline.sample_rate, list[Excerpt](), 1
-    length = round(EXCERPT_S * rate)
-    for index, waveform in enumerate(_pieces(blocks, length)):
+    for index, waveform in enumerate(pieces):
+        check_finite(waveform, index * length)
         if index % stride or waveform.shape[-1] < SHORTEST_S * rate:
             continue
-        check_finite(waveform, index * length)
         spectrum = pipeline.stft(pad(normalise(waveform, None).waveform, (0, length - waveform.shape[-1])))
         excerpts.append(take_excerpt(spectrum, rate, index * length / rate, pipeline.stft.hop_length / rate))
         if len(excerpts) > MOST_EXCERPTS:
             excerpts, stride = excerpts[::2], 2 * stride
-    return find_offsets(pipeline, excerpts)
+    return excerpts
+
+
+def _mended(blocks: Iterable[Tensor], changes: Sequence[Change]) -> Iterator[Tensor]:
+    held, done, reach = list[Tensor](), 0, sum(change.skipped for change in changes) + 1
+    for block in blocks:
+        joined, done = torch.cat([*held, block], -1), done + block.shape[-1]
+        yield mended(joined, changes, done - joined.shape[-1])[:, -block.shape[-1] :]
+        held = [joined[:, -reach:]]
 
 
 def _pieces(blocks: Iterable[Tensor], length: int) -> Iterator[Tensor]:

@@ -13,7 +13,7 @@ from torchsep.pipeline.front import Spectra
 from torchsep.pipeline.overload import Overload, intact_frames, repair_overload
 from torchsep.streaming.frames import SampleQueue, Synthesiser
 from torchsep.streaming.history import History
-from torchsep.streaming.tasks import Rows, Task, Window
+from torchsep.streaming.tasks import ALL, Rows, Task, Window
 
 
 class Step(NamedTuple):
@@ -24,7 +24,7 @@ class Step(NamedTuple):
     directions: Tensor  # (talker, 3)
     time_s: float  # of the block's middle
     energies: Sequence[float] = ()  # how much has been heard of each talker, where some may have to go
-    reference: int | None = None  # the reference microphone
+    references: Sequence[int | None] = ()  # the reference microphone of all talkers together, and then of each
     confidences: Sequence[float] = ()  # NaN or left out where the judge did not choose the talkers
 
 
@@ -98,11 +98,13 @@ class Engine:
         else:
             refit = self.steps % self.schedule.refit_every == 0 and self.task.needs(block)
             if new_frames:
-                self.history.append(new, intact, block.stop + ahead, refit)
+                self.history.append(new, intact, block.stop + ahead, refit, self.task.changes)
             # The last block may be short, and then makes up for it with more of the past.
             span = self.context + max(frames + ahead, self.block + self.lookahead)
-            window = Window(self.history.recent(span), self._searched(ahead), middle_s, self.history.numbers[-span:])
-            rows = self.task.process(window)
+            spectra, past = (self.history.recent(span + more) for more in (0, self.listen))
+            rows = self.task.process(
+                Window(spectra, self._searched(ahead), past, middle_s, self.history.numbers[-span:])
+            )
             self.steps += 1
         self.frames_out, self.frames_ahead = block.stop, ahead
         linear, tracks = (
@@ -112,7 +114,8 @@ class Engine:
         linear, tracks = (x[:, : self.queue.received - self.samples_out] for x in (linear, tracks))
         self.samples_out += tracks.shape[-1]
         energies, confidences = [one.energy for one in self.task.talkers], [one.confidence for one in self.task.talkers]
-        return Step(tracks, linear, self.task.directions(tracks), middle_s, energies, self.task.reference, confidences)
+        references = [self.task.references.get(row) for row in (ALL, *range(len(tracks)))]
+        return Step(tracks, linear, self.task.directions(tracks), middle_s, energies, references, confidences)
 
     def _searched(self, ahead: int) -> Spectra | None:
         if self.steps % self.task.listen_every:

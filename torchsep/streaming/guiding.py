@@ -6,7 +6,6 @@ import torch
 from torch import Tensor
 
 from torchsep.pipeline.base import TalkerPipeline
-from torchsep.pipeline.extraction import extract
 from torchsep.pipeline.turns import MARGIN_S, guided_talkers
 from torchsep.streaming.memory import Memory
 from torchsep.streaming.schedule import Schedule
@@ -42,10 +41,10 @@ class Guiding(Task):
         speaking = (frames >= self.starts[near, None]) & (frames <= self.ends[near, None])
         speakers, rows = self.speakers[near].unique(return_inverse=True)
         activity = torch.zeros(len(speakers), len(frames)).index_add(0, rows, speaking.float()).clamp(max=1)
-        proposal = self._with_held_reference(guided_talkers(self.pipeline, dry, activity.to(dry.real)), dry)
+        proposal = guided_talkers(self.pipeline, dry, activity.to(dry.real))
         self.heard_from[speakers] += proposal.directions.to(activity) * activity.sum(-1, keepdim=True)
         carries = self.memory.step(speakers.tolist(), proposal.directions)
-        return Rows(*extract(self.pipeline, window.spectra, proposal, carries), speakers.tolist(), self.count)
+        return Rows(*self._extract(window, proposal, speakers.tolist(), carries), speakers.tolist(), self.count)
 
     def skip(self, channels: int) -> int:
         return self.count

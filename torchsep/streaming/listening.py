@@ -74,12 +74,13 @@ class Listener:
             # Those who are asked for need only be a near miss, and the likeliest one not even that.
             is_wanted = candidates.confidence >= candidates.confidence.max().clamp(EXPECTED, NEAR_MISS)
             evidence = torch.where(is_wanted, evidence.clamp(min=1), evidence)
+        by_signature = not self.talkers_move or self.pipeline.array is None
         sightings = [
             Sighting(
                 found.directions[slot],
                 float(evidence[slot]),
                 float(candidates.strength[slot]),
-                None if self.talkers_move else Signature(candidates.responses[slot], candidates.trust[slot]),
+                Signature(candidates.responses[slot], candidates.trust[slot]) if by_signature else None,
                 middles_s[slot],
                 float(candidates.confidence[slot]),
             )
@@ -110,7 +111,7 @@ class Listener:
         warn_of_items(torch.tensor(self.most_at_once > self.microphones), CROWDED)
         if self.pipeline.num_sources is None and not self.register.replaces:
             near_miss = self.near_misses > STRAY_MISSES * self.windows
-            warn_of_count(torch.tensor(len(self.register.talkers)), torch.tensor(near_miss))
+            warn_of_count(*map(torch.tensor, (len(self.register.talkers), near_miss, self.windows > 0)))
 
 
 def _middle(masks: Tensor) -> Tensor:

@@ -41,22 +41,24 @@ class StreamingSeparator(torch.nn.Module):
     Unlike the other modules, it keeps state between calls and passes no gradient.
 
     Args:
-        num_sources: the number of outputs; by default four, or one fewer than the microphones.
+        array: where the microphones are. With None, talkers are known by how they sound at them, and angles are NaN.
+        num_sources: the number of outputs; by default four, or one fewer than the array's microphones.
     """
 
     def __init__(
-        self, array: MicArray, sample_rate: int, num_sources: int | None = None, *, check_input: bool = True
+        self, array: MicArray | None, sample_rate: int, num_sources: int | None = None, *, check_input: bool = True
     ) -> None:
         super().__init__()
-        check_array(array, "live separation")
+        check_array(array, None)
         high = high_band(sample_rate) * 3 // 4
         blocks = {
             "mclp": nn.MCLP(taps=30, coefficients=80, frames_per_coefficient=2.6, halve_taps_from=high),
-            "separation": nn.GeometricSeparation(iterations=10, momentum=0.75),
             "wiener_filter": nn.WienerFilter(floor=0.15),
         }
+        if array is not None:
+            blocks["separation"] = nn.GeometricSeparation(iterations=10, momentum=0.75)
         self._separator = Separator(array, sample_rate, num_sources, "fast", check_input=check_input, **blocks)
-        self.num_sources = num_sources or min(DEFAULT_OUTPUTS, len(array) - 1)
+        self.num_sources = num_sources or (DEFAULT_OUTPUTS if array is None else min(DEFAULT_OUTPUTS, len(array) - 1))
         self.reset()
         self.delay_samples = self._engine.block * self._separator.stft.hop_length + self._engine.queue.overlap
 
@@ -77,7 +79,7 @@ class StreamingSeparator(torch.nn.Module):
     def flush(self) -> StreamedChunk:
         """End the stream: return the last `delay_samples` samples, and reset."""
         if self._ready is None:
-            self._ready = self._separator.voting.positions.new_zeros(2, self.num_sources, self.delay_samples)
+            self._ready = torch.zeros(2, self.num_sources, self.delay_samples, device=self._separator.device)
         rest = self._emit(self._engine.finish(), self.delay_samples)
         self.reset()
         return rest
@@ -89,7 +91,9 @@ class StreamingSeparator(torch.nn.Module):
         self._ready = ready[..., length:]
         directions = self._engine.task.directions(ready)
         spare = self.num_sources - len(directions)
-        azimuth_deg, elevation_deg = to_angles(pad(directions, (0, 0, 0, spare)))
+        azimuth_deg, elevation_deg = to_angles(
+            pad(directions, (0, 0, 0, spare), value=0 if self._separator.array else torch.nan)
+        )
         confidence = [one.confidence for one in self._engine.task.talkers] + [torch.nan] * spare
         chunk = StreamedChunk(ready[0, :, :length], ready[1, :, :length], azimuth_deg, elevation_deg, len(directions))
         return chunk._with_confidence(ready.new_tensor(confidence))

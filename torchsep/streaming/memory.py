@@ -32,11 +32,8 @@ class Memory:
             moved_deg = 0.0 if direction.isnan().any() else distance_deg(direction, before)
             kept[output] = self.fade * math.exp(-((moved_deg / FORGET_AFTER_DEG) ** 2))
             self.directions[output] = direction
-        return Carries(
-            *(partial(shared.add, min(kept.values())) for shared in (self.energy, self.rumble, self.dry)),
-            partial(self.beamformer.add, kept),
-            partial(self.own_beamformer.add, kept),
-        )
+        energy, rumble, dry = (partial(one.add, min(kept.values())) for one in (self.energy, self.rumble, self.dry))
+        return Carries(energy, rumble, dry, partial(self.beamformer.add, kept), partial(self.own_beamformer.add, kept))
 
 
 class _Sum:

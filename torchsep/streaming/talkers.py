@@ -15,7 +15,7 @@ SAME_TALKER_DEG = 15.0
 WALK_DEG_PER_S, WIDEST_GATE_DEG = 10.0, 35.0
 ALIKE, SURELY_ALIKE = 0.3, 0.5
 # A false talker would keep a track for good. So one that nobody asked for needs more, where windows are short or many.
-UNEXPECTED_EVIDENCE = 2.0
+UNEXPECTED_EVIDENCE, SURE_EVIDENCE = 2.0, 6.0
 KNOWN_EVIDENCE = -3.0  # one who is recognised needs less
 STANDING_HALF_LIFE_S = 30.0
 
@@ -48,10 +48,10 @@ class TalkerRegister:
     """
 
     def __init__(self, capacity: int, talkers_move: bool, expected: bool = False, replaces: bool = False) -> None:
-        self.least_evidence = 1.0 if expected else UNEXPECTED_EVIDENCE
-        self.capacity, self.talkers_move, self.replaces = capacity, talkers_move, replaces
+        self.capacity, self.talkers_move, self.expected, self.replaces = capacity, talkers_move, expected, replaces
         self.talkers: list[Talker] = []
-        self.now_s, self.last_sightings = 0.0, list[Sighting]()
+        self.now_s = 0.0
+        self.strangers: list[Sighting] | None = None  # of the last window: they seemed talkers, and got no output
 
     def update(self, sightings: Sequence[Sighting], now_s: float, likeness: Tensor | None = None) -> list[int]:
         """The output of each sighting, or -1. Newcomers are admitted in the order given.
@@ -73,10 +73,11 @@ class TalkerRegister:
                     self._follow(self.talkers[output], sightings[index], now_s)
                 outputs[index] = output
         for index, sighting in enumerate(sightings):
-            if outputs[index] < 0:
+            if outputs[index] < 0 and self._is_believed(sighting):
                 heard = {output: known for output, known in zip(outputs, sightings, strict=True) if output >= 0}
                 outputs[index] = self._admit(sighting, heard, now_s)
-        self.now_s, self.last_sightings = now_s, [one for one in sightings if one.evidence > 1]
+        self.now_s = now_s
+        self.strangers = [one for one, k in zip(sightings, outputs, strict=True) if k < 0 and one.evidence > 1]
         return outputs
 
     def hold(self, directions: Tensor) -> None:
@@ -104,12 +105,16 @@ class TalkerRegister:
         if talker.signature is not None and sighting.signature is not None and sighting.evidence > 1:
             talker.signature = talker.signature.renewed(sighting.signature)
 
+    def _is_believed(self, new: Sighting) -> bool:
+        """Whether a newcomer is a talker. Short windows mislead, but they overlap, so a true one is in two of them."""
+        least = 1 if self.expected else UNEXPECTED_EVIDENCE
+        if self.strangers is None:  # live, the first window holds a fifth of a second
+            return new.evidence >= (least if self.talkers_move else 1) and (self.expected or not self.replaces)
+        is_back = any(not distance_deg(new.direction, one.direction) >= SAME_TALKER_DEG for one in self.strangers)
+        cannot_wait = self.replaces and (self.expected or new.evidence > SURE_EVIDENCE)
+        return new.evidence >= least and (is_back or cannot_wait or not self.talkers_move)
+
     def _admit(self, new: Sighting, heard: dict[int, Sighting], now_s: float) -> int:
-        is_back = any(distance_deg(new.direction, one.direction) < SAME_TALKER_DEG for one in self.last_sightings)
-        # Tracking's windows overlap, so a true newcomer is in two of them before its block is due.
-        is_stray = self.talkers_move and not self.replaces and self.now_s > 0 and not is_back
-        if new.evidence < (self.least_evidence if self.now_s or self.talkers_move else 1) or is_stray:
-            return -1
         for output, known in heard.items() if new.signature is None else ():
             # It may be another stretch of the path of someone who is heard in the same window.
             later_s = new.middle_s - known.middle_s

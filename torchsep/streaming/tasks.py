@@ -6,10 +6,13 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
+from torchsep.functional.changes import Change
 from torchsep.functional.reference import microphone_merit
+from torchsep.functional.signatures import signature_masks
+from torchsep.functional.survey import take_survey
 from torchsep.pipeline.base import Pipeline, TalkerPipeline
 from torchsep.pipeline.directions import check_aims
-from torchsep.pipeline.extraction import extract
+from torchsep.pipeline.extraction import NO_CARRIES, Carries, extract
 from torchsep.pipeline.front import Spectra
 from torchsep.pipeline.notices import warn_of_empty_directions
 from torchsep.pipeline.proposal import Proposal
@@ -20,11 +23,13 @@ from torchsep.streaming.schedule import Schedule
 from torchsep.streaming.talkers import SAME_TALKER_DEG, Talker, distance_deg
 
 LISTEN_WHEN_FULL = 3  # times as rarely
+ALL = -1
 
 
 class Window(NamedTuple):
     spectra: Spectra  # the block, with its context and lookahead
     searched: Spectra | None  # where to look for talkers, if this step does
+    past: Spectra  # `spectra`, and as much before it as a search would hear
     time_s: float  # of the block's middle
     frames: Tensor  # the number that each frame of `spectra` has in the recording
 
@@ -49,12 +54,13 @@ class Rows(NamedTuple):
 class Task:
     """Passes on the dereverberated channels. The other tasks build on it."""
 
-    reference: int | None = None  # the reference microphone, once there is one
     retimed: Sequence[int] = ()  # the channels that were out of step
+    changes: Sequence[Change] = ()
     talkers: Sequence[Talker] = ()  # those found so far
 
     def __init__(self, pipeline: Pipeline, schedule: Schedule) -> None:
         self.pipeline, self.schedule = pipeline, schedule
+        self.references: dict[int, int] = {}  # the reference microphone of each row so far, and of `ALL`
 
     @property
     def listen_every(self) -> int:
@@ -78,17 +84,24 @@ class Task:
     def finish(self) -> None:
         """Give the warnings that only the whole recording justifies."""
 
-    def _with_held_reference(self, proposal: Proposal, dry: Tensor) -> Proposal:
-        """A change of microphone would be heard, so it happens only if that one fails."""
+    def _extract(
+        self, window: Window, proposal: Proposal, rows: Sequence[int], carries: Carries
+    ) -> tuple[Tensor, Tensor]:
+        """A change of reference microphone would be heard, so it happens only if that one fails."""
+        assert isinstance(self.pipeline, TalkerPipeline)
+        dry, held = window.spectra.dry, self.references
         if not self.pipeline.confirms:
-            return proposal
+            return extract(self.pipeline, window.spectra, proposal, None, carries)
         channels = torch.arange(len(dry), device=dry.device)
-        if self.reference is None or not dry[self.reference].any():
+        if stale := [row for row in (ALL, *rows) if row not in held or not dry[held[row]].any()]:
             judged = proposal._replace(merit=microphone_merit(dry)) if proposal.merit is None else proposal
-            best = judged.avoiding(torch.isin(channels, channels.new_tensor(self.retimed))).reference
+            best = judged.references(torch.isin(channels, channels.new_tensor(self.retimed)))
             assert best is not None
-            self.reference = int(best)
-        return proposal._replace(merit=(channels == self.reference).float())
+            for row, channel in zip((ALL, *rows), best.tolist(), strict=True):
+                if row in stale:
+                    held[row] = channel if row == ALL or self.pipeline.array is None else held[ALL]
+        references = channels.new_tensor([held[row] for row in (ALL, *rows)])
+        return extract(self.pipeline, window.spectra, proposal, references, carries)
 
 
 class Locating(Task):
@@ -129,7 +142,7 @@ class Separating(Locating):
         self.memory = Memory(schedule)
 
     def process(self, window: Window) -> Rows:
-        # The search's masks serve where it can cover all of each window. Short blocks go by direction.
+        # The search's masks serve where it can cover all of each window. Short blocks go by what is known.
         by_masks = self.pipeline.confirms and not self.schedule.talkers_move
         super().process(window._replace(searched=window.spectra) if by_masks else window)
         dry = window.spectra.dry
@@ -138,9 +151,13 @@ class Separating(Locating):
         if not rows:
             return Rows.silent(dry, len(self.talkers))
         directions = self.directions(dry.real)[rows]
-        proposal = self._by_masks(rows, directions) if by_masks else self._by_direction(dry, directions)
-        proposal, carries = self._with_held_reference(proposal, dry), self.memory.step(rows, directions)
-        return Rows(*extract(self.pipeline, window.spectra, proposal, carries), rows, len(self.talkers))
+        if by_masks:
+            proposal = self._by_masks(rows, directions)
+        elif self.pipeline.array is None:
+            proposal = self._by_signature(window, rows, directions)
+        else:
+            proposal = self._by_direction(dry, directions)
+        return Rows(*self._extract(window, proposal, rows, self.memory.step(rows, directions)), rows, len(self.talkers))
 
     def _by_masks(self, rows: list[int], directions: Tensor) -> Proposal:
         heard = self.heard
@@ -150,6 +167,14 @@ class Separating(Locating):
             if output >= 0:
                 members[rows.index(output), slot] = 1
         return propose(heard.found, members)._replace(directions=directions)
+
+    def _by_signature(self, window: Window, rows: list[int], directions: Tensor) -> Proposal:
+        """A block is too short to fit masks to, so they are fitted to the seconds that end with it."""
+        survey = take_survey(window.past.dry, self.pipeline.sample_rate)
+        masks = signature_masks(survey.points, [one for row in rows if (one := self.talkers[row].signature)])
+        proposal = Proposal.of_masks(survey, masks, directions, directions.new_ones(len(rows)).bool())
+        assert proposal.masks is not None
+        return proposal._replace(masks=proposal.masks[..., -window.spectra.dry.shape[-1] :])
 
     def _by_direction(self, dry: Tensor, directions: Tensor) -> Proposal:
         """What else was heard follows the talkers, so that it is suppressed."""
@@ -179,7 +204,7 @@ class Aiming(Locating):
         heard = proposal.heard[: proposal.outputs]
         self.ever_heard |= heard
         self.register.hold(torch.where(heard[:, None], proposal.directions[: len(heard)], self.directions(dry)))
-        return Rows.of_all(*extract(self.pipeline, window.spectra, self._with_held_reference(proposal, dry)))
+        return Rows.of_all(*self._extract(window, proposal, range(len(heard)), NO_CARRIES))
 
     def finish(self) -> None:
         super().finish()

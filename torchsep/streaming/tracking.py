@@ -11,7 +11,6 @@ from torchsep.errors import InputError
 from torchsep.geometry import MicArray
 from torchsep.geometry.angles import to_angles
 from torchsep.pipeline import Separator
-from torchsep.pipeline.base import check_array
 from torchsep.pipeline.confidence import WithConfidence
 from torchsep.pipeline.entry import as_microphones
 from torchsep.streaming.alignment import run_in_step
@@ -41,7 +40,7 @@ class TrackingSeparator(torch.nn.Module):
 
     def __init__(
         self,
-        array: MicArray,
+        array: MicArray | None,
         sample_rate: int,
         num_sources: int | None = None,
         preset: str = "quality",
@@ -49,7 +48,6 @@ class TrackingSeparator(torch.nn.Module):
         check_input: bool = True,
     ) -> None:
         super().__init__()
-        check_array(array, "following talkers who move")
         self._separator = Separator(array, sample_rate, num_sources, preset, check_input=check_input)
 
     def forward(self, waveform: Any) -> TrackedSeparation:
@@ -65,7 +63,11 @@ class TrackingSeparator(torch.nn.Module):
             pad(torch.cat([pad(x, (0, 0, 0, len(pieces[-1]) - len(x))) for x in pieces], -1)[kept], (0, 0, 0, spare))
             for pieces in zip(*((step.tracks, step.linear_tracks) for step in steps), strict=True)
         )
-        directions = pad(paths([step.directions for step in steps])[kept], (0, 0, 0, 0, 0, spare))
+        directions = pad(
+            paths([step.directions for step in steps])[kept],
+            (0, 0, 0, 0, 0, spare),
+            value=0 if separator.array else torch.nan,
+        )
         time_s = samples.new_tensor([step.time_s for step in steps])
         confidence = pad(samples.new_tensor(steps[-1].confidences)[kept], (0, spare), value=torch.nan)
         return TrackedSeparation(sources, linear, time_s, *to_angles(directions), found)._with_confidence(confidence)
