@@ -92,9 +92,7 @@ def test_six_channels_come_in_one_order(tmp_path):
     tones = 0.3 * np.sin(2 * np.pi * np.outer(TONES_HZ, np.arange(24000)) / 48000).astype(np.float32)
     paths = [write(tmp_path / name, "libopus", tones, 48000, "5.1") for name in ("a.opus", "a.webm")]
     for path in (*paths, write_audio(tmp_path / "as given.ogg", tones, 48000, "VORBIS")):
-        assert (2 * np.abs(np.fft.rfft(read(path)[0], 24000)).argmax(1))[:5].tolist() == TONES_HZ[
-            :5
-        ]  # one is low-passed
+        assert (2 * np.abs(np.fft.rfft(read(path)[0], 24000)).argmax(1))[:5].tolist() == TONES_HZ[:5]
 
 
 def test_a_shortened_sphere_file_names_its_converter(tmp_path):

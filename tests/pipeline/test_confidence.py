@@ -63,6 +63,7 @@ def test_a_near_miss_gets_a_warning_that_names_the_cure(chance, count, warns, he
     monkeypatch.setattr(Judge, "forward", doubting)
     heard = hear(mixture(3.0, (60.0,)))
     assert heard.count == count
-    assert ["another talker may be present" in text and "--sources" in text for text in heard.said] == [True] * warns
+    said = ["another talker may be present"] * warns or ["no talker was found"] * (count == 0)
+    assert all(part in text and "--sources" in text for part, text in zip(said, heard.said, strict=True))
     asked = hear(mixture(3.0, (60.0,)), sources=1)
     assert asked.count == 1 and not asked.said

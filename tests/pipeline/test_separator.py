@@ -53,7 +53,8 @@ def test_counts_each_item_and_zeros_the_other_slots(device):
     items = [mixture(3.0, azimuths) for azimuths in ((100.0,), (20.0, 140.0, 260.0))]
     noise = diffuse_noise(RING, 3 * RATE, RATE, np.random.default_rng(0))
     batch = torch.stack([*items, torch.from_numpy(noise).float(), torch.zeros_like(items[0])]).view(2, 2, 6, -1)
-    result = Separator(RING, RATE, preset="fast").to(device)(batch.to(device))
+    with pytest.warns(match="item 1, 0: there is sound, but no talker"):
+        result = Separator(RING, RATE, preset="fast").to(device)(batch.to(device))
     assert result.num_sources.tolist() == [[1, 3], [0, 0]]
     assert result.sources.any(-1).sum(-1).tolist() == [[1, 3], [0, 0]]
     assert azimuth_error(result.azimuth_deg.flatten(), [100, 0, 0, 20, 140, 260, *[0] * 6]) < 3

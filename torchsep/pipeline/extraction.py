@@ -26,6 +26,7 @@ from torchsep.pipeline.proposal import Proposal
 from torchsep.pipeline.shortcuts import Shortcuts
 
 LEAST_REFINEMENT = 0.4  # the share of each talker's own prediction that is subtracted even in a dry place
+SHARED_ODDS = 1.5  # of a talker against the others, at its best microphone; at twice these, that is its own
 MASK_FLOOR = 0.05
 OUT_OF_TURN = 0.03  # the weight of frames outside a speaker's turns
 SURELY_ACTIVE, GATE_FRAMES = 0.25, 9
@@ -72,14 +73,15 @@ def extract(
         masks = pipeline.mixture(dry, masks)
 
     masks = trusted = masks.narrow(-3, 0, outputs)
-    worth = None if proposal.voices is None else _worth(pipeline, spectra, proposal.voices)
-    dry = dry if worth is None or shortcuts.surely(worth == 1) else blend(spectrum, dry, worth)
+    worth = None if proposal.voices is None else _worth(pipeline, spectra, proposal)
+    dry = dry if worth is None else blend(spectrum, dry, worth)
     if proposal.voices is not None:
         trusted = masks * torch.where(proposal.voices > 1, 1.0, LONE_TRUST)[..., None, None, None]
     # One microphone is the reference. A sum of all would cancel the bands where the geometry is a little off.
     is_reference = torch.arange(dry.shape[-3], device=dry.device).unsqueeze(-1) == references[..., None, 1:]
     steering = steering.narrow(-1, 0, outputs) * is_reference.unsqueeze(-3)
-    steering = steering / rumble_gains(dry, pipeline.sample_rate, carries.rumble).unsqueeze(-1)
+    intact = dry if spectra.intact is None else dry * spectra.intact[..., None, None, :]
+    steering = steering / rumble_gains(intact, pipeline.sample_rate, carries.rumble).unsqueeze(-1)
     # A beam need cancel only those who speak during a turn, so it copes with more speakers than microphones.
     stress = None if proposal.activity is None else proposal.activity + OUT_OF_TURN
     beamformer = pipeline.beamformer if stress is None else partial(pipeline.beamformer, activity=stress)
@@ -147,18 +149,20 @@ def _leak_gain(tracks: Tensor, masks: Tensor) -> Tensor:
     return (own / nonzero(torch.maximum(own, LEAST_OWN_SHARE * every))).clamp(min=LEAK_FLOOR)
 
 
-def _worth(pipeline: TalkerPipeline, spectra: Spectra, voices: Tensor) -> Tensor | None:
+def _worth(pipeline: TalkerPipeline, spectra: Spectra, proposal: Proposal) -> Tensor | None:
     """How much of the prediction to subtract; None for all of it.
 
-    In a dry or noisy place, it takes more of a voice than of the room. Several talkers need it twice as soon, since
-    the beamformer cannot cancel a reverberant one.
+    In a short clip of a dry or noisy place, it takes more of a voice than of the room. Talkers who share their
+    microphones need all of it nonetheless, since the beamformer cannot cancel a reverberant one.
     """
-    mclp = pipeline.mclp
-    if not isinstance(mclp, MCLP):
+    assert proposal.merit is not None and proposal.voices is not None
+    odds = torch.where(proposal.heard, proposal.merit.odds.amax(-1), torch.inf).amin(-1)
+    needed = torch.where(proposal.voices > proposal.heard.sum(-1), 1, (2 - odds / SHARED_ODDS).clamp(0, 1))
+    if not isinstance(mclp := pipeline.mclp, MCLP) or Shortcuts(pipeline.check_input).surely(needed == 1):
         return None
     taps = affordable_taps(mclp.taps, mclp.coefficients, spectra.dry.shape[-3])
     worth = prediction_worth(spectra.reverberant, spectra.dry, pipeline.sample_rate, taps, mclp.frames_per_coefficient)
-    return (worth * voices.clamp(1, 2)[..., None, None, None]).clamp(max=1)
+    return torch.maximum(worth, needed[..., None, None, None])
 
 
 def _steering(pipeline: TalkerPipeline, spectrum: Tensor, proposal: Proposal, carry: Carry[Tensor]) -> Tensor:

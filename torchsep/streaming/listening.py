@@ -17,7 +17,7 @@ from torchsep.pipeline.notices import warn_of_geometry, warn_of_items
 from torchsep.pipeline.search import Search, search
 from torchsep.pipeline.search.choosing import first_sound
 from torchsep.pipeline.search.judging import EXPECTED, NEAR_MISS, TALKER
-from torchsep.pipeline.talkers import CROWDED, warn_of_count
+from torchsep.pipeline.talkers import CROWDED, SHORTEST_SEARCH_S, warn_of_count
 from torchsep.streaming.schedule import Schedule
 from torchsep.streaming.talkers import Sighting, TalkerRegister
 
@@ -70,6 +70,8 @@ class Listener:
         window_s = 0 if self.register.replaces else spectra.dry.shape[-1] * self.frame_s
         middles_s = (window_s * _middle(candidates.masks)).tolist()
         evidence = 1 + candidates.confidence.logit(SUREST) - math.log(TALKER / (1 - TALKER))
+        if self.register.replaces:  # a stream's first windows are shorter than any that the judge has learnt from
+            evidence = evidence * min(1, found.survey.input_shape[-1] * self.frame_s / SHORTEST_SEARCH_S)
         if not self.talkers_move and len(self.register.talkers) < (self.pipeline.num_sources or 0):
             # Those who are asked for need only be a near miss, and the likeliest one not even that.
             is_wanted = candidates.confidence >= candidates.confidence.max().clamp(EXPECTED, NEAR_MISS)

@@ -107,11 +107,11 @@ class TalkerRegister:
 
     def _is_believed(self, new: Sighting) -> bool:
         """Whether a newcomer is a talker. Short windows mislead, but they overlap, so a true one is in two of them."""
-        least = 1 if self.expected else UNEXPECTED_EVIDENCE
-        if self.strangers is None:  # live, the first window holds a fifth of a second
-            return new.evidence >= (least if self.talkers_move else 1) and (self.expected or not self.replaces)
+        if self.strangers is None:  # in blocks, one window may be all there is
+            return new.evidence >= (1 if self.expected or not self.talkers_move else UNEXPECTED_EVIDENCE)
         is_back = any(not distance_deg(new.direction, one.direction) >= SAME_TALKER_DEG for one in self.strangers)
         cannot_wait = self.replaces and (self.expected or new.evidence > SURE_EVIDENCE)
+        least = 1 if self.expected else UNEXPECTED_EVIDENCE
         return new.evidence >= least and (is_back or cannot_wait or not self.talkers_move)
 
     def _admit(self, new: Sighting, heard: dict[int, Sighting], now_s: float) -> int:
@@ -127,8 +127,9 @@ class TalkerRegister:
         if len(self.talkers) < self.capacity:
             self.talkers.append(talker)
             return len(self.talkers) - 1
+        speaking = [output for output, known in heard.items() if known.evidence > 1]
         standing, output = min(
-            ((known.standing, output) for output, known in enumerate(self.talkers) if output not in heard),
+            ((known.standing, output) for output, known in enumerate(self.talkers) if output not in speaking),
             default=(math.inf, -1),
         )
         if standing > talker.standing or not self.replaces:
