@@ -25,7 +25,7 @@ def stream(
     sources: Annotated[int | None, typer.Option(help="Output channels; 4 or fewer if left out.")] = None,
     format: Annotated[Format, typer.Option(help="Of the interleaved samples, in and out.")] = Format.s16le,
     input_channels: Annotated[
-        int | None, typer.Option(min=1, max=MAX_CHANNELS, help="Channels in the input, if not the microphones alone.")
+        int | None, typer.Option(min=1, max=MAX_CHANNELS, help="Channels in the input, if not just the array's.")
     ] = None,
     channels: options.Channels = None,
     linear: options.Linear = False,

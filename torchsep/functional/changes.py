@@ -13,15 +13,15 @@ from torch import Tensor
 from torch.nn.functional import pad
 
 from torchsep.functional.stft import istft, stft
-from torchsep.functional.support.linalg import nonzero, unit_columns
+from torchsep.functional.support.linalg import nonzero
 from torchsep.functional.support.precision import full_precision
 
 LOW_RATE, WHITENING_SAMPLES = 4000, 256
 ECHOES_S, SHORTEST_SKIP_S = (0.003, 0.05), 0.006
 LINKED, COLLAPSED = 0.25, 0.3  # a peak at which two microphones hear the same; the share of it that a failure leaves
 OWN = 2.5  # a microphone this much louder than the others is one talker's own, and may be muted between turns
-SAME_ECHOES = 0.2
-TELLING_LAGS = 32
+SAME_ECHOES = 0.2  # as a correlation; other talkers, or other pairs, stay near zero
+TELLING_LAGS = 32  # of each pair, at which the two sides differ most; the rest differ by chance
 
 
 class Change(NamedTuple):
@@ -117,8 +117,8 @@ def _broken(before: Tensor, after: Tensor, rate: int, balance: Tensor) -> tuple[
     failed = lost & lost.roll(1) & (linked | linked.roll(1))
     if kept.any() and failed.any():
         return Change(0, failed=failed.nonzero().flatten().tolist()), split
-    then, now = (unit_columns(_echoes(x[kept], rate).reshape(-1, 1) + 0j).real for x in (before, after))
-    if moved.any() and (then * now).sum() > SAME_ECHOES:
+    then, now = (_echoes(x[kept], rate).flatten() for x in (before, after))
+    if moved.any() and torch.cosine_similarity(then, now, 0) > SAME_ECHOES:
         lags = pad((shift * moved).cumsum(0), (1, -1))
         if early := (2 * lags < lags.min() + lags.max()).nonzero().flatten().tolist():
             return Change(0, early=early), split

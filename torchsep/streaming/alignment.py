@@ -48,25 +48,17 @@ def run_in_step(task: Task, read: Callable[[], Iterable[Tensor]]) -> Iterator[St
 
 def _on_own_clocks(steps: Iterator[Step], offsets: Sequence[Offset], sample_rate: int) -> Iterator[Step]:
     """Each track keeps the timing that its reference microphone has in the input. Steps outlast any offset."""
-    before, now, start = list[Step](), next(steps, None), 0
-    while now is not None:
-        after, span = list(islice(steps, 1)), range(start, start + now.tracks.shape[-1])
-        moved = now
-        if back := undoing(offsets, now.references[1:]):
-            first = start - sum(step.tracks.shape[-1] for step in before)
-            tracks, linear = (
-                align(
-                    torch.cat([pad(x, (0, 0, 0, len(now.tracks) - len(x))) for x in parts], -1),
-                    back,
-                    sample_rate,
-                    span,
-                    first,
-                )
-                for parts in zip(*(step[:2] for step in (*before, now, *after)), strict=True)
-            )
-            moved = now._replace(tracks=tracks, linear_tracks=linear)
-        yield moved
-        before, now, start = [now], after[0] if after else None, span.stop
+    before, now, start = list[Step](), list(islice(steps, 1)), 0
+    while now:
+        (step,), after = now, list(islice(steps, 1))
+        span, first = range(start, start + step.tracks.shape[-1]), start - sum(one.tracks.shape[-1] for one in before)
+        if back := undoing(offsets, step.references[1:]):
+            parts = (torch.stack([one.tracks, one.linear_tracks], 1) for one in (*before, step, *after))
+            joined = torch.cat([pad(x, (0, 0, 0, 0, 0, len(step.tracks) - len(x))) for x in parts], -1)
+            tracks, linear = (align(x, back, sample_rate, span, first) for x in joined.unbind(1))
+            step = step._replace(tracks=tracks, linear_tracks=linear)
+        yield step
+        before, now, start = now, after, span.stop
 
 
 @full_precision
