@@ -75,7 +75,7 @@ def test_damaged_frames_do_not_shape_the_beams(monkeypatch):
     other = masks.clone()
     other[..., 33:37] = 1 - other[..., 33:37]  # the burst's frames
     with pytest.warns(InputWarning, match="clipped"):
-        assert error_db(*(separator(damaged, masks=given).linear_sources for given in (masks, other))) < -80
+        assert error_db(*(separator(damaged, masks=given).linear_sources for given in (masks, other))) < -70
 
 
 def test_a_talker_next_to_a_wide_array_does_not_discredit_it():

@@ -75,7 +75,7 @@ def test_talkers_keep_their_outputs_across_pauses(preset, contrast, short_blocks
     assert [(len(line), line[1], line[7]) for line in lines] == [(10, "my%20talk", f"source_{k}") for k in (0, 1, 0)]
 
 
-def test_every_command_takes_a_long_file(short_blocks, cli, tmp_path):
+def test_every_command_takes_a_long_file(short_blocks, cli, tmp_path, monkeypatch):
     room = scene(6.0, t60_s=0.5)
     path = write_audio(tmp_path / "talk.wav", room.mixture)
     assert cli("locate", path, *RING_OPTION, "--preset", "fast").out.count("azimuth") == 2
@@ -84,6 +84,7 @@ def test_every_command_takes_a_long_file(short_blocks, cli, tmp_path):
     assert dry.shape == room.mixture.shape and sdr(dry, room) > sdr(room.mixture, room) + 1
     cli("separate", path, *RING_OPTION, "--azimuth", 200, "--preset", "fast", "--sample-rate", 8000, "-o", "given")
     assert read_result("given/talk")[1].shape == (1, 6 * 8000)
+    monkeypatch.setattr("torchsep.streaming.listening.NEAR_MISS", 0.5)  # or any doubtful sound would be the third
     cli("separate", path, *RING_OPTION, "--sources", 3, "--preset", "fast", "-o", "spare")
     result, tracks = read_result("spare/talk")
     assert result["sources"][2]["azimuth_deg"] is None and not tracks[2].any() and sdr(tracks, room) > 8

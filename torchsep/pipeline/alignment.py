@@ -11,7 +11,7 @@ from torchsep.functional.retiming import retime
 from torchsep.functional.steering import SPEED_OF_SOUND
 from torchsep.functional.support.levels import band_energy
 from torchsep.functional.timing import Excerpt, Timing, measure_timing
-from torchsep.pipeline.base import Pipeline
+from torchsep.pipeline.base import Pipeline, TalkerPipeline
 from torchsep.pipeline.notices import ItemWarning
 
 EXCERPT_S, MOST_EXCERPTS, SHORTEST_S = 16.0, 8, 1.0
@@ -30,6 +30,7 @@ class Offset(NamedTuple):
     channels: list[int]
     delay_s: float
     drift: float
+    left_out: bool = False  # of the search and the beams
 
     def first(self, sample: int, sample_rate: int) -> float:
         """Where these channels hold what the first channel holds at `sample`."""
@@ -52,9 +53,11 @@ def find_offsets(pipeline: Pipeline, excerpts: Sequence[Excerpt], item: Sequence
     anchor, offsets = _behind_the_first(pipeline, excerpts, live, _acoustic_s(pipeline, item))
     largest = max((offset.channels for offset in offsets), key=len, default=[])
     if len(largest) > 1 and len(moved_channels(offsets)) == len(live) - 1:
-        # The odd one out is moved, and not all the others.
+        # The odd one out is moved, and not all the others. Beside an array, it is the device's own processed mix.
         live.sort(key=lambda channel: channel not in largest)
         anchor, offsets = _behind_the_first(pipeline, excerpts, live, _acoustic_s(pipeline, item))
+        is_spare = len(largest) > 2 and isinstance(pipeline, TalkerPipeline)
+        offsets = [one._replace(left_out=is_spare and one.channels == [min(live)]) for one in offsets]
     for offset in offsets:
         _warn(pipeline, offset, anchor, item)
     return offsets
@@ -84,6 +87,10 @@ def _behind_the_first(
 
 def moved_channels(offsets: Sequence[Offset]) -> list[int]:
     return [channel for offset in offsets for channel in offset.channels]
+
+
+def left_out(offsets: Sequence[Offset]) -> list[int]:
+    return moved_channels([offset for offset in offsets if offset.left_out])
 
 
 def undoing(offsets: Sequence[Offset], references: Sequence[int | None]) -> list[Offset]:
@@ -137,6 +144,7 @@ def _warn(pipeline: Pipeline, offset: Offset, anchor: int, item: Sequence[int]) 
     how = f"{1000 * abs(offset.delay_s):.1f} ms {'late' if offset.delay_s >= 0 else 'early'}"
     if offset.drift:
         how += f", with a clock {1e6 * abs(offset.drift):.1f} ppm {'fast' if offset.drift > 0 else 'slow'}"
-    text = f"{who} out of step with channel {{}} ({how}), and {'was' if count == 1 else 'were'} aligned"
+    done = "is left out" if offset.left_out else "was aligned" if count == 1 else "were aligned"
+    text = f"{who} out of step with channel {{}} ({how}), and {done}"
     names = None if pipeline.array is None else pipeline.array.channels
     warnings.warn(ItemWarning(text, item, [*offset.channels, anchor], names), stacklevel=2)

@@ -25,7 +25,7 @@ from torchsep.pipeline.front import Spectra
 from torchsep.pipeline.proposal import Proposal
 from torchsep.pipeline.shortcuts import Shortcuts
 
-LEAST_REFINEMENT = 0.4  # the share of each talker's own prediction that is subtracted even in a dry place
+LEAST_REFINEMENT = 0.4  # the share of a lone talker's own prediction that is subtracted even in a dry place
 SHARED_ODDS = 1.5  # of a talker against the others, at its best microphone; at twice these, that is its own
 MASK_FLOOR = 0.05
 OUT_OF_TURN = 0.03  # the weight of frames outside a speaker's turns
@@ -72,15 +72,15 @@ def extract(
     if pipeline.mixture is not None and not proposal.masks_are_final:
         masks = pipeline.mixture(dry, masks)
 
-    masks = trusted = masks.narrow(-3, 0, outputs)
+    masks = masks.narrow(-3, 0, outputs)
     worth = None if proposal.voices is None else _worth(pipeline, spectra, proposal)
     dry = dry if worth is None else blend(spectrum, dry, worth)
-    if proposal.voices is not None:
-        trusted = masks * torch.where(proposal.voices > 1, 1.0, LONE_TRUST)[..., None, None, None]
+    is_lone = masks.new_zeros(()).bool() if proposal.voices is None else proposal.voices[..., None, None, None] <= 1
+    trusted = masks * torch.where(is_lone, LONE_TRUST, 1.0)
     # One microphone is the reference. A sum of all would cancel the bands where the geometry is a little off.
     is_reference = torch.arange(dry.shape[-3], device=dry.device).unsqueeze(-1) == references[..., None, 1:]
     steering = steering.narrow(-1, 0, outputs) * is_reference.unsqueeze(-3)
-    intact = dry if spectra.intact is None else dry * spectra.intact[..., None, None, :]
+    intact = spectrum if spectra.intact is None else spectrum * spectra.intact[..., None, None, :]
     steering = steering / rumble_gains(intact, pipeline.sample_rate, carries.rumble).unsqueeze(-1)
     # A beam need cancel only those who speak during a turn, so it copes with more speakers than microphones.
     stress = None if proposal.activity is None else proposal.activity + OUT_OF_TURN
@@ -96,7 +96,7 @@ def extract(
             linear, noise_power = beamform(dry, carries.own_beamformer, _softened(source_power, QUIET_STRESS))
             source_power = power(_wiener(pipeline, linear, noise_power, masks))
             refined = pipeline.prediction.refine(spectrum, linear, source_power, stress)
-            linear = refined if worth is None else blend(linear, refined, worth.clamp(min=LEAST_REFINEMENT))
+            linear = refined if worth is None else blend(linear, refined, worth.clamp(min=LEAST_REFINEMENT * is_lone))
         else:
             # The caller's own block gives all channels for each talker.
             each = pipeline.prediction(spectrum, source_power)

@@ -13,7 +13,7 @@ from torchsep.functional.changes import Change, mended
 from torchsep.functional.gaps import fill_gaps
 from torchsep.functional.stft import pad_to_frames
 from torchsep.functional.timing import take_excerpt
-from torchsep.pipeline.alignment import EXCERPT_S, Offset, align, excerpt_spans, find_offsets, moved_channels
+from torchsep.pipeline.alignment import EXCERPT_S, Offset, align, excerpt_spans, find_offsets, left_out, moved_channels
 from torchsep.pipeline.base import Pipeline
 from torchsep.pipeline.changes import failed_within, watched
 from torchsep.pipeline.entry import check_finite, check_lengths, normalise
@@ -84,7 +84,7 @@ def _repaired(pipeline: Pipeline, waveform: Tensor, lengths: Tensor | None) -> P
             take_excerpt(spectrum[item].narrow(-1, *span), rate, span[0] * hop / rate, hop / rate) for span in spans
         ]
         offsets = out_of_step[item] = find_offsets(pipeline, excerpts, item)
-        retimed[item][moved_channels(offsets)] = True
+        retimed[item][moved_channels(offsets)] = failed[item][left_out(offsets)] = True
         return align(samples, offsets, rate, range(samples.shape[-1])) if offsets else samples
 
     waveform, gain = normalise(_each_item(without_overload, waveform, lengths), lengths)

@@ -19,6 +19,7 @@ from torchsep.pipeline.alignment import (
     Offset,
     align,
     find_offsets,
+    left_out,
     moved_channels,
     undoing,
 )
@@ -39,7 +40,7 @@ def run_in_step(task: Task, read: Callable[[], Iterable[Tensor]]) -> Iterator[St
     if changes:
         excerpts = _excerpts(pipeline, _pieces(_mended(read(), changes), length), length)
     offsets, blocks = find_offsets(pipeline, excerpts), _mended(read(), changes) if changes else read()
-    task.retimed = moved_channels(offsets)
+    task.retimed, task.left_out = moved_channels(offsets), left_out(offsets)
     if not offsets:
         return Engine(task).run(blocks)
     steps = Engine(task).run(_aligned(blocks, offsets, pipeline.sample_rate))

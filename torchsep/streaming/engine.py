@@ -8,6 +8,7 @@ from torch import Tensor
 
 from torchsep.functional.stft import analyse
 from torchsep.functional.support.precision import full_precision
+from torchsep.pipeline.changes import failed_within
 from torchsep.pipeline.entry import check_finite
 from torchsep.pipeline.front import Spectra
 from torchsep.pipeline.overload import Overload, intact_frames, repair_overload
@@ -98,7 +99,10 @@ class Engine:
         else:
             refit = self.steps % self.schedule.refit_every == 0 and self.task.needs(block)
             if new_frames:
-                self.history.append(new, intact, block.stop + ahead, refit, self.task.changes)
+                end = block.stop + ahead
+                span_samples = (stft.hop_length * frame for frame in (end - self.history.frames, end))
+                failed = [*self.task.left_out, *failed_within(self.task.changes, *span_samples)]
+                self.history.append(new, intact, end, refit, failed)
             # The last block may be short, and then makes up for it with more of the past.
             span = self.context + max(frames + ahead, self.block + self.lookahead)
             spectra, past = (self.history.recent(span + more) for more in (0, self.listen))

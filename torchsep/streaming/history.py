@@ -1,17 +1,13 @@
 """The recent frames, dereverberated."""
 
-from collections.abc import Sequence
-
 import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
-from torchsep.functional.changes import Change
 from torchsep.functional.gaps import fill_gaps
 from torchsep.functional.mclp import apply_filters
 from torchsep.functional.support.band_blocks import swap_bands
 from torchsep.pipeline.base import Pipeline
-from torchsep.pipeline.changes import failed_within
 from torchsep.pipeline.front import Spectra
 from torchsep.pipeline.health import channel_signs
 from torchsep.streaming.running_prediction import RunningPrediction
@@ -29,8 +25,8 @@ class History:
         self.filters: Tensor | None = None
         self.signs: Tensor | None = None
 
-    def append(self, new: Tensor, intact: Tensor, end: int, refit: bool, changes: Sequence[Change]) -> None:
-        """`new` reaches up to the recording's frame `end`."""
+    def append(self, new: Tensor, intact: Tensor, end: int, refit: bool, left_out: list[int]) -> None:
+        """`new` reaches up to the recording's frame `end`. The channels `left_out` have been warned of."""
         self.numbers = torch.cat([self.numbers, torch.arange(end - new.shape[-1], end)])[-self.frames :]
         mclp = self.pipeline.mclp
         cut = self.spectrum.shape[-1] + new.shape[-1] > self.frames
@@ -38,9 +34,9 @@ class History:
         self.whole = pad(self.whole.to(new.device), (0, new.shape[-1]), value=True)[-self.frames :]
         self.intact = torch.cat([self.intact.to(new.device), intact])[-self.frames :]
         if refit and self.pipeline.check_input:
-            failed, hop = intact.new_zeros(len(new)), self.pipeline.stft.hop_length
-            failed[failed_within(changes, hop * int(self.numbers[0]), hop * end)] = True
-            self.spectrum, whole = fill_gaps(self.spectrum * ~failed[:, None, None] if failed.any() else self.spectrum)
+            failed = intact.new_zeros(len(new))
+            failed[left_out] = True
+            self.spectrum, whole = fill_gaps(self.spectrum * ~failed[:, None, None] if left_out else self.spectrum)
             self.whole = self.whole & whole
             self.signs = channel_signs(self.pipeline, self.spectrum, failed)
         if mclp is None:

@@ -55,6 +55,7 @@ class Task:
     """Passes on the dereverberated channels. The other tasks build on it."""
 
     retimed: Sequence[int] = ()  # the channels that were out of step
+    left_out: Sequence[int] = ()  # those of them that are not used
     changes: Sequence[Change] = ()
     talkers: Sequence[Talker] = ()  # those found so far
 
