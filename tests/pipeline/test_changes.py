@@ -100,10 +100,8 @@ def test_the_result_names_each_talkers_microphone(cli, tmp_path):
 def test_a_devices_late_mix_is_left_out_and_the_others_keep_their_clock(hear):
     waveform = mixture(5.0)
     heard = hear(torch.cat([waveform.mean(0, keepdim=True).roll(900, -1), waveform]), None)
-    assert (
-        re.fullmatch("channel 0 is out of step with channel 1.* left out", *heard.said)
-        and sdr(heard.tracks, scene(5.0)) > 10
-    )
+    assert re.fullmatch("channel 0 is out of step with channel 1.* left out", *heard.said)
+    assert sdr(heard.tracks, scene(5.0)) > 10
 
 
 def rumble(shape):

@@ -42,8 +42,9 @@ class Repair(NamedTuple):
 def repair_overload(waveform: Tensor, sample_rate: int) -> Repair:
     """One recording (channel, time). Gradients pass as if the repair were a constant."""
     with torch.no_grad():
-        repaired = unwrap(waveform, sample_rate)
-        clipped, wrapped = clipped_samples(repaired), None if repaired is waveform else repaired != waveform
+        clipped = clipped_samples(waveform)
+        repaired = waveform if clipped.any() else unwrap(waveform, sample_rate)  # a recorder does one or the other
+        wrapped = None if repaired is waveform else repaired != waveform
         found = Overload(int(clipped.count_nonzero()), 0 if wrapped is None else int(wrapped.sum()), waveform.numel())
         if not found.clipped and not found.wrapped:
             return Repair(waveform, found)

@@ -27,7 +27,7 @@ def find_talkers(
     """`counts` (...) lowers `num_sources` for each item."""
     if not pipeline.confirms:
         return voted_talkers(pipeline, spectra.searchable, num_sources, counts)
-    found = search(pipeline, spectra.searchable, num_sources)
+    found = search(pipeline, spectra.searchable, num_sources, counts=counts)
     proposal = propose(found, _members(found, *strongest_talkers(found, num_sources, counts)))
     if pipeline.check_input:
         warn_of_geometry(found.misfit > 0)

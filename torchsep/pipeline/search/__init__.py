@@ -28,14 +28,21 @@ class Search(NamedTuple):
         return ((BAD_GEOMETRY_FIT - self.geometry_fit) * weights).sum(-1)
 
 
-def search(pipeline: TalkerPipeline, dry: Tensor, expected: int | None, azimuth_deg: Tensor | None = None) -> Search:
-    """There is a slot for each `expected` talker. Directions near `azimuth_deg` are always tried."""
+def search(
+    pipeline: TalkerPipeline,
+    dry: Tensor,
+    expected: int | None,
+    azimuth_deg: Tensor | None = None,
+    counts: Tensor | None = None,
+) -> Search:
+    """Each `expected` talker has a slot; `counts` (...) may expect fewer. `azimuth_deg` are always tried."""
     survey, shortcuts = take_survey(dry, pipeline.sample_rate), Shortcuts(pipeline.check_input, expected or 1)
     points, slots = survey.points, max(MAX_COUNTED_SOURCES, (expected or 0) + SPARE_SLOTS)
     steered = None if pipeline.array is None else steered_masks(pipeline, dry, survey, slots, azimuth_deg)
     masks, bands = propose_candidates(points, steered, slots), Bands.at(survey.frequencies_hz)
+    asked = counts if counts is not None else expected if expected and azimuth_deg is None else torch.inf
     found = judge_candidates(
-        lambda x: pipeline.judge(features(x, points, bands)), points, bands.delays, masks, shortcuts
+        lambda x: pipeline.judge(features(x, points, bands)), points, bands.delays, masks, shortcuts, asked
     )
     return Search(survey, found, *describe(pipeline, survey, found.masks))
 

@@ -48,11 +48,19 @@ class Candidates(NamedTuple):
 
 
 def judge_candidates(
-    judge: Callable[[RoughTracks], Verdict], points: WhitePoints, delays: Tensor, masks: Tensor, shortcuts: Shortcuts
+    judge: Callable[[RoughTracks], Verdict],
+    points: WhitePoints,
+    delays: Tensor,
+    masks: Tensor,
+    shortcuts: Shortcuts,
+    asked: Tensor | float = torch.inf,
 ) -> Candidates:
-    """In three rounds. Between them, the candidates' direct paths put all bands in one order; see `delay_table`."""
+    """In three rounds. Between them, the candidates' direct paths put all bands in one order; see `delay_table`.
 
-    def judged(masks: Tensor, steps: int, least_log_odds: float = 0.0) -> Candidates:
+    Where there seem to be more talkers than the caller `asked` for (...), two are the likelier to be one.
+    """
+
+    def judged(masks: Tensor, steps: int, least_log_odds: Tensor | float) -> Candidates:
         masks = survey_mixture(points, masks, steps)
         verdict = judge(rough := rough_tracks(points, masks))
         merged = _merged(masks, rough, verdict.talker, _groups(verdict.talker, verdict.same_voice - least_log_odds))
@@ -61,9 +69,10 @@ def judge_candidates(
     # A wrong merge loses a talker for good, while a doubtful one can wait for better masks.
     found = judged(shortcuts.occupied(masks.detach().amax((-2, -1)) > 0, masks)[0], steps=2, least_log_odds=2.5)
     for steps in (2, 3):
+        least_log_odds = torch.where(found.is_talker.sum(-1) > asked, -1.0, 0.0)[..., None, None]
         steering = swap_bands(direct_paths(found.responses, found.trust, delays))
         dealt = direct_path_masks(points, found.masks, steering, found.confidence + LEAST_PRIOR)
-        found = judged(torch.lerp(found.masks, dealt, DIRECT_SHARE), steps)
+        found = judged(torch.lerp(found.masks, dealt, DIRECT_SHARE), steps, least_log_odds)
     return found
 
 
