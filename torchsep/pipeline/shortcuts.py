@@ -3,7 +3,6 @@
 from collections.abc import Sequence
 from typing import NamedTuple
 
-import torch
 from torch import Tensor
 
 
@@ -25,4 +24,9 @@ class Shortcuts(NamedTuple):
 def occupied_first(is_occupied: Tensor, count: int, *slots: Tensor) -> list[Tensor]:
     """So many of each of `slots`, the occupied ones first."""
     order = (~is_occupied).argsort(dim=-1, stable=True).narrow(-1, 0, count)
-    return [torch.take_along_dim(x, order[(..., *[None] * (x.ndim - order.ndim))], order.ndim - 1) for x in slots]
+
+    def picked(values: Tensor) -> Tensor:
+        inner = values.shape[order.ndim :]
+        return values.gather(order.ndim - 1, order.view(order.shape + (1,) * len(inner)).expand(*order.shape, *inner))
+
+    return [picked(values) for values in slots]
