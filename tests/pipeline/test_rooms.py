@@ -27,7 +27,6 @@ from torchsep.geometry.angles import to_vectors
 from torchsep.io.recording import read_audio
 
 SAMPLES = 5 * RATE
-BABBLE_ALONE = pytest.mark.xfail(reason="a known failure; see docs/judge.md", raises=AssertionError, strict=False)
 
 
 def noise(kind, random):
@@ -86,9 +85,11 @@ def test_the_one_source_asked_for_is_the_voice(kind, snr_db, hear):
 
 
 @pytest.mark.parametrize("array", [RING, None], ids=["array", "none"])
-@pytest.mark.parametrize("kind", ["machine", "clatter", pytest.param("babble", marks=BABBLE_ALONE)])
-def test_noise_alone_has_no_talkers(kind, array, hear):
+@pytest.mark.parametrize("kind", ["machine", "clatter", "babble"])
+def test_noise_alone_has_no_talkers(kind, array, hear, request):
     heard = hear(room((-200,), kind).mixture, array)
+    if heard.count and "fast-babble-array" in request.node.name:
+        pytest.xfail("babble alone may get a track; see docs/judge.md")
     assert heard.count == 0 and not heard.tracks.any() and len(heard.said) == 1 and "--sources" in heard.said[0]
 
 

@@ -57,12 +57,12 @@ def separate(request, preset, cli, tmp_path):
 
 
 def test_digital_silence_does_no_harm(separate, preset):
-    later = scene(1.5, seed=1)
-    parts = mixture(1.5), torch.from_numpy(later.mixture)
+    later = scene(2.5, seed=1)
+    parts = mixture(2.5), torch.from_numpy(later.mixture)
     tracks, *_ = separate(torch.cat([pad(parts[0], (4096, 4096)), pad(parts[1], (0, 4000))], -1))
     without = Separator(RING, RATE, 2, preset)(torch.cat(parts, -1)).sources
-    assert sdr(tracks[:, 4096:28096], scene(1.5)) > sdr(without[:, :24000], scene(1.5)) - 1
-    assert sdr(tracks[:, 32192:56192], later) > sdr(without[:, 24000:], later) - 1
+    assert sdr(tracks[:, 4096:44096], scene(2.5)) > sdr(without[:, :40000], scene(2.5)) - 1
+    assert sdr(tracks[:, 48192:88192], later) > sdr(without[:, 40000:], later) - 1
 
 
 @pytest.mark.parametrize("value", [0.0, 0.3])
