@@ -20,12 +20,15 @@ HEADER = ["", "times real time", "peak MB", "SDR dB from 2 s on"]
 
 
 def run(settings: Settings) -> None:
-    device, found = settings.device, []
-    for scene in scenes(settings, "ring"):
-        separator = StreamingSeparator(scene.array, RATE, 2).to(device)
-        r = compare({"": partial(separate, separator, torch.from_numpy(scene.mixture).to(device))}, device, 1)[""]
-        found.append((10 / r.seconds, r.peak_mb, sdr(scene, r.output, 2)))
-    show("Live separation, 20 ms chunks", HEADER, [["torchsep", *np.median(found, 0)[:2], np.mean(found, 0)[2]]])
+    device, rows = settings.device, []
+    for name in ("with the array", "no array"):
+        found = []
+        for scene in scenes(settings, "ring"):
+            separator = StreamingSeparator(None if name == "no array" else scene.array, RATE, 2).to(device)
+            r = compare({"": partial(separate, separator, torch.from_numpy(scene.mixture).to(device))}, device, 1)[""]
+            found.append((10 / r.seconds, r.peak_mb, sdr(scene, r.output, 2)))
+        rows.append([name, *np.median(found, 0)[:2], np.mean(found, 0)[2]])
+    show("Live separation, 20 ms chunks", HEADER, rows)
 
     scene = scenes(settings, "lone_talker")[0]
     waveform = torch.from_numpy(scene.mixture).to(device)
