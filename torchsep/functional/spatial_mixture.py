@@ -94,10 +94,9 @@ def direct_path_masks(points: WhitePoints, masks: Tensor, steering: Tensor, conf
 @full_precision
 def steered_shares(points: WhitePoints, steering: Tensor) -> Tensor:
     """Masks from steering vectors alone. A point that fits none of them better than the background is nobody's."""
-    factor, score = _steered_factor(points, pad(steering, (0, 0, 0, 1))), points.quiet.new_zeros(())
-    for _ in range(2):
-        shares = _assign(points.outer, factor, score, points.rank, points.sounding)[0]
-        score = _survey_log_prior(shares * points.loudness)
+    factor = _steered_factor(points, pad(steering, (0, 0, 0, 1)))
+    first = _assign(points.outer, factor, points.quiet.new_zeros(()), points.rank, points.sounding)[0]
+    shares = _assign(points.outer, factor, _survey_log_prior(first * points.loudness), points.rank, points.sounding)[0]
     return swap_bands(shares).narrow(-3, 0, steering.shape[-2])
 
 

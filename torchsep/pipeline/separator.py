@@ -138,7 +138,7 @@ def _on_own_clocks(
 ) -> Tensor:
     """Each track keeps the timing that its reference microphone has in the input."""
     for item, own in offsets.items():
-        if back := undoing(own, references[item][1:].tolist()):
+        if own and (back := undoing(own, references[item][1:].tolist())):
             tracks = tracks.clone()
             tracks[item] = align(tracks[item], back, sample_rate, range(tracks.shape[-1]))
     return tracks

@@ -1,6 +1,7 @@
 """Runs an offline pipeline's own blocks over a recording of any length, one block at a time."""
 
 from collections.abc import Iterable, Iterator, Sequence
+from functools import partial
 from typing import NamedTuple
 
 import torch
@@ -105,7 +106,7 @@ class Engine:
                 self.history.append(new, intact, end, refit, failed)
             # The last block may be short, and then makes up for it with more of the past.
             span = self.context + max(frames + ahead, self.block + self.lookahead)
-            spectra, past = (self.history.recent(span + more) for more in (0, self.listen))
+            spectra, past = self.history.recent(span), partial(self.history.recent, span + self.listen)
             rows = self.task.process(
                 Window(spectra, self._searched(ahead), past, middle_s, self.history.numbers[-span:])
             )

@@ -1,6 +1,6 @@
 """What the engine does with each block. A task lasts for one recording."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
 import torch
@@ -29,7 +29,7 @@ ALL = -1
 class Window(NamedTuple):
     spectra: Spectra  # the block, with its context and lookahead
     searched: Spectra | None  # where to look for talkers, if this step does
-    past: Spectra  # `spectra`, and as much before it as a search would hear
+    past: Callable[[], Spectra]  # gives `spectra`, and as much before it as a search would hear
     time_s: float  # of the block's middle
     frames: Tensor  # the number that each frame of `spectra` has in the recording
 
@@ -171,7 +171,7 @@ class Separating(Locating):
 
     def _by_signature(self, window: Window, rows: list[int], directions: Tensor) -> Proposal:
         """A block is too short to fit masks to, so they are fitted to the seconds that end with it."""
-        survey = take_survey(window.past.dry, self.pipeline.sample_rate)
+        survey = take_survey(window.past().dry, self.pipeline.sample_rate)
         masks = signature_masks(survey.points, [one for row in rows if (one := self.talkers[row].signature)])
         proposal = Proposal.of_masks(survey, masks, directions, directions.new_ones(len(rows)).bool())
         assert proposal.masks is not None
