@@ -8,10 +8,10 @@ from scipy.optimize import linear_sum_assignment
 from torch import Tensor
 
 from scripts.training.hearings import Hearing
-from torchsep.functional.rough_tracks import RoughTracks
+from torchsep.functional.clustering.rough_tracks import RoughTracks
+from torchsep.functional.clustering.white_points import white_points
 from torchsep.functional.support.band_blocks import swap_bands
 from torchsep.functional.support.linalg import nonzero
-from torchsep.functional.white_points import white_points
 from torchsep.limits import MAX_COUNTED_SOURCES
 from torchsep.networks.features import Bands, Features, features
 from torchsep.networks.judge import Judge, Verdict

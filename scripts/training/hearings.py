@@ -8,8 +8,8 @@ from torch import Tensor
 
 from scripts.training.scenes import TrainingScene
 from torchsep import Separator
+from torchsep.functional.clustering.survey import take_survey
 from torchsep.functional.support.linalg import nonzero, power
-from torchsep.functional.survey import take_survey
 from torchsep.limits import MAX_COUNTED_SOURCES
 from torchsep.nn import MCLP
 from torchsep.pipeline.front import prepare

@@ -9,7 +9,7 @@ from scipy import fft
 
 from scripts.training.sounds import RATE
 from torchsep import MicArray
-from torchsep.functional.steering import SPEED_OF_SOUND
+from torchsep.functional.localization.steering import SPEED_OF_SOUND
 
 EARLY_S, LATE_ECHOES_PER_S, OVERSAMPLING = 0.055, 5000, 4
 LEAD_S = 0.004  # before a sound leaves its source, for the ringing of fractional delays

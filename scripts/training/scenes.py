@@ -15,7 +15,7 @@ from scripts.training.rooms import Room, draw_device
 from scripts.training.sounds import RATE, Library
 from scripts.training.synthesis import coloured
 from torchsep import MicArray
-from torchsep.functional.steering import diffuse_coherence
+from torchsep.functional.localization.steering import diffuse_coherence
 
 TALKERS = (0.06, 0.24, 0.33, 0.22, 0.11, 0.025, 0.015)  # the chances of none, one, two and so on
 LENGTHS = {"usual": 0.75, "short": 0.21, "long": 0.04}

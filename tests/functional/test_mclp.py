@@ -5,7 +5,7 @@ import torch
 from tests import reference
 from tests.helpers import error_db
 from torchsep import functional
-from torchsep.functional.mclp import apply_filters
+from torchsep.functional.dereverberation.mclp import apply_filters
 from torchsep.functional.support import band_blocks
 
 PAPER = {"taps": 4, "delay": 2, "threshold": 0.05, "reweight_every": 5, "epsilon": 0.2}

@@ -5,8 +5,8 @@ import torch
 from tests import reference
 from tests.helpers import RING, error_db, plane_waves
 from torchsep import functional
-from torchsep.functional.covariance import covariance
-from torchsep.functional.geometric_separation import separation_gradient
+from torchsep.functional.separation.geometric_separation import separation_gradient
+from torchsep.functional.support.covariance import covariance
 from torchsep.functional.support.linalg import factorise, solve
 
 TALKERS = [(40, 0), (170, 0)]

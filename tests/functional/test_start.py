@@ -5,11 +5,11 @@ import torch
 
 from tests.helpers import RATE, RING, mixture, plane_waves
 from torchsep import Separator
-from torchsep.functional.alike_moments import alike_moments
-from torchsep.functional.delays import delay_table, direct_paths
-from torchsep.functional.spatial_mixture import direct_path_masks
+from torchsep.functional.clustering.alike_moments import alike_moments
+from torchsep.functional.clustering.spatial_mixture import direct_path_masks
+from torchsep.functional.clustering.survey import take_survey
+from torchsep.functional.localization.delays import delay_table, direct_paths
 from torchsep.functional.support.linalg import unit_columns
-from torchsep.functional.survey import take_survey
 
 DIRECTIONS = [(20.0, 0.0), (140.0, 10.0), (260.0, 0.0)]
 

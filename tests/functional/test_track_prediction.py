@@ -1,10 +1,10 @@
 import torch
 
 from tests.helpers import error_db
-from torchsep.functional import track_prediction as module
-from torchsep.functional.crosstalk import cancel_crosstalk
-from torchsep.functional.prediction import past_frames
-from torchsep.functional.weighted_prediction import presence
+from torchsep.functional.dereverberation import track_prediction as module
+from torchsep.functional.dereverberation.crosstalk import cancel_crosstalk
+from torchsep.functional.dereverberation.prediction import past_frames
+from torchsep.functional.dereverberation.weighted_prediction import presence
 
 
 def test_enough_steps_give_the_weighted_least_squares_residual(monkeypatch):

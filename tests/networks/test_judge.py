@@ -7,10 +7,10 @@ from torch.nn.functional import pad
 
 from tests.helpers import RATE, RING, mixture, scene
 from torchsep import Separator, nn
-from torchsep.functional.rough_tracks import rough_tracks
-from torchsep.functional.spatial_mixture import survey_mixture
-from torchsep.functional.survey import take_survey
-from torchsep.functional.white_points import white_points
+from torchsep.functional.clustering.rough_tracks import rough_tracks
+from torchsep.functional.clustering.spatial_mixture import survey_mixture
+from torchsep.functional.clustering.survey import take_survey
+from torchsep.functional.clustering.white_points import white_points
 from torchsep.networks.features import PER_FRAME, PER_PAIR, PER_TRACK, Bands, features
 from torchsep.networks.judge import WEIGHTS, Judge
 

@@ -10,9 +10,9 @@ from tests.helpers import RATE, RING, conversation, error_db, mixture, read_resu
 from torchsep import Separator
 from torchsep.evaluation.metrics import pairwise_sdr
 from torchsep.evaluation.synthetic import voice
-from torchsep.functional.changes import Change, find_change, mended
-from torchsep.functional.overload import unwrap
-from torchsep.functional.rumble import rumble_gains
+from torchsep.functional.channels.changes import Change, find_change, mended
+from torchsep.functional.channels.overload import unwrap
+from torchsep.functional.separation.rumble import rumble_gains
 from torchsep.pipeline.changes import watched
 
 MOMENT = round(2.7 * RATE)

@@ -7,7 +7,7 @@ import numpy as np
 import torch
 
 from torchsep.evaluation.scenes import Scene, fit_length
-from torchsep.functional.steering import diffuse_coherence
+from torchsep.functional.localization.steering import diffuse_coherence
 from torchsep.functional.stft import istft, stft
 from torchsep.geometry import MicArray
 

@@ -7,7 +7,7 @@ import torch
 
 from torchsep.evaluation.mixing import mix_scene
 from torchsep.evaluation.scenes import Scene
-from torchsep.functional.steering import SPEED_OF_SOUND
+from torchsep.functional.localization.steering import SPEED_OF_SOUND
 from torchsep.geometry import MicArray
 from torchsep.geometry.angles import to_vectors
 

@@ -9,12 +9,12 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
-from torchsep.functional.delays import compare_places, delay_correlations, delay_table
-from torchsep.functional.rough_tracks import RoughTracks
+from torchsep.functional.clustering.rough_tracks import RoughTracks
+from torchsep.functional.clustering.survey import HARMONICS_BELOW_HZ, HIGHEST_HZ, LOWEST_HZ
+from torchsep.functional.clustering.white_points import WhitePoints
+from torchsep.functional.localization.delays import compare_places, delay_correlations, delay_table
 from torchsep.functional.support.linalg import diagonal, nonzero, power
 from torchsep.functional.support.smoothing import moving_average
-from torchsep.functional.survey import HARMONICS_BELOW_HZ, HIGHEST_HZ, LOWEST_HZ
-from torchsep.functional.white_points import WhitePoints
 
 PER_FRAME, PER_TRACK, PER_PAIR = 60, 37, 23
 PITCHES_HZ, PITCH_STEPS = (70.0, 420.0), 96

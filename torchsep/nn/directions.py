@@ -8,13 +8,19 @@ from torch import Tensor
 
 from torchsep import functional
 from torchsep.errors import InputError
-from torchsep.functional.bearings import PlaneWaveFit, first_arrivals, geometry_agreement, lowered
-from torchsep.functional.direction_votes import CELL_BANDS, Cells, direction_votes, geometry_fit, talker_covariances
-from torchsep.functional.peaks import grid_neighbours, grid_points, pick_peaks, pick_talkers, refine
+from torchsep.functional.clustering.survey import Survey
+from torchsep.functional.localization.bearings import PlaneWaveFit, first_arrivals, geometry_agreement, lowered
+from torchsep.functional.localization.direction_votes import (
+    CELL_BANDS,
+    Cells,
+    direction_votes,
+    geometry_fit,
+    talker_covariances,
+)
+from torchsep.functional.localization.peaks import grid_neighbours, grid_points, pick_peaks, pick_talkers, refine
 from torchsep.functional.support.levels import band_energy, channel_gains, point_power, sounding_frames
 from torchsep.functional.support.linalg import packed_outer
 from torchsep.functional.support.precision import full_precision
-from torchsep.functional.survey import Survey
 from torchsep.geometry import MicArray
 from torchsep.geometry.angles import azimuth_distance_deg, to_angles
 from torchsep.geometry.grid import search_grid

@@ -4,8 +4,8 @@ from torch import Tensor
 
 from torchsep import functional
 from torchsep.errors import InputError
-from torchsep.functional.beamformer import BeamformerSums
-from torchsep.functional.covariance import Carry, covariance, no_carry
+from torchsep.functional.separation.beamformer import BeamformerSums
+from torchsep.functional.support.covariance import Carry, covariance, no_carry
 from torchsep.functional.support.precision import full_precision
 from torchsep.nn.block import Block, check_points, check_positive, check_spectrum
 

@@ -7,10 +7,10 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from torchsep.functional.retiming import retime
-from torchsep.functional.steering import SPEED_OF_SOUND
+from torchsep.functional.channels.retiming import retime
+from torchsep.functional.channels.timing import Excerpt, Timing, measure_timing
+from torchsep.functional.localization.steering import SPEED_OF_SOUND
 from torchsep.functional.support.levels import band_energy
-from torchsep.functional.timing import Excerpt, Timing, measure_timing
 from torchsep.pipeline.base import Pipeline, TalkerPipeline
 from torchsep.pipeline.notices import ItemWarning
 

@@ -6,7 +6,7 @@ from collections.abc import Iterable, Iterator, Sequence
 import torch
 from torch import Tensor
 
-from torchsep.functional.changes import Change, find_change, mended
+from torchsep.functional.channels.changes import Change, find_change, mended
 from torchsep.pipeline.base import Pipeline, TalkerPipeline
 from torchsep.pipeline.notices import ItemWarning
 

@@ -8,7 +8,7 @@ from torch.nn.functional import pad
 
 from torchsep import functional
 from torchsep.errors import InputError
-from torchsep.functional.covariance import Carry, no_carry
+from torchsep.functional.support.covariance import Carry, no_carry
 from torchsep.functional.support.levels import microphones
 from torchsep.geometry.angles import azimuth_distance_deg, to_angles, to_vectors
 from torchsep.limits import MAX_COUNTED_SOURCES

@@ -7,12 +7,12 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from torchsep.functional.beamformer import BeamformerSums
-from torchsep.functional.covariance import Carry, no_carry
-from torchsep.functional.prediction import affordable_taps
-from torchsep.functional.prediction_worth import prediction_worth
-from torchsep.functional.rumble import rumble_gains
-from torchsep.functional.spatial_mixture import initial_masks
+from torchsep.functional.clustering.spatial_mixture import initial_masks
+from torchsep.functional.dereverberation.prediction import affordable_taps
+from torchsep.functional.dereverberation.prediction_worth import prediction_worth
+from torchsep.functional.separation.beamformer import BeamformerSums
+from torchsep.functional.separation.rumble import rumble_gains
+from torchsep.functional.support.covariance import Carry, no_carry
 from torchsep.functional.support.levels import band_energy, channel_gains, microphones, point_power
 from torchsep.functional.support.linalg import blend, nonzero, power
 from torchsep.functional.support.smoothing import moving_average

@@ -9,10 +9,10 @@ from torch import Tensor
 from torch.nn.functional import pad
 
 from torchsep.errors import InputError
-from torchsep.functional.changes import Change, mended
-from torchsep.functional.gaps import fill_gaps
+from torchsep.functional.channels.changes import Change, mended
+from torchsep.functional.channels.gaps import fill_gaps
+from torchsep.functional.channels.timing import take_excerpt
 from torchsep.functional.stft import pad_to_frames
-from torchsep.functional.timing import take_excerpt
 from torchsep.pipeline.alignment import EXCERPT_S, Offset, align, excerpt_spans, find_offsets, left_out, moved_channels
 from torchsep.pipeline.base import Pipeline
 from torchsep.pipeline.changes import failed_within, watched

@@ -3,9 +3,9 @@
 import torch
 from torch import Tensor
 
-from torchsep.functional.covariance import covariance
-from torchsep.functional.steering import diffuse_coherence
+from torchsep.functional.localization.steering import diffuse_coherence
 from torchsep.functional.support.band_blocks import swap_bands
+from torchsep.functional.support.covariance import covariance
 from torchsep.functional.support.linalg import diagonal, nonzero, power
 from torchsep.nn.stft import band_frequencies
 from torchsep.pipeline.base import Pipeline, TalkerPipeline

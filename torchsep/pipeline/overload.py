@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 
 from torchsep import nn
-from torchsep.functional.overload import clipped_samples, declip, unwrap
+from torchsep.functional.channels.overload import clipped_samples, declip, unwrap
 from torchsep.pipeline.notices import ItemWarning
 
 MOST_RESTORED = 0.3  # of a channel's samples; past this, too little is left to restore the rest from

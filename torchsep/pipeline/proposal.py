@@ -5,8 +5,8 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from torchsep.functional.reference import Merit, microphone_merit
-from torchsep.functional.survey import Survey
+from torchsep.functional.clustering.survey import Survey
+from torchsep.functional.separation.reference import Merit, microphone_merit
 
 OWN_ODDS = 10.0  # and as many times those on any channel that is in step
 

@@ -4,9 +4,9 @@ import torch
 from torch import Tensor
 
 from torchsep.errors import InputError
-from torchsep.functional.reference import microphone_merit
+from torchsep.functional.clustering.survey import take_survey
+from torchsep.functional.separation.reference import microphone_merit
 from torchsep.functional.support.levels import microphones
-from torchsep.functional.survey import take_survey
 from torchsep.limits import MAX_COUNTED_SOURCES
 from torchsep.nn.block import check_points
 from torchsep.pipeline.base import TalkerPipeline

@@ -7,9 +7,9 @@ from torch import Tensor
 from torch.nn.functional import max_pool1d
 
 from torchsep.errors import InputError
-from torchsep.functional.spatial_mixture import guided_mixture, survey_mixture
+from torchsep.functional.clustering.spatial_mixture import guided_mixture, survey_mixture
+from torchsep.functional.clustering.survey import FRAME_STEP, take_survey
 from torchsep.functional.support.levels import microphones
-from torchsep.functional.survey import FRAME_STEP, take_survey
 from torchsep.limits import MAX_ASKED_SOURCES
 from torchsep.pipeline.base import TalkerPipeline
 from torchsep.pipeline.proposal import Proposal

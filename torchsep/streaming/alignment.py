@@ -8,10 +8,10 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
-from torchsep.functional.changes import Change, mended
-from torchsep.functional.retiming import HALF_WIDTH
+from torchsep.functional.channels.changes import Change, mended
+from torchsep.functional.channels.retiming import HALF_WIDTH
+from torchsep.functional.channels.timing import Excerpt, take_excerpt
 from torchsep.functional.support.precision import full_precision
-from torchsep.functional.timing import Excerpt, take_excerpt
 from torchsep.pipeline.alignment import (
     EXCERPT_S,
     MOST_EXCERPTS,

@@ -4,8 +4,8 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
-from torchsep.functional.gaps import fill_gaps
-from torchsep.functional.mclp import apply_filters
+from torchsep.functional.channels.gaps import fill_gaps
+from torchsep.functional.dereverberation.mclp import apply_filters
 from torchsep.functional.support.band_blocks import swap_bands
 from torchsep.pipeline.base import Pipeline
 from torchsep.pipeline.front import Spectra

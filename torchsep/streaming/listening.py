@@ -6,7 +6,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from torchsep.functional.signatures import Signature, likeness
+from torchsep.functional.clustering.signatures import Signature, likeness
 from torchsep.functional.support.levels import microphones
 from torchsep.functional.support.linalg import nonzero
 from torchsep.limits import MAX_COUNTED_SOURCES

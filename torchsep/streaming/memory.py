@@ -7,7 +7,7 @@ from functools import partial
 import torch
 from torch import Tensor
 
-from torchsep.functional.beamformer import BeamformerSums
+from torchsep.functional.separation.beamformer import BeamformerSums
 from torchsep.pipeline.extraction import Carries
 from torchsep.streaming.schedule import Schedule
 from torchsep.streaming.talkers import distance_deg

@@ -8,7 +8,7 @@ import math
 import torch
 from torch import Tensor
 
-from torchsep.functional.prediction import affordable_taps, past_frames
+from torchsep.functional.dereverberation.prediction import affordable_taps, past_frames
 from torchsep.functional.support.band_blocks import swap_bands
 from torchsep.functional.support.linalg import factorise, nonzero, solve, summed_power, trace, weighted_gram
 from torchsep.nn import MCLP

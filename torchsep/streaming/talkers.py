@@ -8,7 +8,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from torchsep.functional.signatures import Signature
+from torchsep.functional.clustering.signatures import Signature
 from torchsep.geometry.angles import azimuth_distance_deg, to_angles
 
 SAME_TALKER_DEG = 15.0

@@ -6,10 +6,10 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
-from torchsep.functional.changes import Change
-from torchsep.functional.reference import microphone_merit
-from torchsep.functional.signatures import signature_masks
-from torchsep.functional.survey import take_survey
+from torchsep.functional.channels.changes import Change
+from torchsep.functional.clustering.signatures import signature_masks
+from torchsep.functional.clustering.survey import take_survey
+from torchsep.functional.separation.reference import microphone_merit
 from torchsep.pipeline.base import Pipeline, TalkerPipeline
 from torchsep.pipeline.directions import check_aims
 from torchsep.pipeline.extraction import NO_CARRIES, Carries, extract

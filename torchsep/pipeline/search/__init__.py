@@ -5,7 +5,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from torchsep.functional.survey import Survey, take_survey
+from torchsep.functional.clustering.survey import Survey, take_survey
 from torchsep.limits import MAX_COUNTED_SOURCES
 from torchsep.networks.features import Bands, features
 from torchsep.pipeline.base import TalkerPipeline

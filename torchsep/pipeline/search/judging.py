@@ -6,11 +6,11 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from torchsep.functional.delays import direct_paths
-from torchsep.functional.rough_tracks import RoughTracks, rough_tracks
-from torchsep.functional.spatial_mixture import direct_path_masks, survey_mixture
+from torchsep.functional.clustering.rough_tracks import RoughTracks, rough_tracks
+from torchsep.functional.clustering.spatial_mixture import direct_path_masks, survey_mixture
+from torchsep.functional.clustering.white_points import WhitePoints
+from torchsep.functional.localization.delays import direct_paths
 from torchsep.functional.support.band_blocks import swap_bands
-from torchsep.functional.white_points import WhitePoints
 from torchsep.networks.judge import Verdict
 from torchsep.pipeline.shortcuts import Shortcuts
 

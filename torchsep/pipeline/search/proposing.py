@@ -3,11 +3,11 @@
 import torch
 from torch import Tensor
 
-from torchsep.functional.alike_moments import alike_moments
-from torchsep.functional.spatial_mixture import initial_masks
+from torchsep.functional.clustering.alike_moments import alike_moments
+from torchsep.functional.clustering.spatial_mixture import initial_masks
+from torchsep.functional.clustering.survey import Survey
+from torchsep.functional.clustering.white_points import WhitePoints
 from torchsep.functional.support.levels import band_energy, channel_gains
-from torchsep.functional.survey import Survey
-from torchsep.functional.white_points import WhitePoints
 from torchsep.nn.directions import DirectionVoting
 from torchsep.pipeline.base import TalkerPipeline
 from torchsep.pipeline.directions import BAD_GEOMETRY_FIT, plane_waves, separate_by_direction

@@ -6,8 +6,8 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
+from torchsep.functional.clustering.white_points import WhitePoints, white_points
 from torchsep.functional.support.band_blocks import swap_bands
-from torchsep.functional.white_points import WhitePoints, white_points
 
 LOWEST_HZ, HIGHEST_HZ = 125.0, 6500.0
 HARMONICS_BELOW_HZ = 1500.0  # down here, the bands lie close enough to show a voice's harmonics

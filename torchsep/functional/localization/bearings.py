@@ -10,8 +10,9 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
-from torchsep.functional.delays import delay_correlations, delay_table, place_fits
-from torchsep.functional.steering import diffuse_coherence, steering_vectors
+from torchsep.functional.clustering.white_points import WhitePoints
+from torchsep.functional.localization.delays import delay_correlations, delay_table, place_fits
+from torchsep.functional.localization.steering import diffuse_coherence, steering_vectors
 from torchsep.functional.support.band_blocks import swap_bands
 from torchsep.functional.support.linalg import (
     factorise,
@@ -26,7 +27,6 @@ from torchsep.functional.support.linalg import (
     whiten,
 )
 from torchsep.functional.support.precision import full_precision
-from torchsep.functional.white_points import WhitePoints
 
 PAST_FRAMES = 3  # a sound begins where it rises above so many frames before it
 SHARPNESS = 4

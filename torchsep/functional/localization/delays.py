@@ -9,7 +9,7 @@ from collections.abc import Callable
 import torch
 from torch import Tensor
 
-from torchsep.functional.steering import SPEED_OF_SOUND
+from torchsep.functional.localization.steering import SPEED_OF_SOUND
 from torchsep.functional.support.linalg import nonzero, real_parts, unit_columns
 
 LONGEST_DELAY_S, DELAY_STEP_S = 0.008, 2e-5

@@ -5,10 +5,10 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from torchsep.functional.clustering.white_points import WhitePoints
 from torchsep.functional.support.band_blocks import swap_bands
 from torchsep.functional.support.linalg import diagonal, nonzero, power, principal_vector, trace, unpack
 from torchsep.functional.support.precision import full_precision
-from torchsep.functional.white_points import WhitePoints
 
 CLEAR_SNR, CLEAR_FRAMES = 10.0, 5.0
 

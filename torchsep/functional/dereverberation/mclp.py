@@ -8,9 +8,15 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
-from torchsep.functional.douglas_rachford import Penalty, Schedule, cold_start, douglas_rachford, warm_start
-from torchsep.functional.prediction import affordable_taps, past_frames, tap_mask, usable_taps
-from torchsep.functional.prediction_system import toeplitz_system, weighted_system
+from torchsep.functional.dereverberation.douglas_rachford import (
+    Penalty,
+    Schedule,
+    cold_start,
+    douglas_rachford,
+    warm_start,
+)
+from torchsep.functional.dereverberation.prediction import affordable_taps, past_frames, tap_mask, usable_taps
+from torchsep.functional.dereverberation.prediction_system import toeplitz_system, weighted_system
 from torchsep.functional.support.band_blocks import Section, map_bands, map_sections, swap_bands
 from torchsep.functional.support.levels import band_level, point_power, sounding_frames
 from torchsep.functional.support.linalg import nonzero

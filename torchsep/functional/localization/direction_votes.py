@@ -6,7 +6,7 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
-from torchsep.functional.steering import diffuse_coherence, steering_vectors
+from torchsep.functional.localization.steering import diffuse_coherence, steering_vectors
 from torchsep.functional.support.band_blocks import block_bytes, map_bands, swap_bands
 from torchsep.functional.support.levels import band_energy, point_power, some_bands, sounding_frames
 from torchsep.functional.support.linalg import nonzero, packed_gram, packed_outer, power

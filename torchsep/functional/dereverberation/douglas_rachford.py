@@ -5,7 +5,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from torchsep.functional.prediction_system import PredictionSystem
+from torchsep.functional.dereverberation.prediction_system import PredictionSystem
 from torchsep.functional.support.linalg import power, summed_power
 
 

@@ -3,7 +3,7 @@
 import torch
 from torch import Tensor
 
-from torchsep.functional.prediction import affordable_taps, past_frames, tap_mask, usable_taps
+from torchsep.functional.dereverberation.prediction import affordable_taps, past_frames, tap_mask, usable_taps
 from torchsep.functional.support.band_blocks import map_bands, swap_bands
 from torchsep.functional.support.levels import band_level, inverse_power_weights, point_power, sounding_frames
 from torchsep.functional.support.linalg import factorise, solve, trace

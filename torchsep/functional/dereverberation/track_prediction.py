@@ -9,15 +9,15 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from torchsep.functional.crosstalk import cancel_crosstalk
-from torchsep.functional.prediction import affordable_taps, past_frames, tap_mask, usable_taps
-from torchsep.functional.prediction_system import PredictionSystem, weighted_system
+from torchsep.functional.dereverberation.crosstalk import cancel_crosstalk
+from torchsep.functional.dereverberation.prediction import affordable_taps, past_frames, tap_mask, usable_taps
+from torchsep.functional.dereverberation.prediction_system import PredictionSystem, weighted_system
+from torchsep.functional.dereverberation.weighted_prediction import LOADING, presence
 from torchsep.functional.support.band_blocks import map_bands, swap_bands
 from torchsep.functional.support.levels import band_level, point_power, sounding_frames
 from torchsep.functional.support.linalg import nonzero, power, real_parts
 from torchsep.functional.support.precision import full_precision
 from torchsep.functional.support.smoothing import moving_average
-from torchsep.functional.weighted_prediction import LOADING, presence
 
 POWER_FLOOR = 1e-2
 NEIGHBOURS = 0.5  # the say that the bands on either side have in a point's power

@@ -5,8 +5,8 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from torchsep.functional.covariance import Carry, no_carry, weighted_covariances
-from torchsep.functional.geometric_separation import demix
+from torchsep.functional.separation.geometric_separation import demix
+from torchsep.functional.support.covariance import Carry, no_carry, weighted_covariances
 from torchsep.functional.support.levels import inverse_power_weights, point_power, some_bands, sounding_frames
 from torchsep.functional.support.linalg import factorise, nonzero, power, solve, summed_power, trace, unit_trace
 from torchsep.functional.support.precision import full_precision

@@ -4,7 +4,7 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
-from torchsep.functional.covariance import Carry, no_carry
+from torchsep.functional.support.covariance import Carry, no_carry
 from torchsep.functional.support.levels import inverse_power_weights, point_power, sounding_frames
 from torchsep.functional.support.linalg import nonzero
 

@@ -3,8 +3,8 @@
 import torch
 from torch import Tensor
 
-from torchsep.functional.covariance import covariance
 from torchsep.functional.support.band_blocks import block_bytes, swap_bands
+from torchsep.functional.support.covariance import covariance
 from torchsep.functional.support.levels import channel_gains
 from torchsep.functional.support.linalg import (
     diagonal,

@@ -6,7 +6,7 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
-from torchsep.functional.prediction import past_frames
+from torchsep.functional.dereverberation.prediction import past_frames
 from torchsep.functional.support.linalg import factorise, solve, trace, weighted_gram
 
 

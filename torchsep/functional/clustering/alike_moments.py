@@ -8,9 +8,9 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
+from torchsep.functional.clustering.white_points import WhitePoints
 from torchsep.functional.support.linalg import factorise, nonzero, solve, unit_trace, whiten
 from torchsep.functional.support.precision import full_precision
-from torchsep.functional.white_points import WhitePoints
 
 MOMENT_FRAMES = 2
 MOST_ANCHORS = 512  # the moments that all are compared with; bounding them keeps the cost linear in length

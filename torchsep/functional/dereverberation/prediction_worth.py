@@ -3,7 +3,7 @@
 import torch
 from torch import Tensor
 
-from torchsep.functional.prediction import usable_taps
+from torchsep.functional.dereverberation.prediction import usable_taps
 from torchsep.functional.support.levels import band_level, point_power, sounding_frames
 
 BAND_HZ = (200.0, 2000.0)

@@ -6,9 +6,9 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from torchsep.functional.spatial_mixture import steered_shares, survey_mixture
+from torchsep.functional.clustering.spatial_mixture import steered_shares, survey_mixture
+from torchsep.functional.clustering.white_points import WhitePoints
 from torchsep.functional.support.linalg import nonzero, power, unit_columns, whiten
-from torchsep.functional.white_points import WhitePoints
 
 FADE = 0.8  # of the trust in an older signature, at each renewal
 STEPS = 1

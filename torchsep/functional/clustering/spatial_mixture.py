@@ -7,6 +7,7 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
+from torchsep.functional.clustering.white_points import WhitePoints
 from torchsep.functional.support.band_blocks import map_bands, swap_bands
 from torchsep.functional.support.levels import point_power, some_bands, sounding_frames
 from torchsep.functional.support.linalg import (
@@ -24,7 +25,6 @@ from torchsep.functional.support.linalg import (
 )
 from torchsep.functional.support.precision import full_precision
 from torchsep.functional.support.smoothing import moving_average
-from torchsep.functional.white_points import WhitePoints
 
 NEIGHBOURING_BANDS, SURVEY_NEIGHBOURS = 65, 33
 KNOT_BANDS = 8

@@ -1,0 +1,1 @@
+"""Faults of the recorder: overload, timing, gaps and changes midway."""

@@ -1,0 +1,1 @@
+"""Groups time-frequency points by where they come from, which gives each source a mask."""

@@ -1,0 +1,1 @@
+"""Directions and delays. The paper's second step is `music`."""

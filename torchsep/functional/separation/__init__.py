@@ -1,0 +1,1 @@
+"""Beams and gains. The paper's last two steps are `geometric_separation` and `post_filter`."""
