@@ -28,7 +28,7 @@ def run(settings: Settings) -> None:
             for name, chosen in sets.items():
                 compare(f"Separator on {name}", chosen, "separate", preset)
             compare(f"Separator counting on {first}", sets[first], "separate", preset, counts=True)
-            if (old / "torchsep/pipeline/talkers.py").exists():  # the first release has no search
+            if any(old.glob("torchsep/pipeline/**/talkers.py")):  # the first release has no search
                 compare("its search alone", sets[first], "search", preset, counts=True)
                 compare("the search, no array", [one.without_array() for one in sets[first]], "search", preset, True)
             compare("Dereverberator", scenes(settings, "lone_talker"), "dereverb", preset)

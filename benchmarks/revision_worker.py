@@ -50,7 +50,7 @@ def build(kind: str, preset: str, array: str, talkers: int | None, device: str) 
 
 def search_seconds(**request: Any) -> float:
     """The part of a call that finds the talkers. The stage is not public, and is found by its name."""
-    talkers, spent = import_module("torchsep.pipeline.talkers"), []
+    talkers, spent = import_module(import_module("torchsep.pipeline.separator").find_talkers.__module__), []
 
     def search(*arguments: Any, untimed: Callable[..., Any] = talkers.search, **options: Any) -> Any:
         start = time.perf_counter()

@@ -13,7 +13,7 @@ from torchsep.evaluation.synthetic import voice
 from torchsep.functional.channels.changes import Change, find_change, mended
 from torchsep.functional.channels.overload import unwrap
 from torchsep.functional.separation.rumble import rumble_gains
-from torchsep.pipeline.changes import watched
+from torchsep.pipeline.front.changes import watched
 
 MOMENT = round(2.7 * RATE)
 SAID = {

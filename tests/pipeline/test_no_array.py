@@ -6,7 +6,7 @@ from torch.nn.functional import pad
 
 from tests.helpers import RATE, error_db, mixture, read_result, scene, sdr, write_audio
 from torchsep import InputError, InputWarning, Localizer, MicArray, Separator, TrackingSeparator, collate
-from torchsep.pipeline import talkers
+from torchsep.pipeline.search import talkers
 
 PAIR = MicArray.linear(2, 0.15)
 

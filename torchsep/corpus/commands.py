@@ -20,7 +20,7 @@ from torchsep.io.recording import Audio
 from torchsep.io.turns import Turn, speakers_of
 from torchsep.pipeline import Dereverberator, Localization, Localizer, Separation, Separator, collate
 from torchsep.pipeline.base import Pipeline, check_array
-from torchsep.pipeline.entry import microphone_channels
+from torchsep.pipeline.front.entry import microphone_channels
 from torchsep.pipeline.notices import ItemWarning
 from torchsep.streaming.alignment import run_in_step
 from torchsep.streaming.engine import Step

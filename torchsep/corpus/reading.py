@@ -17,8 +17,8 @@ from torchsep.io.fingerprint import fingerprint
 from torchsep.io.recording import Audio, Recording, open_recording
 from torchsep.io.resampling import resample_blocks
 from torchsep.io.turns import Turn, fitted
-from torchsep.pipeline.entry import check_finite
-from torchsep.pipeline.overload import restored_blocks
+from torchsep.pipeline.front.entry import check_finite
+from torchsep.pipeline.front.overload import restored_blocks
 
 
 @dataclass

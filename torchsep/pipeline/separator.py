@@ -10,18 +10,18 @@ from torchsep.errors import InputError
 from torchsep.functional.support.precision import full_precision
 from torchsep.geometry import MicArray
 from torchsep.geometry.angles import to_angles
-from torchsep.pipeline.alignment import Offset, align, undoing
 from torchsep.pipeline.base import TalkerPipeline, check_array
 from torchsep.pipeline.confidence import WithConfidence
-from torchsep.pipeline.directions import check_aims
-from torchsep.pipeline.entry import as_microphones
 from torchsep.pipeline.extraction import extract
 from torchsep.pipeline.front import prepare
+from torchsep.pipeline.front.alignment import Offset, align, undoing
+from torchsep.pipeline.front.entry import as_microphones
+from torchsep.pipeline.front.per_item import check_counts, with_positions
 from torchsep.pipeline.notices import warn_of_empty_directions, warn_of_geometry
-from torchsep.pipeline.per_item import check_counts, with_positions
 from torchsep.pipeline.presets import replace_blocks, separation_blocks
-from torchsep.pipeline.talkers import aimed_talkers, find_talkers, masked_talkers
-from torchsep.pipeline.turns import check_activity, guided_talkers
+from torchsep.pipeline.search.directions import check_aims
+from torchsep.pipeline.search.talkers import aimed_talkers, find_talkers, masked_talkers
+from torchsep.pipeline.search.turns import check_activity, guided_talkers
 
 
 class _Separation(NamedTuple):

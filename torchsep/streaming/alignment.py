@@ -12,7 +12,8 @@ from torchsep.functional.channels.changes import Change, mended
 from torchsep.functional.channels.retiming import HALF_WIDTH
 from torchsep.functional.channels.timing import Excerpt, take_excerpt
 from torchsep.functional.support.precision import full_precision
-from torchsep.pipeline.alignment import (
+from torchsep.pipeline.base import Pipeline
+from torchsep.pipeline.front.alignment import (
     EXCERPT_S,
     MOST_EXCERPTS,
     SHORTEST_S,
@@ -23,9 +24,8 @@ from torchsep.pipeline.alignment import (
     moved_channels,
     undoing,
 )
-from torchsep.pipeline.base import Pipeline
-from torchsep.pipeline.changes import watched
-from torchsep.pipeline.entry import check_finite, normalise
+from torchsep.pipeline.front.changes import watched
+from torchsep.pipeline.front.entry import check_finite, normalise
 from torchsep.streaming.engine import Engine, Step
 from torchsep.streaming.tasks import Task
 

@@ -9,10 +9,10 @@ from torch import Tensor
 
 from torchsep.functional.stft import analyse
 from torchsep.functional.support.precision import full_precision
-from torchsep.pipeline.changes import failed_within
-from torchsep.pipeline.entry import check_finite
 from torchsep.pipeline.front import Spectra
-from torchsep.pipeline.overload import Overload, intact_frames, repair_overload
+from torchsep.pipeline.front.changes import failed_within
+from torchsep.pipeline.front.entry import check_finite
+from torchsep.pipeline.front.overload import Overload, intact_frames, repair_overload
 from torchsep.streaming.frames import SampleQueue, Synthesiser
 from torchsep.streaming.history import History
 from torchsep.streaming.tasks import ALL, Rows, Task, Window

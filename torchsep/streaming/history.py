@@ -9,7 +9,7 @@ from torchsep.functional.dereverberation.mclp import apply_filters
 from torchsep.functional.support.band_blocks import swap_bands
 from torchsep.pipeline.base import Pipeline
 from torchsep.pipeline.front import Spectra
-from torchsep.pipeline.health import channel_signs
+from torchsep.pipeline.front.health import channel_signs
 from torchsep.streaming.running_prediction import RunningPrediction
 
 

@@ -11,12 +11,12 @@ from torchsep.functional.clustering.signatures import signature_masks
 from torchsep.functional.clustering.survey import take_survey
 from torchsep.functional.separation.reference import microphone_merit
 from torchsep.pipeline.base import Pipeline, TalkerPipeline
-from torchsep.pipeline.directions import check_aims
 from torchsep.pipeline.extraction import NO_CARRIES, Carries, extract
 from torchsep.pipeline.front import Spectra
 from torchsep.pipeline.notices import warn_of_empty_directions
 from torchsep.pipeline.proposal import Proposal
-from torchsep.pipeline.talkers import aimed_talkers, propose
+from torchsep.pipeline.search.directions import check_aims
+from torchsep.pipeline.search.talkers import aimed_talkers, propose
 from torchsep.streaming.listening import NOBODY, Listener
 from torchsep.streaming.memory import Memory
 from torchsep.streaming.schedule import Schedule

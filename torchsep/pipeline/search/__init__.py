@@ -9,7 +9,7 @@ from torchsep.functional.clustering.survey import Survey, take_survey
 from torchsep.limits import MAX_COUNTED_SOURCES
 from torchsep.networks.features import Bands, features
 from torchsep.pipeline.base import TalkerPipeline
-from torchsep.pipeline.directions import BAD_GEOMETRY_FIT
+from torchsep.pipeline.search.directions import BAD_GEOMETRY_FIT
 from torchsep.pipeline.search.judging import Candidates, judge_candidates
 from torchsep.pipeline.search.proposing import SPARE_SLOTS, propose_candidates, steered_masks
 from torchsep.pipeline.shortcuts import Shortcuts

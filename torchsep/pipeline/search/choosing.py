@@ -5,8 +5,8 @@ from torch import Tensor
 
 from torchsep.functional.support.smoothing import moving_average
 from torchsep.geometry.angles import azimuth_distance_deg, to_angles
-from torchsep.pipeline.directions import Aims
 from torchsep.pipeline.search import Search
+from torchsep.pipeline.search.directions import Aims
 from torchsep.pipeline.search.judging import EXPECTED
 
 AIM_WITHIN_DEG = 20.0

@@ -10,7 +10,7 @@ from torchsep.functional.clustering.white_points import WhitePoints
 from torchsep.functional.support.levels import band_energy, channel_gains
 from torchsep.nn.directions import DirectionVoting
 from torchsep.pipeline.base import TalkerPipeline
-from torchsep.pipeline.directions import BAD_GEOMETRY_FIT, plane_waves, separate_by_direction
+from torchsep.pipeline.search.directions import BAD_GEOMETRY_FIT, plane_waves, separate_by_direction
 from torchsep.pipeline.shortcuts import Shortcuts, occupied_first
 
 SPARE_SLOTS = 2  # beside the talkers who are expected

@@ -10,12 +10,12 @@ from torchsep.functional.support.levels import microphones
 from torchsep.limits import MAX_COUNTED_SOURCES
 from torchsep.nn.block import check_points
 from torchsep.pipeline.base import TalkerPipeline
-from torchsep.pipeline.directions import Aims, aimed_directions, voted_talkers
 from torchsep.pipeline.front import Spectra
 from torchsep.pipeline.notices import warn_of_geometry, warn_of_items
 from torchsep.pipeline.proposal import Proposal
 from torchsep.pipeline.search import Search, describe, search
 from torchsep.pipeline.search.choosing import aimed_sources, strongest_talkers
+from torchsep.pipeline.search.directions import Aims, aimed_directions, voted_talkers
 
 SHORTEST_SEARCH_S = 1.0
 CROWDED = "there are more talkers than microphones, so masks must separate them, and the quality is lower"

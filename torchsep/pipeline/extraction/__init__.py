@@ -20,9 +20,9 @@ from torchsep.nn.dereverberation import MCLP, TrackPrediction
 from torchsep.nn.separation import Beamformer
 from torchsep.nn.stft import band_frequencies
 from torchsep.pipeline.base import TalkerPipeline
-from torchsep.pipeline.directions import plane_waves, separate_by_direction
 from torchsep.pipeline.front import Spectra
 from torchsep.pipeline.proposal import Proposal
+from torchsep.pipeline.search.directions import plane_waves, separate_by_direction
 from torchsep.pipeline.shortcuts import Shortcuts
 
 LEAST_REFINEMENT = 0.4  # the share of a lone talker's own prediction that is subtracted even in a dry place

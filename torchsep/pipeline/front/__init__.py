@@ -13,12 +13,20 @@ from torchsep.functional.channels.changes import Change, mended
 from torchsep.functional.channels.gaps import fill_gaps
 from torchsep.functional.channels.timing import take_excerpt
 from torchsep.functional.stft import pad_to_frames
-from torchsep.pipeline.alignment import EXCERPT_S, Offset, align, excerpt_spans, find_offsets, left_out, moved_channels
 from torchsep.pipeline.base import Pipeline
-from torchsep.pipeline.changes import failed_within, watched
-from torchsep.pipeline.entry import check_finite, check_lengths, normalise
-from torchsep.pipeline.health import channel_signs
-from torchsep.pipeline.overload import intact_frames, repair_overload
+from torchsep.pipeline.front.alignment import (
+    EXCERPT_S,
+    Offset,
+    align,
+    excerpt_spans,
+    find_offsets,
+    left_out,
+    moved_channels,
+)
+from torchsep.pipeline.front.changes import failed_within, watched
+from torchsep.pipeline.front.entry import check_finite, check_lengths, normalise
+from torchsep.pipeline.front.health import channel_signs
+from torchsep.pipeline.front.overload import intact_frames, repair_overload
 
 
 class Spectra(NamedTuple):
