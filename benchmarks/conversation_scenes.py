@@ -15,7 +15,7 @@ from torchsep import MicArray
 from torchsep.evaluation.mixing import PointNoise, mix_scene
 from torchsep.evaluation.scenes import Scene
 from torchsep.evaluation.shoebox import Shoebox
-from torchsep.io.results import write_rttm
+from torchsep.io.outputs.results import write_rttm
 
 DURATION_S = 60
 REMARK_S = 1.0

@@ -10,7 +10,7 @@ from benchmarks.conversation_scenes import DURATION_S
 from benchmarks.measuring import run_command, show
 from benchmarks.settings import ARRAY, RATE, Settings
 from torchsep.evaluation.scenes import Scene
-from torchsep.io.results import write_rttm
+from torchsep.io.outputs.results import write_rttm
 
 SHORT, LONG = 2, 12  # minutes
 

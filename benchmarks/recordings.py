@@ -13,7 +13,7 @@ from benchmarks.settings import Settings
 from torchsep import MicArray, Separator
 from torchsep.evaluation.cases import Case, find_cases
 from torchsep.evaluation.opinion import WORST, at_listening_level, dnsmos
-from torchsep.io.recording import open_recording
+from torchsep.io.audio.recording import open_recording
 
 DISTILL_SAMPLES = 122880  # what the model hears at once
 

@@ -17,7 +17,7 @@ from benchmarks.speech import Voice, voices
 from torchsep import MicArray
 from torchsep.evaluation.scenes import SCENE, Scene
 from torchsep.evaluation.synthetic import synthetic_scene
-from torchsep.io.atomic import staged_folder
+from torchsep.io.outputs.atomic import staged_folder
 
 CACHE = ROOT / ".scenes"
 RECIPES = (

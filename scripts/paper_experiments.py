@@ -17,8 +17,8 @@ from torchsep.evaluation.mixing import arrival
 from torchsep.evaluation.scenes import Scene, find_scenes
 from torchsep.evaluation.simulation import fit_direction
 from torchsep.geometry.angles import to_vectors
-from torchsep.io.plots import draw_spectrogram, new_figure
-from torchsep.io.recording import read_audio
+from torchsep.io.audio.recording import read_audio
+from torchsep.io.outputs.plots import draw_spectrogram, new_figure
 
 WINDOW, HOP, LAGS = 1024, 256, 12
 SYSTEMS = ("Obs.", "LP", "G", "G+P", "LP+G", "LP+G+P")

@@ -7,7 +7,7 @@ import numpy as np
 from torchsep import MicArray, Separator
 from torchsep.cli.demo import DIRECTIONS_DEG
 from torchsep.evaluation.synthetic import synthetic_scene
-from torchsep.io.plots import draw_array, draw_spectrogram, new_figure
+from torchsep.io.outputs.plots import draw_array, draw_spectrogram, new_figure
 
 scene = synthetic_scene(MicArray.circular(8, radius=0.05), DIRECTIONS_DEG)
 result = Separator(scene.array, scene.sample_rate, len(DIRECTIONS_DEG))(scene.mixture)

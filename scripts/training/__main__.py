@@ -14,7 +14,7 @@ from scripts.training.recipe import CALIBRATE_EVERY, VALIDATION, Recipe
 from scripts.training.validation import outcome, report
 from torchsep.cli.printing import say
 from torchsep.errors import InputError, MissingPackage
-from torchsep.io.atomic import staged_file
+from torchsep.io.outputs.atomic import staged_file
 from torchsep.networks.judge import WEIGHTS
 
 

@@ -13,7 +13,7 @@ from rich.progress import track
 
 from scripts.training.examples import Example
 from scripts.training.hearings import Hearing
-from torchsep.io.atomic import staged_file
+from torchsep.io.outputs.atomic import staged_file
 from torchsep.networks.features import Features
 
 Item = TypeVar("Item")

@@ -9,7 +9,7 @@ import numpy as np
 from scipy.signal import resample_poly
 
 from torchsep.errors import InputError
-from torchsep.io.recording import read_audio
+from torchsep.io.audio.recording import read_audio
 
 RATE = 16000
 SUFFIXES = (".wav", ".flac", ".ogg", ".opus", ".mp3")

@@ -15,7 +15,7 @@ from torchsep.corpus.batching import plan
 from torchsep.corpus.commands import Command
 from torchsep.corpus.inputs import Inputs
 from torchsep.corpus.job import Job, Settings
-from torchsep.io import manifests
+from torchsep.io.lists import manifests
 
 
 def lines(path):

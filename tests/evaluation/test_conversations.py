@@ -9,8 +9,8 @@ import pytest
 from tests.helpers import TURNS, conversation
 from torchsep.evaluation.scenes import Scene
 from torchsep.evaluation.turn_metrics import diarisation_error, turn_scores
-from torchsep.io.results import write_rttm
-from torchsep.io.turns import Turn
+from torchsep.io.lists.turns import Turn
+from torchsep.io.outputs.results import write_rttm
 
 
 @pytest.fixture

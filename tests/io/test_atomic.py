@@ -2,7 +2,7 @@ from concurrent.futures import ThreadPoolExecutor
 
 import pytest
 
-from torchsep.io.atomic import staged_file, staged_folder
+from torchsep.io.outputs.atomic import staged_file, staged_folder
 
 
 def test_many_writers_share_one_output_folder(tmp_path):

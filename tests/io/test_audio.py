@@ -9,10 +9,10 @@ import torch
 
 from tests.helpers import FAST, RATE, error_db, mixture, read_result, scene, sdr, write_audio
 from torchsep import InputError
-from torchsep.io import opening, wav_writer
-from torchsep.io.audio_file import AudioFile
-from torchsep.io.recording import read_audio
-from torchsep.io.resampling import resample, resample_blocks
+from torchsep.io.audio import opening, wav_writer
+from torchsep.io.audio.audio_file import AudioFile
+from torchsep.io.audio.recording import read_audio
+from torchsep.io.audio.resampling import resample, resample_blocks
 
 FORMATS = [
     ("a.wav", "PCM_U8", {}, -20),

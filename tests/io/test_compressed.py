@@ -10,9 +10,9 @@ import soundfile
 
 from tests.helpers import RATE, error_db, mixture, write_audio
 from torchsep import InputError, process_files
-from torchsep.io import opening, recording
-from torchsep.io.opening import open_audio
-from torchsep.io.recording import Audio
+from torchsep.io.audio import opening, recording
+from torchsep.io.audio.opening import open_audio
+from torchsep.io.audio.recording import Audio
 
 SOUND = np.random.default_rng(0).uniform(-0.3, 0.3, (2, 2 * RATE)).astype(np.float32)
 TONES_HZ = [200, 400, 600, 80, 1000, 1200]

@@ -7,7 +7,7 @@ import numpy as np
 import pytest
 
 from tests.helpers import FAST, RATE, scene, write_audio
-from torchsep.io.report import write_report
+from torchsep.io.outputs.report import write_report
 
 NAME = '<img src=x onerror="document.title=1"><b>&amp;{body}$x$'
 

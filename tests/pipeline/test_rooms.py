@@ -24,7 +24,7 @@ from torchsep.evaluation.mixing import PointNoise, mix_scene
 from torchsep.evaluation.shoebox import Shoebox
 from torchsep.evaluation.synthetic import room_response, voice
 from torchsep.geometry.angles import to_vectors
-from torchsep.io.recording import read_audio
+from torchsep.io.audio.recording import read_audio
 
 SAMPLES = 5 * RATE
 

@@ -11,7 +11,7 @@ from torchsep import Localizer, MicArray, Separator
 from torchsep.evaluation.metrics import pairwise_sdr
 from torchsep.evaluation.scenes import Scene, find_scenes
 from torchsep.geometry.angles import azimuth_distance_deg
-from torchsep.io.recording import read_audio
+from torchsep.io.audio.recording import read_audio
 
 # The mean SDR of `quality` and of `fast`, the mean azimuth error, and how many scenes may be counted wrong.
 TARGETS = {"ring8": (16, 12.9, 1, 0), "measured": (18, 15.1, 3, 0), "hard": (14.6, 12.3, 1.5, 0)}

@@ -21,7 +21,7 @@ from tests.helpers import (
     write_audio,
 )
 from torchsep import Dereverberator, InputError, InputWarning, MicArray, Separator
-from torchsep.io.resampling import resample
+from torchsep.io.audio.resampling import resample
 
 TIME_S = torch.arange(2 * RATE) / RATE
 

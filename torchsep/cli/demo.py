@@ -25,10 +25,10 @@ def demo(
     from torchsep.evaluation.metrics import pairwise_sdr
     from torchsep.evaluation.synthetic import synthetic_scene
     from torchsep.geometry import MicArray
-    from torchsep.io.atomic import refuse_existing, staged_file
-    from torchsep.io.recording import read_audio
-    from torchsep.io.results import RESULT, read_json
-    from torchsep.io.wav_writer import write_wav
+    from torchsep.io.audio.recording import read_audio
+    from torchsep.io.audio.wav_writer import write_wav
+    from torchsep.io.outputs.atomic import refuse_existing, staged_file
+    from torchsep.io.outputs.results import RESULT, read_json
 
     scene = synthetic_scene(MicArray.circular(8, radius=0.05), DIRECTIONS_DEG)
     # Bad settings are refused before the mixture is written.

@@ -41,7 +41,7 @@ def evaluate(
     from torchsep.evaluation.outputs import OutputFolder
     from torchsep.evaluation.scoring import System, score_case
     from torchsep.geometry import MicArray
-    from torchsep.io.atomic import refuse_existing, staged_file
+    from torchsep.io.outputs.atomic import refuse_existing, staged_file
 
     for module in ("fast_bss_eval", "pesq", "pystoi"):
         import_extra(module, "metrics")

@@ -15,7 +15,7 @@ from torchsep.cli.run_options import RunOptions
 from torchsep.corpus.files import FileResult, process_files
 from torchsep.corpus.inputs import Inputs
 from torchsep.corpus.run import failure_log
-from torchsep.io.results import FORMAT_VERSION
+from torchsep.io.outputs.results import FORMAT_VERSION
 
 LISTED = 20  # past this many recordings, only warnings and failures are printed
 

@@ -35,8 +35,8 @@ def simulate(
     from torchsep.evaluation.scenes import is_scene_file
     from torchsep.evaluation.simulation import draw_noise, draw_speech, simulate_scene
     from torchsep.geometry import MicArray
-    from torchsep.io.atomic import refuse_existing, staged_folder
-    from torchsep.io.folders import audio_files
+    from torchsep.io.lists.folders import audio_files
+    from torchsep.io.outputs.atomic import refuse_existing, staged_folder
     from torchsep.pipeline.base import check_asked_sources
 
     def files_in(path: Path) -> list[Path]:

@@ -37,7 +37,7 @@ def stream(
 
     from torchsep.corpus.hardware import choose_device
     from torchsep.geometry import MicArray
-    from torchsep.io.pcm import PcmCodec
+    from torchsep.io.audio.pcm import PcmCodec
     from torchsep.streaming import StreamedChunk, StreamingSeparator
 
     microphones = None if array is None else MicArray.load(array, allow_wide=allow_wide)

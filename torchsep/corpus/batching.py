@@ -8,7 +8,7 @@ from typing import NamedTuple
 
 from torchsep.corpus.commands import select_channels
 from torchsep.corpus.job import Job, Outcome
-from torchsep.io.recording import Recording, open_recording
+from torchsep.io.audio.recording import Recording, open_recording
 
 WINDOW = 256  # recordings sorted at a time
 BYTES_PER_SAMPLE = 250  # working memory for each sample of each channel, with the costliest preset

@@ -12,9 +12,9 @@ from torchsep.corpus.commands import command_of
 from torchsep.corpus.inputs import RUN
 from torchsep.corpus.job import Job
 from torchsep.errors import InputError, InputWarning
-from torchsep.io.atomic import refuse_existing, staged_file
-from torchsep.io.index import AUDIO_LISTS, KALDI_LISTS, SUPERVISIONS, results_below
-from torchsep.io.results import read_json, write_json
+from torchsep.io.outputs.atomic import refuse_existing, staged_file
+from torchsep.io.outputs.index import AUDIO_LISTS, KALDI_LISTS, SUPERVISIONS, results_below
+from torchsep.io.outputs.results import read_json, write_json
 
 
 def claim(root: Path, job: Job) -> list[str]:

@@ -14,10 +14,10 @@ from torchsep.corpus.writers import DirectionWriter, DryWriter, TrackWriter, Wri
 from torchsep.errors import InputError, InputWarning
 from torchsep.geometry import MicArray
 from torchsep.geometry.angles import to_vectors
-from torchsep.io.encoding import MOST_FLAC_CHANNELS
-from torchsep.io.index import AUDIO_LISTS, KALDI_LISTS, SUPERVISIONS
-from torchsep.io.recording import Audio
-from torchsep.io.turns import Turn, speakers_of
+from torchsep.io.audio.encoding import MOST_FLAC_CHANNELS
+from torchsep.io.audio.recording import Audio
+from torchsep.io.lists.turns import Turn, speakers_of
+from torchsep.io.outputs.index import AUDIO_LISTS, KALDI_LISTS, SUPERVISIONS
 from torchsep.pipeline import Dereverberator, Localization, Localizer, Separation, Separator, collate
 from torchsep.pipeline.base import Pipeline, check_array
 from torchsep.pipeline.front.entry import microphone_channels

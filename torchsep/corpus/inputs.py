@@ -10,13 +10,13 @@ from pathlib import Path
 
 from torchsep.corpus.turn_table import TurnTable
 from torchsep.errors import InputError
-from torchsep.io.folders import from_files, from_folder
-from torchsep.io.index import AUDIO_LISTS, SUPERVISIONS, WAV_SCP
-from torchsep.io.manifests import from_manifest, holds_cuts, is_manifest
-from torchsep.io.names import as_id, first_free, folder_name, portable_name
-from torchsep.io.recording import Recording
-from torchsep.io.results import RESULT
-from torchsep.io.turn_files import SEGMENTS, UTT2SPK, turn_files
+from torchsep.io.audio.recording import Recording
+from torchsep.io.lists.folders import from_files, from_folder
+from torchsep.io.lists.manifests import from_manifest, holds_cuts, is_manifest
+from torchsep.io.lists.names import as_id, first_free, folder_name, portable_name
+from torchsep.io.lists.turn_files import SEGMENTS, UTT2SPK, turn_files
+from torchsep.io.outputs.index import AUDIO_LISTS, SUPERVISIONS, WAV_SCP
+from torchsep.io.outputs.results import RESULT
 
 RUN, FAILURES = "run.json", "failures"
 

@@ -11,10 +11,10 @@ from torchsep.corpus.faults import is_workers_fault
 from torchsep.corpus.hardware import CPU_BATCH_MB, is_out_of_memory
 from torchsep.corpus.inputs import RUN
 from torchsep.errors import InputError, describe
-from torchsep.io.fingerprint import fingerprint
-from torchsep.io.recording import Audio, Recording
-from torchsep.io.results import RESULT, read_json
-from torchsep.io.turns import digest
+from torchsep.io.audio.recording import Audio, Recording
+from torchsep.io.lists.turns import digest
+from torchsep.io.outputs.fingerprint import fingerprint
+from torchsep.io.outputs.results import RESULT, read_json
 
 LONG_S = 40.0  # longer recordings go through the block-wise engine
 

@@ -4,9 +4,9 @@ from pathlib import Path
 from typing import Any
 
 from torchsep.corpus.job import Settings
-from torchsep.io.encoding import SUFFIXES, encode, fitting_gain
-from torchsep.io.names import file_name, first_free
-from torchsep.io.results import clip_samples
+from torchsep.io.audio.encoding import SUFFIXES, encode, fitting_gain
+from torchsep.io.lists.names import file_name, first_free
+from torchsep.io.outputs.results import clip_samples
 
 
 def choose_gain(result: dict[str, Any], settings: Settings, peak: float) -> None:

@@ -13,10 +13,10 @@ from torchsep.corpus.batching import Batch
 from torchsep.corpus.commands import select_channels
 from torchsep.corpus.job import Job, Outcome
 from torchsep.errors import InputError
-from torchsep.io.fingerprint import fingerprint
-from torchsep.io.recording import Audio, Recording, open_recording
-from torchsep.io.resampling import resample_blocks
-from torchsep.io.turns import Turn, fitted
+from torchsep.io.audio.recording import Audio, Recording, open_recording
+from torchsep.io.audio.resampling import resample_blocks
+from torchsep.io.lists.turns import Turn, fitted
+from torchsep.io.outputs.fingerprint import fingerprint
 from torchsep.pipeline.front.entry import check_finite
 from torchsep.pipeline.front.overload import restored_blocks
 

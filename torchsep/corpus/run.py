@@ -18,7 +18,7 @@ from torchsep.corpus.ray_workers import run_on_ray
 from torchsep.corpus.shards import Shard
 from torchsep.corpus.worker import Progress, Worker
 from torchsep.errors import InputError, InputWarning
-from torchsep.io.index import write_index
+from torchsep.io.outputs.index import write_index
 
 HOPELESS = 5  # recordings in a row that every worker failed
 

@@ -10,10 +10,10 @@ from torchsep.corpus.commands import Command
 from torchsep.corpus.job import Job
 from torchsep.corpus.packaging import choose_gain, package
 from torchsep.corpus.reading import Item
-from torchsep.io.atomic import staged_folder
-from torchsep.io.report import REPORT_S, write_report
-from torchsep.io.results import REPORT, RESULT, own_files, write_json
-from torchsep.io.turns import digest
+from torchsep.io.lists.turns import digest
+from torchsep.io.outputs.atomic import staged_folder
+from torchsep.io.outputs.report import REPORT_S, write_report
+from torchsep.io.outputs.results import REPORT, RESULT, own_files, write_json
 from torchsep.streaming.engine import Step
 
 

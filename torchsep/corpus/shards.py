@@ -4,8 +4,8 @@ import uuid
 from collections.abc import Callable
 from pathlib import Path
 
-from torchsep.io.atomic import staged_file
-from torchsep.io.index import RESULTS
+from torchsep.io.outputs.atomic import staged_file
+from torchsep.io.outputs.index import RESULTS
 
 SHARDS = ".shards"
 

@@ -9,10 +9,10 @@ from dataclasses import replace
 from pathlib import Path
 
 from torchsep.errors import InputError, InputWarning
-from torchsep.io.names import as_id
-from torchsep.io.recording import Recording
-from torchsep.io.turn_files import read_turns
-from torchsep.io.turns import Turn, speakers_of
+from torchsep.io.audio.recording import Recording
+from torchsep.io.lists.names import as_id
+from torchsep.io.lists.turn_files import read_turns
+from torchsep.io.lists.turns import Turn, speakers_of
 from torchsep.limits import MAX_SPEAKERS
 
 NAMED = 5  # ids in a message

@@ -7,9 +7,9 @@ from typing import NamedTuple
 
 from torchsep.errors import InputError
 from torchsep.evaluation.scenes import ARRAY, SCENE, find_scenes
-from torchsep.io.folders import from_files, from_folder
-from torchsep.io.names import first_free
-from torchsep.io.recording import Recording
+from torchsep.io.audio.recording import Recording
+from torchsep.io.lists.folders import from_files, from_folder
+from torchsep.io.lists.names import first_free
 from torchsep.text import decode
 
 TRUTH = "truth.json"

@@ -12,7 +12,7 @@ from torch.nn.functional import pad
 from torchsep.errors import import_extra
 from torchsep.evaluation.scenes import Scene
 from torchsep.geometry.angles import azimuth_distance_deg
-from torchsep.io.resampling import resample
+from torchsep.io.audio.resampling import resample
 
 CLAMP_DB = 60
 MISSING_DB = -10.0  # for a talker without a track, where one miss is not to outweigh all other scores

@@ -12,12 +12,12 @@ import numpy as np
 import torch
 
 from torchsep.errors import InputError, InputWarning
-from torchsep.io.folders import AUDIO_SUFFIXES, audio_files, natural_order
-from torchsep.io.recording import read_audio
-from torchsep.io.resampling import resample
-from torchsep.io.results import RESULT, RTTM
-from torchsep.io.turn_files import read_turns
-from torchsep.io.turns import Turn
+from torchsep.io.audio.recording import read_audio
+from torchsep.io.audio.resampling import resample
+from torchsep.io.lists.folders import AUDIO_SUFFIXES, audio_files, natural_order
+from torchsep.io.lists.turn_files import read_turns
+from torchsep.io.lists.turns import Turn
+from torchsep.io.outputs.results import RESULT, RTTM
 from torchsep.text import decode
 
 

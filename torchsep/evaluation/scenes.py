@@ -11,7 +11,7 @@ import soundfile
 
 from torchsep.errors import InputError
 from torchsep.geometry import MicArray
-from torchsep.io.recording import read_audio
+from torchsep.io.audio.recording import read_audio
 from torchsep.text import decode
 
 SCENE, ARRAY = "scene.json", "array.json"

@@ -21,7 +21,7 @@ from torchsep.evaluation.scenes import Scene
 from torchsep.evaluation.tables import Row
 from torchsep.evaluation.turn_metrics import diarisation_error, turn_scores
 from torchsep.geometry import MicArray
-from torchsep.io.recording import open_recording
+from torchsep.io.audio.recording import open_recording
 from torchsep.pipeline import Localizer, Separator
 
 BLOCK = 2**20  # samples read at a time

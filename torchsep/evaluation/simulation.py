@@ -15,8 +15,8 @@ from torchsep.evaluation.shoebox import Shoebox
 from torchsep.geometry import MicArray
 from torchsep.geometry.angles import azimuth_distance_deg, to_angles, to_vectors
 from torchsep.geometry.grid import search_grid
-from torchsep.io.recording import read_audio
-from torchsep.io.resampling import resample
+from torchsep.io.audio.recording import read_audio
+from torchsep.io.audio.resampling import resample
 
 LEAST_SEPARATION_DEG = 25.0
 DIRECT_SOUND_S = 0.0025

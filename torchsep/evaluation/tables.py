@@ -7,7 +7,7 @@ import math
 from collections.abc import Sequence
 from typing import Any
 
-from torchsep.io.results import FORMAT_VERSION
+from torchsep.io.outputs.results import FORMAT_VERSION
 
 Row = dict[str, Any]  # the scores by name, with NaN where one does not apply, and the name of the "scene"
 

@@ -10,7 +10,7 @@ import torch
 from torchsep.errors import import_extra
 from torchsep.evaluation.metrics import MISSING_DB, pairwise_sdr
 from torchsep.evaluation.scenes import Scene
-from torchsep.io.turns import Turn
+from torchsep.io.lists.turns import Turn
 
 REMARK_S = 1.25  # a turn up to this long is a remark
 SOUNDING = 0.1  # of a reference's RMS; a quieter turn holds no speech to score

@@ -7,9 +7,9 @@ from dataclasses import replace
 from pathlib import Path
 
 from torchsep.errors import InputError
-from torchsep.io.media_file import MEDIA_SUFFIXES
-from torchsep.io.opening import RAW_SUFFIXES, open_audio, why_skipped
-from torchsep.io.recording import Audio, Part, Recording
+from torchsep.io.audio.media_file import MEDIA_SUFFIXES
+from torchsep.io.audio.opening import RAW_SUFFIXES, open_audio, why_skipped
+from torchsep.io.audio.recording import Audio, Part, Recording
 from torchsep.limits import MAX_CHANNELS
 
 AUDIO_SUFFIXES = {

@@ -8,8 +8,8 @@ from pathlib import Path
 from typing import Any
 
 from torchsep.errors import InputError
-from torchsep.io.lines import LHOTSE_SUFFIXES, MALFORMED, as_record, cut_channels, read_records, suffix_of
-from torchsep.io.recording import Part, Recording
+from torchsep.io.audio.recording import Part, Recording
+from torchsep.io.lists.lines import LHOTSE_SUFFIXES, MALFORMED, as_record, cut_channels, read_records, suffix_of
 
 
 def is_manifest(path: Path) -> bool:

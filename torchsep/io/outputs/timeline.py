@@ -3,7 +3,7 @@
 from collections.abc import Sequence
 from html import escape
 
-from torchsep.io.results import Intervals
+from torchsep.io.outputs.results import Intervals
 
 TICK_STEPS_S = (1, 2, 5, 10, 15, 30, 60, 120, 300, 600, 900, 1800, 3600, 7200, 21600)
 MOST_TICKS = 8

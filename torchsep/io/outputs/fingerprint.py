@@ -4,8 +4,8 @@ import hashlib
 import os
 from pathlib import Path
 
-from torchsep.io.recording import Recording
-from torchsep.io.riff import embedded_size
+from torchsep.io.audio.recording import Recording
+from torchsep.io.audio.riff import embedded_size
 
 PIECES, PIECE_BYTES = 8, 2**14
 

@@ -6,8 +6,8 @@ from importlib.util import find_spec
 from pathlib import Path
 
 from torchsep.errors import InputError, MissingPackage
-from torchsep.io.audio_file import AudioFile, UnknownFormat
-from torchsep.io.media_file import MEDIA_SUFFIXES, MediaFile, media_format
+from torchsep.io.audio.audio_file import AudioFile, UnknownFormat
+from torchsep.io.audio.media_file import MEDIA_SUFFIXES, MediaFile, media_format
 from torchsep.text import decode
 
 RAW_SUFFIXES = {".raw", ".pcm"}

@@ -10,8 +10,16 @@ from pathlib import Path
 from typing import Any
 
 from torchsep.errors import InputError
-from torchsep.io.lines import LHOTSE_SUFFIXES, MALFORMED, as_record, cut_channels, read_lines, read_records, suffix_of
-from torchsep.io.turns import Turn
+from torchsep.io.lists.lines import (
+    LHOTSE_SUFFIXES,
+    MALFORMED,
+    as_record,
+    cut_channels,
+    read_lines,
+    read_records,
+    suffix_of,
+)
+from torchsep.io.lists.turns import Turn
 
 SEGMENTS, UTT2SPK, TEXT = "segments", "utt2spk", "text"
 DETAILS = ("text", "language", "gender", "custom")

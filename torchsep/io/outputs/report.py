@@ -9,8 +9,8 @@ from typing import Any
 import numpy as np
 import soundfile
 
-from torchsep.io.plots import as_image, colour, draw_array, draw_paths, draw_spectrogram, new_figure
-from torchsep.io.timeline import STYLE, clock, timeline
+from torchsep.io.outputs.plots import as_image, colour, draw_array, draw_paths, draw_spectrogram, new_figure
+from torchsep.io.outputs.timeline import STYLE, clock, timeline
 
 REPORT_S = 30
 LATE_S = 20  # a talker who begins after this is shown from there on

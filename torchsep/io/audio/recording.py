@@ -10,8 +10,8 @@ from pathlib import Path
 import numpy as np
 
 from torchsep.errors import InputError, MissingPackage
-from torchsep.io.opening import Readable, open_audio
-from torchsep.io.turns import Turn
+from torchsep.io.audio.opening import Readable, open_audio
+from torchsep.io.lists.turns import Turn
 from torchsep.limits import MAX_CHANNELS, check_sample_rate
 
 LENGTHS_AGREE_S = 0.1

@@ -6,7 +6,7 @@ from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, field, replace
 from typing import Any
 
-from torchsep.io.names import as_id, first_free
+from torchsep.io.lists.names import as_id, first_free
 
 SHORTEST_S = 0.001
 ROUNDING_S = 0.05  # an end this far past the recording's needs no warning

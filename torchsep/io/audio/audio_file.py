@@ -12,8 +12,8 @@ import numpy as np
 import soundfile
 
 from torchsep.errors import InputError
-from torchsep.io.byte_range import ByteRange
-from torchsep.io.riff import PLACEHOLDER_BYTES, WavData, embedded_size, find_data
+from torchsep.io.audio.byte_range import ByteRange
+from torchsep.io.audio.riff import PLACEHOLDER_BYTES, WavData, embedded_size, find_data
 
 UNKNOWN_LENGTH = 2**62  # libsndfile reports the largest integer
 PLAIN_SAMPLES = {"PCM_U8": 1, "ULAW": 1, "ALAW": 1, "PCM_16": 2, "PCM_24": 3, "PCM_32": 4, "FLOAT": 4, "DOUBLE": 8}

@@ -11,10 +11,10 @@ from pathlib import Path
 from typing import Any
 
 from torchsep.errors import InputError
-from torchsep.io.atomic import staged_file
-from torchsep.io.names import as_id, first_free
-from torchsep.io.results import RESULT, clip_samples, found_turns, read_json
-from torchsep.io.turn_files import DETAILS, SEGMENTS, TEXT, UTT2SPK
+from torchsep.io.lists.names import as_id, first_free
+from torchsep.io.lists.turn_files import DETAILS, SEGMENTS, TEXT, UTT2SPK
+from torchsep.io.outputs.atomic import staged_file
+from torchsep.io.outputs.results import RESULT, clip_samples, found_turns, read_json
 
 RESULTS, WAV_SCP, RECORDINGS = AUDIO_LISTS = ("results.jsonl", "wav.scp", "recordings.jsonl.gz")
 SUPERVISIONS, SPK2UTT = "supervisions.jsonl.gz", "spk2utt"

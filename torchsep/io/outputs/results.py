@@ -7,8 +7,8 @@ from pathlib import Path
 from typing import Any
 
 from torchsep.errors import InputError
-from torchsep.io.names import as_id
-from torchsep.io.turns import Turn, with_ids
+from torchsep.io.lists.names import as_id
+from torchsep.io.lists.turns import Turn, with_ids
 
 FORMAT_VERSION = 1
 RESULT, RTTM, REPORT, DRY = "result.json", "activity.rttm", "report.html", "dry.wav"

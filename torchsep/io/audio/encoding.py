@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 import soundfile
 
-from torchsep.io.wav_writer import WavWriter
+from torchsep.io.audio.wav_writer import WavWriter
 
 SUFFIXES = {"float": ".wav", "pcm16": ".wav", "flac": ".flac"}
 MOST_FLAC_CHANNELS = 8

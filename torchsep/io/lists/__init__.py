@@ -1,0 +1,1 @@
+"""Users' lists of recordings and of turns."""

@@ -1,0 +1,1 @@
+"""Results on disk, their index, plots and the report."""
