@@ -9,7 +9,7 @@ from torch import Tensor
 
 from scripts.training.hearings import Hearing
 from torchsep.functional.clustering.rough_tracks import RoughTracks
-from torchsep.functional.clustering.white_points import white_points
+from torchsep.functional.clustering.whitening import whitened_points
 from torchsep.functional.support.band_blocks import swap_bands
 from torchsep.functional.support.linalg import nonzero
 from torchsep.limits import MAX_COUNTED_SOURCES
@@ -31,7 +31,7 @@ class Example(NamedTuple):
 
 def examples(hearing: Hearing, judge: Judge | None, random: np.random.Generator) -> list[Example]:
     """One for each round. With no `judge` yet, the truth decides what is merged, but hesitates as a judge would."""
-    points, bands, found = white_points(hearing.spectrum), Bands.at(hearing.frequencies_hz), []
+    points, bands, found = whitened_points(hearing.spectrum), Bands.at(hearing.frequencies_hz), []
     truth, steered = hearing.truth.float(), None if hearing.steered is None else hearing.steered.float()
 
     def recording(rough: RoughTracks) -> Verdict:

@@ -8,7 +8,7 @@ from torch import Tensor
 
 from scripts.training.scenes import TrainingScene
 from torchsep import Separator
-from torchsep.functional.clustering.survey import take_survey
+from torchsep.functional.clustering.subsample import take_subsample
 from torchsep.functional.support.linalg import nonzero, power
 from torchsep.limits import MAX_COUNTED_SOURCES
 from torchsep.nn import MCLP
@@ -22,7 +22,7 @@ SHORTEST_FRAMES = 60
 
 
 class Hearing(NamedTuple):
-    spectrum: Tensor  # (channel, band, frame): the survey's
+    spectrum: Tensor  # (channel, band, frame): the subsample's
     frequencies_hz: Tensor
     steered: Tensor | None  # (source, band, frame): the masks that directions propose
     truth: Tensor  # (talker + 1, band, frame): each one's share of each point, times the point's weight
@@ -36,13 +36,13 @@ def hear(scene: TrainingScene, random: np.random.Generator) -> Hearing:
         scene.array, rate, None, "quality" if front == "quality" else "fast", check_input=False, **blocks
     )
     dry = prepare(separator, torch.from_numpy(scene.mixture), None).spectra.dry
-    survey, steered = take_survey(dry, rate), None
+    subsample, steered = take_subsample(dry, rate), None
     if scene.array is not None:
-        steered = steered_masks(separator, dry, survey, MAX_COUNTED_SOURCES, None)
+        steered = steered_masks(separator, dry, subsample, MAX_COUNTED_SOURCES, None)
         steered = steered[steered.amax((1, 2)) > 0].half()
-    parts = power(survey.sample(separator.stft(torch.from_numpy(scene.parts))))
+    parts = power(subsample.sample(separator.stft(torch.from_numpy(scene.parts))))
     truth = parts / nonzero(parts.sum(0) + FAINT * parts.sum(0).mean(-1, keepdim=True))
-    return Hearing(survey.spectrum, survey.frequencies_hz, steered, truth.half())
+    return Hearing(subsample.spectrum, subsample.frequencies_hz, steered, truth.half())
 
 
 def varied(hearing: Hearing, random: np.random.Generator) -> Hearing:

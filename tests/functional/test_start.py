@@ -5,9 +5,9 @@ import torch
 
 from tests.helpers import RATE, RING, mixture, plane_waves
 from torchsep import Separator
-from torchsep.functional.clustering.alike_moments import alike_moments
+from torchsep.functional.clustering.simplex import simplex_shares
 from torchsep.functional.clustering.spatial_mixture import direct_path_masks
-from torchsep.functional.clustering.survey import take_survey
+from torchsep.functional.clustering.subsample import take_subsample
 from torchsep.functional.localization.delays import delay_table, direct_paths
 from torchsep.functional.support.linalg import unit_columns
 
@@ -19,7 +19,7 @@ def test_moments_fall_to_their_sources_in_turns_and_in_overlap():
     speaking = torch.tensor([[1, 0, 0, 1, 0], [0, 1, 0, 1, 0], [0, 0, 1, 0, 0]]).repeat_interleave(80, -1)
     sources = torch.randn(3, 513, 400, dtype=torch.complex64) * torch.rand(3, 513, 400) ** 4 * speaking[:, None]
     spectrum = torch.einsum("fck,kft->cft", steering, sources) + 0.01 * torch.randn(6, 513, 400, dtype=torch.complex64)
-    shares = alike_moments(take_survey(spectrum, RATE).points, 3).view(3, 5, 40).mean(-1)
+    shares = simplex_shares(take_subsample(spectrum, RATE).points, 3).view(3, 5, 40).mean(-1)
     shares = shares[shares[:, :3].argmax(0)]
     assert (shares.diagonal() > 0.8).all() and (shares[:2, 3] > 0.3).all() and shares[2, 3] < 0.1
 
@@ -27,15 +27,15 @@ def test_moments_fall_to_their_sources_in_turns_and_in_overlap():
 def test_direct_paths_mend_the_bands_that_were_swapped():
     spectrum, sources, steering = plane_waves(RING, DIRECTIONS, noise=0.15)
     gains = torch.tensor([1, 0.5, 1, 1, 0.75, 1])
-    survey = take_survey(spectrum * gains[:, None, None], RATE)
-    true = steering[survey.bands].permute(2, 0, 1) * gains
-    swapped = torch.where(torch.arange(len(survey.bands))[:, None] % 4 == 0, true.roll(1, 0), true)
-    mended = direct_paths(swapped, torch.ones(swapped.shape[:2]), delay_table(survey.frequencies_hz))
+    subsample = take_subsample(spectrum * gains[:, None, None], RATE)
+    true = steering[subsample.bands].permute(2, 0, 1) * gains
+    swapped = torch.where(torch.arange(len(subsample.bands))[:, None] % 4 == 0, true.roll(1, 0), true)
+    mended = direct_paths(swapped, torch.ones(swapped.shape[:2]), delay_table(subsample.frequencies_hz))
     assert (unit_columns(mended.mT).conj() * unit_columns(true.mT)).sum(-2).abs().min() > 0.95
     masks = direct_path_masks(
-        survey.points, torch.ones(3, *survey.spectrum.shape[1:]) / 3, mended.transpose(0, 1), torch.ones(3)
+        subsample.points, torch.ones(3, *subsample.spectrum.shape[1:]) / 3, mended.transpose(0, 1), torch.ones(3)
     )
-    heard = survey.sample(sources).abs()
+    heard = subsample.sample(sources).abs()
     assert (masks.argmax(0) == heard.argmax(0)).float().mean() > 0.9
 
 

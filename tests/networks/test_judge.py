@@ -8,27 +8,27 @@ from torch.nn.functional import pad
 from tests.helpers import RATE, RING, mixture, scene
 from torchsep import Separator, nn
 from torchsep.functional.clustering.rough_tracks import rough_tracks
-from torchsep.functional.clustering.spatial_mixture import survey_mixture
-from torchsep.functional.clustering.survey import take_survey
-from torchsep.functional.clustering.white_points import white_points
+from torchsep.functional.clustering.spatial_mixture import subsample_mixture
+from torchsep.functional.clustering.subsample import take_subsample
+from torchsep.functional.clustering.whitening import whitened_points
 from torchsep.networks.features import PER_FRAME, PER_PAIR, PER_TRACK, Bands, features
 from torchsep.networks.judge import WEIGHTS, Judge
 
 
 def heard(channels=6, rate=RATE):
-    """A survey, and masks in which the first talker is split in two halves."""
+    """A subsample, and masks in which the first talker is split in two halves."""
     room, stft = scene(5.0, sample_rate=rate), nn.STFT(rate)
-    survey = take_survey(nn.MCLP()(stft(torch.tensor(room.mixture[:channels]))), rate)
-    powers = survey.sample(stft(torch.tensor(room.references))).abs().square()
+    subsample = take_subsample(nn.MCLP()(stft(torch.tensor(room.mixture[:channels]))), rate)
+    powers = subsample.sample(stft(torch.tensor(room.references))).abs().square()
     first, second = powers / (powers.sum(0) + 0.02 * powers.mean())
     early = torch.arange(first.shape[-1]) % 20 < 10
     masks = torch.stack([first * early, second, first * ~early])
-    return survey, survey_mixture(survey.points, masks, 2)
+    return subsample, subsample_mixture(subsample.points, masks, 2)
 
 
-def shown(survey, masks):
-    points = white_points(survey.spectrum)
-    return features(rough_tracks(points, masks), points, Bands.at(survey.frequencies_hz))
+def shown(subsample, masks):
+    points = whitened_points(subsample.spectrum)
+    return features(rough_tracks(points, masks), points, Bands.at(subsample.frequencies_hz))
 
 
 @pytest.mark.parametrize(("channels", "rate"), [(6, RATE), (2, RATE), (6, 8000), (4, 44100)])
@@ -41,10 +41,12 @@ def test_it_knows_the_halves_of_a_voice_from_another_voice(channels, rate):
 
 
 def test_order_level_padding_and_empty_slots_change_nothing():
-    survey, masks = heard()
-    plain, order = Judge()(shown(survey, masks)), [2, 0, 1]
+    subsample, masks = heard()
+    plain, order = Judge()(shown(subsample, masks)), [2, 0, 1]
     other = Judge()(
-        shown(survey._replace(spectrum=1e3 * pad(survey.spectrum, (0, 37))), pad(masks[order], (0, 37, 0, 0, 0, 2)))
+        shown(
+            subsample._replace(spectrum=1e3 * pad(subsample.spectrum, (0, 37))), pad(masks[order], (0, 37, 0, 0, 0, 2))
+        )
     )
     torch.testing.assert_close(other.talker, pad(plain.talker[order], (0, 2)), atol=5e-3, rtol=0)
     torch.testing.assert_close(other.same_voice[:3, :3], plain.same_voice[order][:, order], atol=0.05, rtol=0)

@@ -21,7 +21,7 @@ from tests.helpers import (
 from torchsep import InputError, InputWarning, MicArray, Separator
 from torchsep.evaluation.scenes import Scene
 from torchsep.functional.channels.overload import unwrap
-from torchsep.functional.localization.bearings import Arrivals, geometry_agreement
+from torchsep.functional.localization.onset_directions import Arrivals, geometry_agreement
 from torchsep.geometry.angles import to_vectors
 
 SQUARE = MicArray.circular(4, 0.04)

@@ -10,8 +10,8 @@ from torch import Tensor
 from torch.nn.functional import pad
 
 from torchsep.functional.clustering.rough_tracks import RoughTracks
-from torchsep.functional.clustering.survey import HARMONICS_BELOW_HZ, HIGHEST_HZ, LOWEST_HZ
-from torchsep.functional.clustering.white_points import WhitePoints
+from torchsep.functional.clustering.subsample import HARMONICS_BELOW_HZ, HIGHEST_HZ, LOWEST_HZ
+from torchsep.functional.clustering.whitening import WhitenedPoints
 from torchsep.functional.localization.delays import compare_places, delay_correlations, delay_table
 from torchsep.functional.support.linalg import diagonal, nonzero, power
 from torchsep.functional.support.smoothing import moving_average
@@ -31,7 +31,7 @@ class Features(NamedTuple):
 
 
 class Bands(NamedTuple):
-    """What depends on the survey's frequencies alone. Each is (rows, band), but for the first."""
+    """What depends on the subsample's frequencies alone. Each is (rows, band), but for the first."""
 
     delays: Tensor  # from `delay_table`
     envelope: Tensor
@@ -51,7 +51,7 @@ class Bands(NamedTuple):
         return _across_bands(self.ranges(ranges), values)
 
 
-def features(rough: RoughTracks, points: WhitePoints, bands: Bands) -> Features:
+def features(rough: RoughTracks, points: WhitenedPoints, bands: Bands) -> Features:
     same_place, focus = compare_places(delay_correlations(rough.responses, rough.trust, bands.delays))
     own = diagonal(rough.within).unsqueeze(-1)
     frames, tracks, pairs = (
@@ -65,7 +65,7 @@ def features(rough: RoughTracks, points: WhitePoints, bands: Bands) -> Features:
     return Features(frames, tracks.squeeze(-2), pairs, points.sounding.mT, rough.masks.amax((-3, -1)).sign())
 
 
-def _of_frames(rough: RoughTracks, points: WhitePoints, bands: Bands, own: Tensor) -> list[Tensor]:
+def _of_frames(rough: RoughTracks, points: WhitenedPoints, bands: Bands, own: Tensor) -> list[Tensor]:
     ripple = _ripple(rough.powers * rough.spectra, bands.envelope) * points.sounding
     depth = bands.pool(ripple.square(), 3)
     return [
@@ -80,7 +80,7 @@ def _of_frames(rough: RoughTracks, points: WhitePoints, bands: Bands, own: Tenso
     ]
 
 
-def _of_tracks(rough: RoughTracks, points: WhitePoints, bands: Bands, own: Tensor, focus: Tensor) -> list[Tensor]:
+def _of_tracks(rough: RoughTracks, points: WhitenedPoints, bands: Bands, own: Tensor, focus: Tensor) -> list[Tensor]:
     spectrum, length = rough.spectra, points.sounding.sum(-1, keepdim=True).clamp(min=1)
     level, microphones = spectrum.sum(-3, keepdim=True), points.rank.amax(-3, keepdim=True).clamp(min=1)
     shares = rough.energy / nonzero(points.power.sum(-1, keepdim=True))
@@ -94,7 +94,7 @@ def _of_tracks(rough: RoughTracks, points: WhitePoints, bands: Bands, own: Tenso
     ]
 
 
-def _of_pairs(rough: RoughTracks, points: WhitePoints, bands: Bands, place: Tensor) -> list[Tensor]:
+def _of_pairs(rough: RoughTracks, points: WhitenedPoints, bands: Bands, place: Tensor) -> list[Tensor]:
     activity = moving_average(rough.masks.mean(-3, keepdim=True).square(), 9, -1) * points.sounding
     timing, activity = (activity / nonzero(x) for x in (activity.sum(-1, True), activity.amax(-1, True)))
     both, shared = rough.trust.mT.unsqueeze(-1) * rough.trust.mT.unsqueeze(-2), (rough.powers * activity) @ activity.mT

@@ -7,7 +7,7 @@ from torch import Tensor
 from torchsep import functional
 from torchsep.errors import InputError
 from torchsep.functional.dereverberation.prediction import affordable_taps
-from torchsep.functional.dereverberation.prediction_worth import reverberance
+from torchsep.functional.dereverberation.prediction_gain import reverberance
 from torchsep.functional.dereverberation.track_prediction import track_prediction
 from torchsep.functional.support.linalg import blend
 from torchsep.nn.block import Block, check_points, check_positive, check_spectrum

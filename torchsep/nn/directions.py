@@ -8,8 +8,7 @@ from torch import Tensor
 
 from torchsep import functional
 from torchsep.errors import InputError
-from torchsep.functional.clustering.survey import Survey
-from torchsep.functional.localization.bearings import PlaneWaveFit, first_arrivals, geometry_agreement, lowered
+from torchsep.functional.clustering.subsample import Subsample
 from torchsep.functional.localization.direction_votes import (
     CELL_BANDS,
     Cells,
@@ -17,6 +16,7 @@ from torchsep.functional.localization.direction_votes import (
     geometry_fit,
     talker_covariances,
 )
+from torchsep.functional.localization.onset_directions import PlaneWaveFit, first_arrivals, geometry_agreement, lowered
 from torchsep.functional.localization.peaks import grid_neighbours, grid_points, pick_peaks, pick_talkers, refine
 from torchsep.functional.support.levels import band_energy, channel_gains, point_power, sounding_frames
 from torchsep.functional.support.linalg import packed_outer
@@ -126,7 +126,7 @@ def _beam_power(covariances: Tensor, cells: Cells, positions: Tensor, candidates
     return (covariances.unsqueeze(-1) * plane_waves).sum((-3, -2))
 
 
-class Bearings(_DirectionSearch):
+class OnsetDirections(_DirectionSearch):
     """Measures the direction of sources that have been told apart already. It is not public."""
 
     def __init__(self, array: MicArray, sample_rate: int) -> None:
@@ -134,12 +134,12 @@ class Bearings(_DirectionSearch):
 
     @full_precision
     @torch.no_grad()
-    def forward(self, survey: Survey, masks: Tensor) -> tuple[Tensor, Tensor]:
+    def forward(self, subsample: Subsample, masks: Tensor) -> tuple[Tensor, Tensor]:
         """The direction of each of `masks` (..., source, band, frame), and its `geometry_agreement`."""
-        frequencies_hz = survey.frequencies_hz
+        frequencies_hz = subsample.frequencies_hz
         positions, grid, axes = (x.to(frequencies_hz) for x in (self.positions, self.grid, self._axes))
-        positions = positions.index_select(-2, survey.channels)
-        arrivals = first_arrivals(survey.points, masks, channel_gains(band_energy(survey.spectrum)))
+        positions = positions.index_select(-2, subsample.channels)
+        arrivals = first_arrivals(subsample.points, masks, channel_gains(band_energy(subsample.spectrum)))
         arrivals = arrivals._replace(weights=arrivals.weights * (frequencies_hz < self.band_hz[1]).view(-1, 1, 1))
         fit = PlaneWaveFit(arrivals, positions, frequencies_hz)
         directions = grid_points(grid, fit.everywhere(grid).argmax(-1))

@@ -11,14 +11,14 @@ from torchsep.geometry import MicArray
 from torchsep.limits import MAX_ASKED_SOURCES
 from torchsep.networks.judge import Judge
 from torchsep.nn.block import check_num_sources
-from torchsep.nn.directions import Bearings
+from torchsep.nn.directions import OnsetDirections
 from torchsep.pipeline.presets import Blocks
 
 
 class Pipeline(torch.nn.Module):
     stft: nn.STFT
     mclp: nn.MCLP | None
-    bearings: Bearings | None
+    onset_directions: OnsetDirections | None
     _marker: Tensor
     confirms = False
 
@@ -36,8 +36,8 @@ class Pipeline(torch.nn.Module):
     @property
     def positions(self) -> Tensor:
         """With an array: (microphone, 3), or (..., microphone, 3) where each item has its own."""
-        assert self.bearings is not None
-        return self.bearings.positions
+        assert self.onset_directions is not None
+        return self.onset_directions.positions
 
 
 class TalkerPipeline(Pipeline):
@@ -67,7 +67,7 @@ class TalkerPipeline(Pipeline):
     ) -> None:
         super().__init__(array, sample_rate, check_input, blocks)
         self.num_sources, self.confirms = num_sources, confirms
-        self.bearings = None if array is None else Bearings(array, sample_rate)
+        self.onset_directions = None if array is None else OnsetDirections(array, sample_rate)
         if confirms:
             self.judge = Judge()
         if num_sources is not None:

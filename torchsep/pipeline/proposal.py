@@ -5,7 +5,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from torchsep.functional.clustering.survey import Survey
+from torchsep.functional.clustering.subsample import Subsample
 from torchsep.functional.separation.reference import Merit, microphone_merit
 
 OWN_ODDS = 10.0  # and as many times those on any channel that is in step
@@ -27,13 +27,13 @@ class Proposal(NamedTuple):
     votes: Tensor | None = None  # (..., source), where directions alone chose them; a talker's are above 1
 
     @classmethod
-    def of_masks(cls, survey: Survey, masks: Tensor, directions: Tensor, heard: Tensor) -> "Proposal":
-        """A track for each of `masks`, which lie on the survey."""
+    def of_masks(cls, subsample: Subsample, masks: Tensor, directions: Tensor, heard: Tensor) -> "Proposal":
+        """A track for each of `masks`, which lie on the subsample."""
         clearness, odds = (
-            x.new_zeros(*heard.shape, survey.input_shape[-3]).index_copy(-1, survey.channels, x)
-            for x in microphone_merit(survey.spectrum, masks)
+            x.new_zeros(*heard.shape, subsample.input_shape[-3]).index_copy(-1, subsample.channels, x)
+            for x in microphone_merit(subsample.spectrum, masks)
         )
-        return cls(directions, heard, heard.sum(-1), heard.shape[-1], Merit(clearness, odds), survey.spread(masks))
+        return cls(directions, heard, heard.sum(-1), heard.shape[-1], Merit(clearness, odds), subsample.spread(masks))
 
     def references(self, retimed: Tensor) -> Tensor | None:
         """(..., 1 + output): the best microphone for all talkers together, and then each one's own.

@@ -6,7 +6,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from torchsep.functional.clustering.signatures import Signature, likeness
+from torchsep.functional.clustering.transfer_functions import TransferFunction, likeness
 from torchsep.functional.support.levels import microphones
 from torchsep.functional.support.linalg import nonzero
 from torchsep.limits import MAX_COUNTED_SOURCES
@@ -71,25 +71,25 @@ class Listener:
         middles_s = (window_s * _middle(candidates.masks)).tolist()
         evidence = 1 + candidates.confidence.logit(SUREST) - math.log(TALKER / (1 - TALKER))
         if self.register.replaces:  # a stream's first windows are shorter than any that the judge has learnt from
-            evidence = evidence * min(1, found.survey.input_shape[-1] * self.frame_s / SHORTEST_SEARCH_S)
+            evidence = evidence * min(1, found.subsample.input_shape[-1] * self.frame_s / SHORTEST_SEARCH_S)
         if not self.talkers_move and len(self.register.talkers) < (self.pipeline.num_sources or 0):
             # Those who are asked for need only be a near miss, and the likeliest one not even that.
             is_wanted = candidates.confidence >= candidates.confidence.max().clamp(EXPECTED, NEAR_MISS)
             evidence = torch.where(is_wanted, evidence.clamp(min=1), evidence)
-        by_signature = not self.talkers_move or self.pipeline.array is None
+        by_transfer = not self.talkers_move or self.pipeline.array is None
         sightings = [
             Sighting(
                 found.directions[slot],
                 float(evidence[slot]),
                 float(candidates.strength[slot]),
-                Signature(candidates.responses[slot], candidates.trust[slot]) if by_signature else None,
+                TransferFunction(candidates.responses[slot], candidates.trust[slot]) if by_transfer else None,
                 middles_s[slot],
                 float(candidates.confidence[slot]),
             )
             for slot in slots
         ]
-        new, known = ([one.signature for one in group if one.signature] for group in (sightings, self.register.talkers))
-        alike = likeness(found.survey.points, new, known) if new and known else None
+        new, known = ([one.transfer for one in group if one.transfer] for group in (sightings, self.register.talkers))
+        alike = likeness(found.subsample.points, new, known) if new and known else None
         heard = Heard(sightings, self.register.update(sightings, time_s, alike), found, slots)
         self.most_at_once, self.microphones = max(self.most_at_once, len(heard.rows)), int(microphones(spectra.dry))
         self.near_misses += any(

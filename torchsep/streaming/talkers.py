@@ -8,7 +8,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from torchsep.functional.clustering.signatures import Signature
+from torchsep.functional.clustering.transfer_functions import TransferFunction
 from torchsep.geometry.angles import azimuth_distance_deg, to_angles
 
 SAME_TALKER_DEG = 15.0
@@ -26,7 +26,7 @@ class Sighting(NamedTuple):
     direction: Tensor  # NaN with no array
     evidence: float  # a talker's is above 1
     energy: float = 0.0
-    signature: Signature | None = None
+    transfer: TransferFunction | None = None
     middle_s: float = 0.0  # of its sound, within the window
     confidence: float = math.nan  # the judge's
 
@@ -37,7 +37,7 @@ class Talker:
     standing: float  # the evidence so far, fading with time
     heard_at_s: float
     energy: float
-    signature: Signature | None
+    transfer: TransferFunction | None
     confidence: float = math.nan
 
 
@@ -56,7 +56,7 @@ class TalkerRegister:
     def update(self, sightings: Sequence[Sighting], now_s: float, likeness: Tensor | None = None) -> list[int]:
         """The output of each sighting, or -1. Newcomers are admitted in the order given.
 
-        `likeness` (sighting, talker) compares their signatures.
+        `likeness` (sighting, talker) compares their transfer functions.
         """
         for talker in self.talkers:
             talker.standing *= 0.5 ** ((now_s - self.now_s) / STANDING_HALF_LIFE_S)
@@ -85,11 +85,11 @@ class TalkerRegister:
         self.talkers[:] = [Talker(direction, math.inf, self.now_s, math.inf, None) for direction in directions]
 
     def _match(self, sighting: Sighting, talker: Talker, alike: float, now_s: float) -> float:
-        """Above 0 if either the direction or the signature tells that they are one."""
+        """Above 0 if either the direction or the transfer function tells that they are one."""
         walked = WALK_DEG_PER_S * (now_s - talker.heard_at_s) if self.talkers_move else 0
         off = distance_deg(sighting.direction, talker.direction) / min(WIDEST_GATE_DEG, SAME_TALKER_DEG + walked)
         nearness = 1 - off if off < 1 else 0.0
-        is_doubtful = sighting.evidence < 0 and sighting.signature is not None and alike < SURELY_ALIKE
+        is_doubtful = sighting.evidence < 0 and sighting.transfer is not None and alike < SURELY_ALIKE
         if is_doubtful or sighting.evidence < KNOWN_EVIDENCE or not (nearness or alike > ALIKE):
             return 0.0
         # Of a walker's pieces, the nearest lags behind, and the clearest does not.
@@ -102,8 +102,8 @@ class TalkerRegister:
         talker.standing += evidence
         talker.energy += sighting.energy
         talker.heard_at_s, talker.confidence = now_s, max(talker.confidence, sighting.confidence)
-        if talker.signature is not None and sighting.signature is not None and sighting.evidence > 1:
-            talker.signature = talker.signature.renewed(sighting.signature)
+        if talker.transfer is not None and sighting.transfer is not None and sighting.evidence > 1:
+            talker.transfer = talker.transfer.renewed(sighting.transfer)
 
     def _is_believed(self, new: Sighting) -> bool:
         """Whether a newcomer is a talker. Short windows mislead, but they overlap, so a true one is in two of them."""
@@ -115,7 +115,7 @@ class TalkerRegister:
         return new.evidence >= least and (is_back or cannot_wait or not self.talkers_move)
 
     def _admit(self, new: Sighting, heard: dict[int, Sighting], now_s: float) -> int:
-        for output, known in heard.items() if new.signature is None else ():
+        for output, known in heard.items() if new.transfer is None else ():
             # It may be another stretch of the path of someone who is heard in the same window.
             later_s = new.middle_s - known.middle_s
             apart_deg = distance_deg(new.direction, self.talkers[output].direction)
@@ -123,7 +123,7 @@ class TalkerRegister:
                 if later_s > 0:
                     self._follow(self.talkers[output], new, now_s)
                 return -1
-        talker = Talker(new.direction, new.evidence, now_s, new.energy, new.signature, new.confidence)
+        talker = Talker(new.direction, new.evidence, now_s, new.energy, new.transfer, new.confidence)
         if len(self.talkers) < self.capacity:
             self.talkers.append(talker)
             return len(self.talkers) - 1

@@ -7,8 +7,8 @@ import torch
 from torch import Tensor
 
 from torchsep.functional.channels.changes import Change
-from torchsep.functional.clustering.signatures import signature_masks
-from torchsep.functional.clustering.survey import take_survey
+from torchsep.functional.clustering.subsample import take_subsample
+from torchsep.functional.clustering.transfer_functions import transfer_function_masks
 from torchsep.functional.separation.reference import microphone_merit
 from torchsep.pipeline.base import Pipeline, TalkerPipeline
 from torchsep.pipeline.extraction import NO_CARRIES, Carries, extract
@@ -155,7 +155,7 @@ class Separating(Locating):
         if by_masks:
             proposal = self._by_masks(rows, directions)
         elif self.pipeline.array is None:
-            proposal = self._by_signature(window, rows, directions)
+            proposal = self._by_transfer(window, rows, directions)
         else:
             proposal = self._by_direction(dry, directions)
         return Rows(*self._extract(window, proposal, rows, self.memory.step(rows, directions)), rows, len(self.talkers))
@@ -169,11 +169,11 @@ class Separating(Locating):
                 members[rows.index(output), slot] = 1
         return propose(heard.found, members)._replace(directions=directions)
 
-    def _by_signature(self, window: Window, rows: list[int], directions: Tensor) -> Proposal:
+    def _by_transfer(self, window: Window, rows: list[int], directions: Tensor) -> Proposal:
         """A block is too short to fit masks to, so they are fitted to the seconds that end with it."""
-        survey = take_survey(window.past().dry, self.pipeline.sample_rate)
-        masks = signature_masks(survey.points, [one for row in rows if (one := self.talkers[row].signature)])
-        proposal = Proposal.of_masks(survey, masks, directions, directions.new_ones(len(rows)).bool())
+        subsample = take_subsample(window.past().dry, self.pipeline.sample_rate)
+        masks = transfer_function_masks(subsample.points, [one for row in rows if (one := self.talkers[row].transfer)])
+        proposal = Proposal.of_masks(subsample, masks, directions, directions.new_ones(len(rows)).bool())
         assert proposal.masks is not None
         return proposal._replace(masks=proposal.masks[..., -window.spectra.dry.shape[-1] :])
 

@@ -5,7 +5,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from torchsep.functional.clustering.white_points import WhitePoints
+from torchsep.functional.clustering.whitening import WhitenedPoints
 from torchsep.functional.support.band_blocks import swap_bands
 from torchsep.functional.support.linalg import diagonal, nonzero, power, principal_vector, trace, unpack
 from torchsep.functional.support.precision import full_precision
@@ -14,7 +14,7 @@ CLEAR_SNR, CLEAR_FRAMES = 10.0, 5.0
 
 
 class RoughTracks(NamedTuple):
-    """Bands come first, as in `WhitePoints`, but for the last two fields."""
+    """Bands come first, as in `WhitenedPoints`, but for the last two fields."""
 
     masks: Tensor  # (..., band, source, frame)
     tracks: Tensor  # likewise, with unit energy in each band
@@ -30,7 +30,7 @@ class RoughTracks(NamedTuple):
 
 @full_precision
 @torch.no_grad()
-def rough_tracks(points: WhitePoints, masks: Tensor) -> RoughTracks:
+def rough_tracks(points: WhitenedPoints, masks: Tensor) -> RoughTracks:
     """Steer a minimum-power beamformer at what each of `masks` (..., source, band, frame) mostly holds.
 
     Unlike the masks, the beamformers do not compete: two masks that share a voice both give the whole voice.

@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
-from torchsep.functional.clustering.white_points import WhitePoints
+from torchsep.functional.clustering.whitening import WhitenedPoints
 from torchsep.functional.support.band_blocks import map_bands, swap_bands
 from torchsep.functional.support.levels import point_power, some_bands, sounding_frames
 from torchsep.functional.support.linalg import (
@@ -26,10 +26,10 @@ from torchsep.functional.support.linalg import (
 from torchsep.functional.support.precision import full_precision
 from torchsep.functional.support.smoothing import moving_average
 
-NEIGHBOURING_BANDS, SURVEY_NEIGHBOURS = 65, 33
+NEIGHBOURING_BANDS, SUBSAMPLE_NEIGHBOURS = 65, 33
 KNOT_BANDS = 8
 NEVER = -1e4  # as a log prior, it keeps an empty class empty
-PRIOR_FLOOR, SURVEY_PRIOR_FLOOR = 1e-4, 0.003
+PRIOR_FLOOR, SUBSAMPLE_PRIOR_FLOOR = 1e-4, 0.003
 LOADING, SPARSE_LOADING = 1e-4, 1.0
 STEERING_ERROR, ECHOES = 0.01, 0.03  # of a direct path's power: at each microphone by itself, and from everywhere
 
@@ -61,7 +61,7 @@ def spatial_mixture(spectrum: Tensor, masks: Tensor, *, rounds: int = 3, iterati
 
 
 @full_precision
-def survey_mixture(points: WhitePoints, masks: Tensor, steps: int) -> Tensor:
+def subsample_mixture(points: WhitenedPoints, masks: Tensor, steps: int) -> Tensor:
     """The same model on points that are at hand already, with its priors renewed at every step.
 
     It has to find its way from poor masks. So sources are fitted to audible points alone, one with few of them is
@@ -73,34 +73,34 @@ def survey_mixture(points: WhitePoints, masks: Tensor, steps: int) -> Tensor:
     stress = torch.where(is_noise, 1.0, loudness)
     for _ in range(steps):
         audible = classes * loudness
-        log_prior = _survey_log_prior(audible)
+        log_prior = _smooth_log_prior(audible)
         loading = LOADING + SPARSE_LOADING / (audible.sum(-1)[..., None, None] + 1)
         classes, weights = _step(points.outer, weights * stress, log_prior, points.rank, points.sounding, loading)
     return swap_bands(classes).narrow(-3, 0, masks.shape[-3])
 
 
 @full_precision
-def direct_path_masks(points: WhitePoints, masks: Tensor, steering: Tensor, confidence: Tensor) -> Tensor:
+def direct_path_masks(points: WhitenedPoints, masks: Tensor, steering: Tensor, confidence: Tensor) -> Tensor:
     """Deal out anew what `masks` hold, as if each source were its `steering` vector (..., band, source, channel).
 
     The prior is who has been speaking when, which keeps apart those whom their direct paths cannot tell apart.
     """
     factor = _steered_factor(points, steering)
-    log_prior = _survey_log_prior(swap_bands(masks) * points.loudness) + confidence.log()[..., None, :, None]
+    log_prior = _smooth_log_prior(swap_bands(masks) * points.loudness) + confidence.log()[..., None, :, None]
     shares = _assign(points.outer, factor, log_prior / 2, points.rank, points.sounding)[0]
     return swap_bands(shares) * masks.sum(-3, keepdim=True)
 
 
 @full_precision
-def steered_shares(points: WhitePoints, steering: Tensor) -> Tensor:
+def steered_shares(points: WhitenedPoints, steering: Tensor) -> Tensor:
     """Masks from steering vectors alone. A point that fits none of them better than the background is nobody's."""
     factor = _steered_factor(points, pad(steering, (0, 0, 0, 1)))
     first = _assign(points.outer, factor, points.quiet.new_zeros(()), points.rank, points.sounding)[0]
-    shares = _assign(points.outer, factor, _survey_log_prior(first * points.loudness), points.rank, points.sounding)[0]
+    shares = _assign(points.outer, factor, _smooth_log_prior(first * points.loudness), points.rank, points.sounding)[0]
     return swap_bands(shares).narrow(-3, 0, steering.shape[-2])
 
 
-def _steered_factor(points: WhitePoints, steering: Tensor) -> Tensor:
+def _steered_factor(points: WhitenedPoints, steering: Tensor) -> Tensor:
     """Of the covariances of sources that are their `steering` vectors. A vector of zeros gives the background's."""
     whitening = whiten(points.factor, identity(steering.shape[-1], steering)) * points.live
     waves = (whitening @ unit_columns(steering.mT)).mT.unsqueeze(-1)
@@ -108,20 +108,20 @@ def _steered_factor(points: WhitePoints, steering: Tensor) -> Tensor:
     return factorise(unit_trace(waves * waves.mH + errors.unsqueeze(-3) * waves.any(-2, keepdim=True)), ECHOES)
 
 
-def _survey_log_prior(classes: Tensor) -> Tensor:
+def _smooth_log_prior(classes: Tensor) -> Tensor:
     """Of (..., band, class, frame). A prior is smooth over the bands, so a few knots hold it."""
     bands = torch.arange(classes.shape[-3], dtype=classes.dtype, device=classes.device)
     knots = torch.arange(0, len(bands) + KNOT_BANDS, KNOT_BANDS, device=classes.device)
     apart = (knots.unsqueeze(-1) - bands).abs()
-    pooling = (apart <= SURVEY_NEIGHBOURS // 2).to(apart.dtype) / SURVEY_NEIGHBOURS + 1 / len(bands)
+    pooling = (apart <= SUBSAMPLE_NEIGHBOURS // 2).to(apart.dtype) / SUBSAMPLE_NEIGHBOURS + 1 / len(bands)
     pooled = (pooling @ classes.flatten(-2)).unflatten(-1, classes.shape[-2:])
-    log_prior = (pooled / nonzero(pooled.sum(-2, keepdim=True)) + SURVEY_PRIOR_FLOOR).log()
+    log_prior = (pooled / nonzero(pooled.sum(-2, keepdim=True)) + SUBSAMPLE_PRIOR_FLOOR).log()
     log_prior = log_prior + NEVER * (pooled.amax((-3, -1), keepdim=True) == 0)
     return ((1 - apart / KNOT_BANDS).clamp(min=0).mT @ log_prior.flatten(-2)).view(classes.shape)
 
 
 @full_precision
-def guided_mixture(points: WhitePoints, activity: Tensor, steps: int) -> Tensor:
+def guided_mixture(points: WhitenedPoints, activity: Tensor, steps: int) -> Tensor:
     """The same model with `activity` (..., source, frame) as its prior. The class for noise is always active."""
     prior = pad(activity, (0, 0, 0, 1), value=1.0).unsqueeze(-3)
     prior = prior / prior.sum(-2, keepdim=True)

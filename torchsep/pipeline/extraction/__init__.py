@@ -9,7 +9,7 @@ from torch import Tensor
 
 from torchsep.functional.clustering.spatial_mixture import initial_masks
 from torchsep.functional.dereverberation.prediction import affordable_taps
-from torchsep.functional.dereverberation.prediction_worth import prediction_worth
+from torchsep.functional.dereverberation.prediction_gain import prediction_share
 from torchsep.functional.separation.beamformer import BeamformerSums
 from torchsep.functional.separation.rumble import rumble_gains
 from torchsep.functional.support.covariance import Carry, no_carry
@@ -73,8 +73,8 @@ def extract(
         masks = pipeline.mixture(dry, masks)
 
     masks = masks.narrow(-3, 0, outputs)
-    worth = None if proposal.voices is None else _worth(pipeline, spectra, proposal)
-    dry = dry if worth is None else blend(spectrum, dry, worth)
+    share = None if proposal.voices is None else _subtracted_share(pipeline, spectra, proposal)
+    dry = dry if share is None else blend(spectrum, dry, share)
     is_lone = masks.new_zeros(()).bool() if proposal.voices is None else proposal.voices[..., None, None, None] <= 1
     trusted = masks * torch.where(is_lone, LONE_TRUST, 1.0)
     # One microphone is the reference. A sum of all would cancel the bands where the geometry is a little off.
@@ -96,7 +96,7 @@ def extract(
             linear, noise_power = beamform(dry, carries.own_beamformer, _softened(source_power, QUIET_STRESS))
             source_power = power(_wiener(pipeline, linear, noise_power, masks))
             refined = pipeline.prediction.refine(spectrum, linear, source_power, stress)
-            linear = refined if worth is None else blend(linear, refined, worth.clamp(min=LEAST_REFINEMENT * is_lone))
+            linear = refined if share is None else blend(linear, refined, share.clamp(min=LEAST_REFINEMENT * is_lone))
         else:
             # The caller's own block gives all channels for each talker.
             each = pipeline.prediction(spectrum, source_power)
@@ -149,7 +149,7 @@ def _leak_gain(tracks: Tensor, masks: Tensor) -> Tensor:
     return (own / nonzero(torch.maximum(own, LEAST_OWN_SHARE * every))).clamp(min=LEAK_FLOOR)
 
 
-def _worth(pipeline: TalkerPipeline, spectra: Spectra, proposal: Proposal) -> Tensor | None:
+def _subtracted_share(pipeline: TalkerPipeline, spectra: Spectra, proposal: Proposal) -> Tensor | None:
     """How much of the prediction to subtract; None for all of it.
 
     In a short clip of a dry or noisy place, it takes more of a voice than of the room. Talkers who share their
@@ -161,8 +161,8 @@ def _worth(pipeline: TalkerPipeline, spectra: Spectra, proposal: Proposal) -> Te
     if not isinstance(mclp := pipeline.mclp, MCLP) or Shortcuts(pipeline.check_input).surely(needed == 1):
         return None
     taps = affordable_taps(mclp.taps, mclp.coefficients, spectra.dry.shape[-3])
-    worth = prediction_worth(spectra.reverberant, spectra.dry, pipeline.sample_rate, taps, mclp.frames_per_coefficient)
-    return torch.maximum(worth, needed[..., None, None, None])
+    share = prediction_share(spectra.reverberant, spectra.dry, pipeline.sample_rate, taps, mclp.frames_per_coefficient)
+    return torch.maximum(share, needed[..., None, None, None])
 
 
 def _steering(pipeline: TalkerPipeline, spectrum: Tensor, proposal: Proposal, carry: Carry[Tensor]) -> Tensor:

@@ -5,7 +5,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from torchsep.functional.clustering.survey import Survey, take_survey
+from torchsep.functional.clustering.subsample import Subsample, take_subsample
 from torchsep.limits import MAX_COUNTED_SOURCES
 from torchsep.networks.features import Bands, features
 from torchsep.pipeline.base import TalkerPipeline
@@ -16,7 +16,7 @@ from torchsep.pipeline.shortcuts import Shortcuts
 
 
 class Search(NamedTuple):
-    survey: Survey
+    subsample: Subsample
     candidates: Candidates
     directions: Tensor  # (..., source, 3); NaN with no array
     geometry_fit: Tensor  # (..., source): low where no plane wave explains the source
@@ -36,19 +36,19 @@ def search(
     counts: Tensor | None = None,
 ) -> Search:
     """Each `expected` talker has a slot; `counts` (...) may expect fewer. `azimuth_deg` are always tried."""
-    survey, shortcuts = take_survey(dry, pipeline.sample_rate), Shortcuts(pipeline.check_input, expected or 1)
-    points, slots = survey.points, max(MAX_COUNTED_SOURCES, (expected or 0) + SPARE_SLOTS)
-    steered = None if pipeline.array is None else steered_masks(pipeline, dry, survey, slots, azimuth_deg)
-    masks, bands = propose_candidates(points, steered, slots), Bands.at(survey.frequencies_hz)
+    subsample, shortcuts = take_subsample(dry, pipeline.sample_rate), Shortcuts(pipeline.check_input, expected or 1)
+    points, slots = subsample.points, max(MAX_COUNTED_SOURCES, (expected or 0) + SPARE_SLOTS)
+    steered = None if pipeline.array is None else steered_masks(pipeline, dry, subsample, slots, azimuth_deg)
+    masks, bands = propose_candidates(points, steered, slots), Bands.at(subsample.frequencies_hz)
     asked = counts if counts is not None else expected if expected and azimuth_deg is None else torch.inf
     found = judge_candidates(
         lambda x: pipeline.judge(features(x, points, bands)), points, bands.delays, masks, shortcuts, asked
     )
-    return Search(survey, found, *describe(pipeline, survey, found.masks))
+    return Search(subsample, found, *describe(pipeline, subsample, found.masks))
 
 
-def describe(pipeline: TalkerPipeline, survey: Survey, masks: Tensor) -> tuple[Tensor, Tensor]:
+def describe(pipeline: TalkerPipeline, subsample: Subsample, masks: Tensor) -> tuple[Tensor, Tensor]:
     """The direction of what each mask holds, and how well the array's geometry explains it."""
-    if pipeline.bearings is None:
+    if pipeline.onset_directions is None:
         return masks.new_full((*masks.shape[:-2], 3), torch.nan), masks.new_ones(masks.shape[:-2])
-    return pipeline.bearings(survey, masks)
+    return pipeline.onset_directions(subsample, masks)

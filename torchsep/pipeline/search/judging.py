@@ -7,8 +7,8 @@ import torch
 from torch import Tensor
 
 from torchsep.functional.clustering.rough_tracks import RoughTracks, rough_tracks
-from torchsep.functional.clustering.spatial_mixture import direct_path_masks, survey_mixture
-from torchsep.functional.clustering.white_points import WhitePoints
+from torchsep.functional.clustering.spatial_mixture import direct_path_masks, subsample_mixture
+from torchsep.functional.clustering.whitening import WhitenedPoints
 from torchsep.functional.localization.delays import direct_paths
 from torchsep.functional.support.band_blocks import swap_bands
 from torchsep.networks.judge import Verdict
@@ -23,7 +23,7 @@ TALKER, NEAR_MISS, EXPECTED = 1 / 3, 0.15, 0.03  # the last is enough for a talk
 class Candidates(NamedTuple):
     """Slots, in no order. One that is empty, or was merged into another, has no mask and no confidence."""
 
-    masks: Tensor  # (..., source, band, frame), on the survey
+    masks: Tensor  # (..., source, band, frame), on the subsample
     confidence: Tensor  # (..., source): the chance that it is a talker whom no other slot holds
     energy: Tensor  # (..., source)
     responses: Tensor  # (..., source, band, channel), as in `RoughTracks`
@@ -49,7 +49,7 @@ class Candidates(NamedTuple):
 
 def judge_candidates(
     judge: Callable[[RoughTracks], Verdict],
-    points: WhitePoints,
+    points: WhitenedPoints,
     delays: Tensor,
     masks: Tensor,
     shortcuts: Shortcuts,
@@ -61,7 +61,7 @@ def judge_candidates(
     """
 
     def judged(masks: Tensor, steps: int, least_log_odds: Tensor | float) -> Candidates:
-        masks = survey_mixture(points, masks, steps)
+        masks = subsample_mixture(points, masks, steps)
         verdict = judge(rough := rough_tracks(points, masks))
         merged = _merged(masks, rough, verdict.talker, _groups(verdict.talker, verdict.same_voice - least_log_odds))
         return Candidates(*shortcuts.occupied(merged.present, *merged))

@@ -3,10 +3,10 @@
 import torch
 from torch import Tensor
 
-from torchsep.functional.clustering.alike_moments import alike_moments
+from torchsep.functional.clustering.simplex import simplex_shares
 from torchsep.functional.clustering.spatial_mixture import initial_masks
-from torchsep.functional.clustering.survey import Survey
-from torchsep.functional.clustering.white_points import WhitePoints
+from torchsep.functional.clustering.subsample import Subsample
+from torchsep.functional.clustering.whitening import WhitenedPoints
 from torchsep.functional.support.levels import band_energy, channel_gains
 from torchsep.nn.directions import DirectionVoting
 from torchsep.pipeline.base import TalkerPipeline
@@ -16,9 +16,9 @@ from torchsep.pipeline.shortcuts import Shortcuts, occupied_first
 SPARE_SLOTS = 2  # beside the talkers who are expected
 
 
-def propose_candidates(points: WhitePoints, steered: Tensor | None, slots: int) -> Tensor:
+def propose_candidates(points: WhitenedPoints, steered: Tensor | None, slots: int) -> Tensor:
     """Masks (..., source, band, frame). Those that need no geometry take the slots that `steered` leaves."""
-    shares = alike_moments(points, slots if steered is None else slots - SPARE_SLOTS).unsqueeze(-2)
+    shares = simplex_shares(points, slots if steered is None else slots - SPARE_SLOTS).unsqueeze(-2)
     # To one microphone alone all moments sound alike, and a very short clip has none to compare.
     is_one = (points.rank.amax(-3, keepdim=True) == 1) | (shares.amax((-3, -1), keepdim=True) == 0)
     is_first = torch.arange(shares.shape[-3], device=shares.device).view(-1, 1, 1) == 0
@@ -31,17 +31,17 @@ def propose_candidates(points: WhitePoints, steered: Tensor | None, slots: int) 
 
 
 def steered_masks(
-    pipeline: TalkerPipeline, dry: Tensor, survey: Survey, slots: int, azimuth_deg: Tensor | None
+    pipeline: TalkerPipeline, dry: Tensor, subsample: Subsample, slots: int, azimuth_deg: Tensor | None
 ) -> Tensor:
     """The paper's separation toward each direction that gets votes."""
     if azimuth_deg is not None:
-        azimuth_deg = azimuth_deg.narrow(-1, 0, min(azimuth_deg.shape[-1], len(survey.channels) - 1))
+        azimuth_deg = azimuth_deg.narrow(-1, 0, min(azimuth_deg.shape[-1], len(subsample.channels) - 1))
     if type(pipeline.voting) is DirectionVoting and pipeline.music is None:
-        slots = min(slots, len(survey.channels) + SPARE_SLOTS)
+        slots = min(slots, len(subsample.channels) + SPARE_SLOTS)
         directions, evidence, geometry_fit = pipeline.voting.candidates(dry, slots, azimuth_deg, True, roughly=True)
     else:
         # The caller's own blocks were promised fewer sources than microphones.
-        slots = min(slots, len(survey.channels) - 1)
+        slots = min(slots, len(subsample.channels) - 1)
         directions, evidence, geometry_fit = pipeline.voting(dry, slots, azimuth_deg)
     heard = (evidence > 1) & (geometry_fit > BAD_GEOMETRY_FIT).unsqueeze(-1)
     order = torch.arange(slots, device=dry.device)
@@ -49,8 +49,8 @@ def steered_masks(
         heard = heard | (order < azimuth_deg.shape[-1])
     elif pipeline.music is not None:
         directions, heard = pipeline.music(dry, slots, heard.sum(-1)), order < heard.sum(-1, keepdim=True)
-    positions = pipeline.voting.positions.to(survey.frequencies_hz).index_select(-2, survey.channels)
-    gains = channel_gains(band_energy(survey.spectrum))
+    positions = pipeline.voting.positions.to(subsample.frequencies_hz).index_select(-2, subsample.channels)
+    gains = channel_gains(band_energy(subsample.spectrum))
     directions, heard = Shortcuts(pipeline.check_input).occupied(heard, directions, heard)
-    steering = plane_waves(positions, gains, directions, heard, survey.frequencies_hz)
-    return initial_masks(*separate_by_direction(pipeline, survey.spectrum, steering))
+    steering = plane_waves(positions, gains, directions, heard, subsample.frequencies_hz)
+    return initial_masks(*separate_by_direction(pipeline, subsample.spectrum, steering))

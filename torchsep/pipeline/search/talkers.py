@@ -4,7 +4,7 @@ import torch
 from torch import Tensor
 
 from torchsep.errors import InputError
-from torchsep.functional.clustering.survey import take_survey
+from torchsep.functional.clustering.subsample import take_subsample
 from torchsep.functional.separation.reference import microphone_merit
 from torchsep.functional.support.levels import microphones
 from torchsep.limits import MAX_COUNTED_SOURCES
@@ -60,18 +60,18 @@ def masked_talkers(pipeline: TalkerPipeline, dry: Tensor, masks: Tensor, aims: A
         raise InputError(f"{aims.azimuth_deg.shape[-1]} directions were given, but {outputs} masks")
     pipeline.check_shares("masks", masks)
     masks = masks.expand(*dry.shape[:-3], *masks.shape[-3:])
-    survey = take_survey(dry.detach(), pipeline.sample_rate)
-    heard, sampled = (microphones(dry) > 0).unsqueeze(-1).expand(masks.shape[:-2]), survey.sample(masks.detach())
-    directions = describe(pipeline, survey, sampled)[0]
+    subsample = take_subsample(dry.detach(), pipeline.sample_rate)
+    heard, sampled = (microphones(dry) > 0).unsqueeze(-1).expand(masks.shape[:-2]), subsample.sample(masks.detach())
+    directions = describe(pipeline, subsample, sampled)[0]
     directions = directions * heard.unsqueeze(-1) if aims is None else aims.directions(directions)
-    return Proposal.of_masks(survey, sampled, directions, heard)._replace(masks=masks, masks_are_final=True)
+    return Proposal.of_masks(subsample, sampled, directions, heard)._replace(masks=masks, masks_are_final=True)
 
 
 def propose(found: Search, members: Tensor) -> Proposal:
     """`members` (..., output, source) has ones for what each track holds. All else counts as noise."""
     candidates, heard = found.candidates, members.amax(-1) > 0
     masks = (members @ candidates.masks.flatten(-2)).unflatten(-1, candidates.masks.shape[-2:])
-    return Proposal.of_masks(found.survey, masks, members @ found.directions, heard)._replace(
+    return Proposal.of_masks(found.subsample, masks, members @ found.directions, heard)._replace(
         voices=torch.maximum(candidates.is_talker.sum(-1), heard.sum(-1)),
         confidence=torch.where(heard, (members * candidates.confidence.unsqueeze(-2)).amax(-1), torch.nan),
     )

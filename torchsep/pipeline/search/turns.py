@@ -7,8 +7,8 @@ from torch import Tensor
 from torch.nn.functional import max_pool1d
 
 from torchsep.errors import InputError
-from torchsep.functional.clustering.spatial_mixture import guided_mixture, survey_mixture
-from torchsep.functional.clustering.survey import FRAME_STEP, take_survey
+from torchsep.functional.clustering.spatial_mixture import guided_mixture, subsample_mixture
+from torchsep.functional.clustering.subsample import FRAME_STEP, take_subsample
 from torchsep.functional.support.levels import microphones
 from torchsep.limits import MAX_ASKED_SOURCES
 from torchsep.pipeline.base import TalkerPipeline
@@ -21,11 +21,11 @@ MARGIN_S = 0.3  # by which a turn's ends may be off
 
 def guided_talkers(pipeline: TalkerPipeline, dry: Tensor, activity: Tensor) -> Proposal:
     """A track for each row of `activity` (..., source, frame)."""
-    survey, activity = take_survey(dry, pipeline.sample_rate), _widened(pipeline, activity)
-    masks = guided_mixture(survey.points, activity[..., ::FRAME_STEP], GUIDED_STEPS)
-    masks = survey_mixture(survey.points, masks, FREE_STEPS)
+    subsample, activity = take_subsample(dry, pipeline.sample_rate), _widened(pipeline, activity)
+    masks = guided_mixture(subsample.points, activity[..., ::FRAME_STEP], GUIDED_STEPS)
+    masks = subsample_mixture(subsample.points, masks, FREE_STEPS)
     heard = (activity.detach().amax(-1) > 0) & (microphones(dry) > 0).unsqueeze(-1)
-    proposal = Proposal.of_masks(survey, masks, describe(pipeline, survey, masks)[0] * heard.unsqueeze(-1), heard)
+    proposal = Proposal.of_masks(subsample, masks, describe(pipeline, subsample, masks)[0] * heard.unsqueeze(-1), heard)
     count = torch.full_like(proposal.num_sources, proposal.outputs)
     return proposal._replace(num_sources=count, voices=proposal.num_sources, activity=activity)
 

@@ -1,4 +1,4 @@
-"""The survey: about a tenth of a spectrogram, which is enough to find talkers in."""
+"""The subsample: about a tenth of a spectrogram, which is enough to find talkers in."""
 
 from typing import NamedTuple
 
@@ -6,7 +6,7 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
-from torchsep.functional.clustering.white_points import WhitePoints, white_points
+from torchsep.functional.clustering.whitening import WhitenedPoints, whitened_points
 from torchsep.functional.support.band_blocks import swap_bands
 
 LOWEST_HZ, HIGHEST_HZ = 125.0, 6500.0
@@ -17,9 +17,9 @@ TOP_BANDS = 8
 MOST_CHANNELS = 16
 
 
-class Survey(NamedTuple):
+class Subsample(NamedTuple):
     spectrum: Tensor  # (..., channel, band, frame)
-    points: WhitePoints
+    points: WhitenedPoints
     channels: Tensor  # (channel,): which of the input's they are
     bands: Tensor  # (band,): likewise
     frequencies_hz: Tensor  # (band,)
@@ -35,7 +35,7 @@ class Survey(NamedTuple):
         bands, frames = self.input_shape[-2:]
         distance_hz = (torch.arange(bands, device=masks.device).unsqueeze(-1) - self.bands).abs() * self.band_hz
         nearest_hz = distance_hz.amin(-1, keepdim=True)
-        # Beyond the survey's ends, ever more of its outer bands have a say.
+        # Beyond the subsample's ends, ever more of its outer bands have a say.
         reach_hz = (2 * nearest_hz + FINE_HZ).clamp(max=nearest_hz + TOP_BANDS * COARSE_HZ)
         weights = (reach_hz - distance_hz).clamp(min=0).to(masks.dtype)
         masks = weights / weights.sum(-1, keepdim=True) @ masks
@@ -43,7 +43,7 @@ class Survey(NamedTuple):
         return torch.stack(steps, -1).flatten(-2).narrow(-1, 0, frames)
 
 
-def take_survey(spectrum: Tensor, sample_rate: int) -> Survey:
+def take_subsample(spectrum: Tensor, sample_rate: int) -> Subsample:
     """Some of the bands of (..., channel, freq, frame), every second frame, and up to 16 channels."""
     microphones, bands = spectrum.shape[-3:-1]
     band_hz = sample_rate / 2 / (bands - 1)
@@ -59,7 +59,7 @@ def take_survey(spectrum: Tensor, sample_rate: int) -> Survey:
     sampled = _sampled(spectrum, chosen)
     sampled = sampled if kept == microphones else sampled.index_select(-3, channels)
     frequencies_hz = chosen.to(spectrum.dtype.to_real()) * band_hz
-    return Survey(sampled, white_points(sampled), channels, chosen, frequencies_hz, band_hz, spectrum.shape)
+    return Subsample(sampled, whitened_points(sampled), channels, chosen, frequencies_hz, band_hz, spectrum.shape)
 
 
 def _sampled(values: Tensor, bands: Tensor) -> Tensor:

@@ -1,4 +1,4 @@
-"""The time-frequency points of a survey, in the form that all that searches them shares."""
+"""The time-frequency points of a subsample, in the form that all that searches them shares."""
 
 from typing import NamedTuple
 
@@ -24,7 +24,7 @@ AUDIBLE = 10.0  # times the background's power
 LOADING, BEAM_LOADING = 1e-6, 1e-3
 
 
-class WhitePoints(NamedTuple):
+class WhitenedPoints(NamedTuple):
     """Bands come first: each field is (..., band, rows, columns)."""
 
     white: Tensor  # channel by frame, with the background about white
@@ -40,7 +40,7 @@ class WhitePoints(NamedTuple):
 
 
 @full_precision
-def white_points(spectrum: Tensor) -> WhitePoints:
+def whitened_points(spectrum: Tensor) -> WhitenedPoints:
     """From (..., channel, band, frame).
 
     The whitening counts loud and quiet points alike. Most points are quiet, so talkers still stand out afterwards,
@@ -57,4 +57,4 @@ def white_points(spectrum: Tensor) -> WhitePoints:
     outer, quiet = packed_outer(unit_columns(white)), quiet_level(power, sounding)
     inverse = solve(factorise(unit_trace(white @ white.mH), BEAM_LOADING), identity(bands.shape[-2], bands))
     loudness = power / nonzero(power + AUDIBLE * quiet)
-    return WhitePoints(white, factor, inverse, outer, power, loudness, quiet, live, live.sum(-2, True), sounding)
+    return WhitenedPoints(white, factor, inverse, outer, power, loudness, quiet, live, live.sum(-2, True), sounding)

@@ -8,12 +8,12 @@ from torchsep.functional.support.levels import band_level, point_power, sounding
 
 BAND_HZ = (200.0, 2000.0)
 FLOOR = 1e-4
-WORTHLESS, WORTHWHILE = 2.9, 4.9  # times the gain that chance gives
+BY_CHANCE, SIGNIFICANT = 2.9, 4.9  # times the gain that chance gives
 LOUD_FLOOR, LOUD_CHANCE = 1e-2, 0.3
 DRY, REVERBERANT = 0.04, 0.1  # in log power for each frame
 
 
-def prediction_worth(
+def prediction_share(
     spectrum: Tensor, dry: Tensor, sample_rate: int, taps: int, frames_per_coefficient: float
 ) -> Tensor:
     """0 to 1, as (..., 1, 1, 1), for the residual `dry` that a filter of up to `taps` left of `spectrum`.
@@ -21,7 +21,7 @@ def prediction_worth(
     Even on noise, a fit lowers the mean log power by about its coefficients over its frames.
     """
     gain, coefficients, _ = _gain(spectrum, dry, sample_rate, taps, frames_per_coefficient, FLOOR)
-    return ((gain / coefficients - WORTHLESS) / (WORTHWHILE - WORTHLESS)).clamp(0, 1)
+    return ((gain / coefficients - BY_CHANCE) / (SIGNIFICANT - BY_CHANCE)).clamp(0, 1)
 
 
 def reverberance(spectrum: Tensor, dry: Tensor, sample_rate: int, taps: int, frames_per_coefficient: float) -> Tensor:

@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
-from torchsep.functional.clustering.white_points import WhitePoints
+from torchsep.functional.clustering.whitening import WhitenedPoints
 from torchsep.functional.support.linalg import factorise, nonzero, solve, unit_trace, whiten
 from torchsep.functional.support.precision import full_precision
 
@@ -21,7 +21,7 @@ GOLDEN_RATIO = 0.6180339887  # its multiples spread evenly, however many are tak
 
 
 @full_precision
-def alike_moments(points: WhitePoints, count: int) -> Tensor:
+def simplex_shares(points: WhitenedPoints, count: int) -> Tensor:
     """The share that each of `count` sources has of each frame: (..., count, frame)."""
     sounding = _pooled(points.sounding.squeeze(-2)) > 0
     scatter = torch.arange(sounding.shape[-1], device=sounding.device) * GOLDEN_RATIO % 1
@@ -36,7 +36,7 @@ def alike_moments(points: WhitePoints, count: int) -> Tensor:
     return shares.repeat_interleave(MOMENT_FRAMES, -1).narrow(-1, 0, points.outer.shape[-1])
 
 
-def _similarity(points: WhitePoints, anchors: Tensor) -> Tensor:
+def _similarity(points: WhitenedPoints, anchors: Tensor) -> Tensor:
     """The inner products of the moments' spatial covariances, over their audible points: (..., anchor, moment)."""
     # What any two sounds share is left out: the isotropic part.
     isotropic = torch.diag_embed(points.live.squeeze(-1)).flatten(-2) / points.rank.squeeze(-1).clamp(min=1)

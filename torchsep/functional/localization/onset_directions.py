@@ -10,7 +10,7 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
-from torchsep.functional.clustering.white_points import WhitePoints
+from torchsep.functional.clustering.whitening import WhitenedPoints
 from torchsep.functional.localization.delays import delay_correlations, delay_table, place_fits
 from torchsep.functional.localization.steering import diffuse_coherence, steering_vectors
 from torchsep.functional.support.band_blocks import swap_bands
@@ -45,7 +45,7 @@ class Arrivals(NamedTuple):
 
 
 @full_precision
-def first_arrivals(points: WhitePoints, masks: Tensor, gains: Tensor) -> Arrivals:
+def first_arrivals(points: WhitenedPoints, masks: Tensor, gains: Tensor) -> Arrivals:
     """From `masks` (..., source, band, frame) and the microphones' `gains` (..., channel)."""
     past = pad(points.power, (PAST_FRAMES, -1)).unfold(-1, PAST_FRAMES, 1).amax(-1)
     weights = swap_bands(masks).square() * (1 - past / nonzero(points.power)).clamp(min=0) ** SHARPNESS
