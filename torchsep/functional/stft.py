@@ -5,16 +5,18 @@ from torch import Tensor
 from torch.nn.functional import pad
 
 from torchsep.functional.support.band_blocks import block_bytes, join
+from torchsep.functional.support.tables import table
 
 
-def _window(length: int, hop: int, like: Tensor) -> Tensor:
-    hann = torch.hann_window(length, dtype=like.dtype, device=like.device).view(-1, hop)
+@table
+def _window(length: int, hop: int, dtype: torch.dtype, device: torch.device) -> Tensor:
+    hann = torch.hann_window(length, dtype=dtype, device=device).view(-1, hop)
     return (hann / hann.square().sum(0).sqrt()).flatten() / length**0.5
 
 
 def analyse(waveform: Tensor, window_length: int, hop_length: int) -> Tensor:
     """The spectrum of each whole window in `waveform`, with no padding."""
-    window = _window(window_length, hop_length, waveform)
+    window = _window(window_length, hop_length, like=waveform)
     frames = waveform.unfold(-1, window_length, hop_length)
     # Every later stage works band by band, so bands come first in memory.
     spectra = ([torch.fft.rfft(part * window).movedim(-1, 0)] for part in _split_frames(frames))
@@ -23,7 +25,7 @@ def analyse(waveform: Tensor, window_length: int, hop_length: int) -> Tensor:
 
 def overlap_add(spectrum: Tensor, window_length: int, hop_length: int) -> Tensor:
     """The adjoint of `analyse`. The first and last window less one hop are incomplete."""
-    window = _window(window_length, hop_length, spectrum.real).view(-1, hop_length)
+    window = _window(window_length, hop_length, like=spectrum).view(-1, hop_length)
     total = window.new_zeros(*spectrum.shape[:-2], spectrum.shape[-1] + len(window) - 1, hop_length)
     start = 0
     for part in _split_frames(spectrum.mT):

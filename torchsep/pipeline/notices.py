@@ -3,9 +3,13 @@
 import warnings
 from collections.abc import Sequence
 
+import numpy as np
+import torch
 from torch import Tensor
 
 from torchsep.errors import InputWarning
+
+Flags = Tensor | np.ndarray | bool
 
 
 class ItemWarning(InputWarning):
@@ -29,25 +33,36 @@ class ItemWarning(InputWarning):
         return self.template.format(*(self.microphones if names is None else [names[m] for m in self.microphones]))
 
 
-def warn_of_items(found: Tensor, text: str) -> None:
+def fetched(*values: Tensor) -> list[np.ndarray]:
+    """Flags or counts, brought from the device in one read, since each read waits for all work before it."""
+    joined = torch.cat([x.flatten() for x in values]).cpu().numpy()
+    parts = np.split(joined, np.cumsum([x.numel() for x in values[:-1]]))
+    return [part.reshape(x.shape) for part, x in zip(parts, values, strict=True)]
+
+
+def warn_of_items(found: Flags, text: str) -> None:
     """One warning for each true entry of `found` (...)."""
-    for item in found.nonzero().tolist():
+    for item in _places(found):
         warnings.warn(ItemWarning(text, item), stacklevel=2)
 
 
-def warn_of_channels(found: Tensor, template: str, names: Sequence[int] | None) -> None:
+def warn_of_channels(found: Flags, template: str, names: Sequence[int] | None) -> None:
     """One warning for each true entry of `found` (..., channel)."""
-    for *item, microphone in found.nonzero().tolist():
+    for *item, microphone in _places(found):
         warnings.warn(ItemWarning(template, item, [microphone], names), stacklevel=2)
 
 
-def warn_of_geometry(misfits: Tensor) -> None:
+def _places(found: Flags) -> list[list[int]]:
+    return np.argwhere(found.tolist() if isinstance(found, Tensor) else found).tolist()
+
+
+def warn_of_geometry(misfits: Flags) -> None:
     text = "the audio fits the array's geometry badly: check the device, the units and the order of the channels"
     warn_of_items(misfits, text)
 
 
 def warn_of_empty_directions(empty: Tensor, azimuth_deg: Tensor) -> None:
     """Both are (..., source)."""
-    for *item, source in empty.nonzero().tolist():
+    for *item, source in _places(empty):
         text = f"nobody was heard at azimuth {float(azimuth_deg[(*item, source)]):g}, so that track is silent"
         warnings.warn(ItemWarning(text, item), stacklevel=2)

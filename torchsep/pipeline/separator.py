@@ -108,7 +108,7 @@ class Separator(TalkerPipeline):
             raise InputError("elevation_deg needs azimuth_deg too")
         waveform = as_microphones(waveform, self.array, self.device)
         pipeline, counts = with_positions(self, waveform, positions), check_counts(self, waveform, num_sources)
-        spectra, gain, retimed, offsets = prepare(pipeline, waveform, lengths, weights)
+        spectra, gain, offsets = prepared = prepare(pipeline, waveform, lengths, weights)
         aims = None if azimuth_deg is None else check_aims(pipeline, spectra.dry, azimuth_deg, elevation_deg)
         if activity is not None:
             proposal = guided_talkers(pipeline, spectra.dry, check_activity(pipeline, spectra.dry, activity))
@@ -121,7 +121,7 @@ class Separator(TalkerPipeline):
                 warn_of_empty_directions(~proposal.heard, aims.azimuth_deg)
         else:
             proposal = find_talkers(pipeline, spectra, *counts)
-        references = proposal.references(retimed)
+        references = proposal.references(prepared.retimed)
         tracks = extract(pipeline, spectra, proposal, references)
         linear, sources = (self.stft.inverse(spectrum, waveform.shape[-1]) for spectrum in tracks)
         if references is not None:

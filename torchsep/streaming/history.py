@@ -9,7 +9,8 @@ from torchsep.functional.dereverberation.mclp import apply_filters
 from torchsep.functional.support.band_blocks import swap_bands
 from torchsep.pipeline.base import Pipeline
 from torchsep.pipeline.front import Spectra
-from torchsep.pipeline.front.health import channel_signs
+from torchsep.pipeline.front.health import channel_faults, warn_of_faults
+from torchsep.pipeline.notices import fetched
 from torchsep.streaming.running_prediction import RunningPrediction
 
 
@@ -38,7 +39,9 @@ class History:
             failed[left_out] = True
             self.spectrum, whole = fill_gaps(self.spectrum * ~failed[:, None, None] if left_out else self.spectrum)
             self.whole = self.whole & whole
-            self.signs = channel_signs(self.pipeline, self.spectrum, failed)
+            faults = channel_faults(self.pipeline, self.spectrum, failed)
+            warn_of_faults(self.pipeline, *fetched(*faults))
+            self.signs = faults.signs
         if mclp is None:
             self.dry = self.live(self.spectrum)
         elif self.running is not None:

@@ -3,6 +3,7 @@
 import math
 from typing import NamedTuple
 
+import numpy as np
 import torch
 from torch import Tensor
 
@@ -110,10 +111,10 @@ class Listener:
             return
         if self.searches < SEARCHES_TO_JUDGE:
             warn_of_geometry(self.misfit > 0)
-        warn_of_items(torch.tensor(self.most_at_once > self.microphones), CROWDED)
+        warn_of_items(self.most_at_once > self.microphones, CROWDED)
         if self.pipeline.num_sources is None and not self.register.replaces:
             near_miss = self.near_misses > STRAY_MISSES * self.windows
-            warn_of_count(*map(torch.tensor, (len(self.register.talkers), near_miss, self.windows > 0)))
+            warn_of_count(*map(np.array, (len(self.register.talkers), near_miss, self.windows > 0)))
 
 
 def _middle(masks: Tensor) -> Tensor:

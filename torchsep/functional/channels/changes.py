@@ -13,10 +13,10 @@ from torch import Tensor
 from torch.nn.functional import pad
 
 from torchsep.functional.stft import istft, stft
-from torchsep.functional.support.linalg import nonzero
+from torchsep.functional.support.linalg import nonzero, run_sums
 from torchsep.functional.support.precision import full_precision
 
-LOW_RATE, WHITENING_SAMPLES = 4000, 256
+LOW_RATE, WHITENING_SAMPLES, SHORTEST_S = 4000, 256, 3
 ECHOES_S, SHORTEST_SKIP_S = (0.003, 0.05), 0.006
 LINKED, COLLAPSED = 0.25, 0.3  # a peak at which two microphones hear the same; the share of it that a failure leaves
 OWN = 2.5  # a microphone this much louder than the others is one talker's own, and may be muted between turns
@@ -43,23 +43,52 @@ def mended(waveform: Tensor, changes: Sequence[Change], start: int = 0) -> Tenso
     return waveform
 
 
+class Signs(NamedTuple):
+    """Of a change in each item. A split is the number of the second after which it lies."""
+
+    turn: Tensor  # (...); zero for none
+    turn_split: Tensor
+    failed: Tensor  # (..., channel)
+    shifts: Tensor  # (..., channel): how far each one's delay to the next has moved, at the low rate
+    break_split: Tensor
+
+    @property
+    def any(self) -> Tensor:
+        return (self.turn > 0) | self.failed.any(-1) | self.shifts.any(-1)
+
+
+@full_precision
+@torch.no_grad()
+def signs_of_change(waveform: Tensor, sample_rate: int, lengths: Tensor) -> Signs:
+    """For (..., channel, time) of `SHORTEST_S` or more, with zeros past each item's own `lengths` (...)."""
+    step, most = max(1, sample_rate // LOW_RATE), waveform.shape[-1] // sample_rate
+    low = run_sums(waveform.narrow(-1, 0, most * sample_rate // step * step), step)
+    rate, seconds = low.shape[-1] // most, (lengths // sample_rate).to(low)[..., None, None]
+    is_whole = torch.arange(low.shape[-1], device=low.device) < seconds * rate
+    before, after, balance = _sides(_whitened(low * is_whole, seconds * rate) * is_whole, rate, seconds)
+    return Signs(*_turned(before, after, rate, balance), *_broken(before, after, rate, balance))
+
+
 @full_precision
 @torch.no_grad()
 def find_change(waveform: Tensor, sample_rate: int) -> Change | None:
     """The clearest change in (channel, time) that lies a second or more from its ends."""
-    step, seconds = max(1, sample_rate // LOW_RATE), waveform.shape[-1] // sample_rate
-    if seconds < 3:
+    length = torch.tensor(waveform.shape[-1], device=waveform.device)
+    if (
+        waveform.shape[-1] < SHORTEST_S * sample_rate
+        or not (signs := signs_of_change(waveform, sample_rate, length)).any
+    ):
         return None
-    low = waveform[:, : seconds * sample_rate // step * step].unflatten(-1, (-1, step)).sum(-1)
-    before, after = _sides(_whitened(low), rate := low.shape[-1] // seconds)
-    balance = torch.arange(1, before.shape[1] + 1, device=low.device)
-    balance = (balance * balance.flip(0)).sqrt()
-    change, split = _turned(before, after, rate, balance) or _broken(before, after, rate, balance) or (None, 0)
-    if change is None:
-        return None
+    change, split = Change(0, int(signs.turn)), int(signs.turn_split if signs.turn else signs.break_split)
+    if not change.turn:
+        lags, failed = pad(signs.shifts.cumsum(0), (1, -1)), signs.failed.nonzero().flatten().tolist()
+        early = [] if failed else (2 * lags < lags.min() + lags.max()).nonzero().flatten().tolist()
+        if not failed and not early:
+            return None
+        change = Change(0, early=early, failed=failed)
     # Only the full rate shows the exact delay and moment.
-    white = _whitened(waveform)
-    before, after = (side[:, split] for side in _sides(white, sample_rate))
+    white = _whitened(waveform, length)
+    before, after = (side[:, split] for side in _sides(white, sample_rate, (length // sample_rate).view(1, 1))[:2])
     if change.early:
         pair = next(last for last in change.early if (last + 1) % len(waveform) not in change.early)
         shifts = torch.fft.irfft(torch.fft.rfft(after[pair]) * torch.fft.rfft(before[pair]).conj())
@@ -73,18 +102,24 @@ def find_change(waveform: Tensor, sample_rate: int) -> Change | None:
     return None if (level[list(change.failed)] > OWN * level.quantile(0.5)).any() else change._replace(sample=moment)
 
 
-def _whitened(waveform: Tensor) -> Tensor:
+def _whitened(waveform: Tensor, length: Tensor) -> Tensor:
     frames = WHITENING_SAMPLES, WHITENING_SAMPLES // 2
     white = istft(stft(waveform, *frames).sgn(), *frames, waveform.shape[-1])
-    return white * nonzero(white.square().mean(-1).max()).rsqrt()
+    return white * (length.sqrt() / nonzero(white.norm(dim=-1, keepdim=True).amax(-2, keepdim=True)))
 
 
-def _sides(white: Tensor, rate: int) -> tuple[Tensor, Tensor]:
-    """The mean correlations before and after each full second: (pair, second, lag). Negative lags wrap round."""
+def _sides(white: Tensor, rate: int, seconds: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+    """The mean correlations before and after each full second, (..., pair, second, lag). Negative lags wrap round.
+
+    Also how evenly each second splits the item's own `seconds` (..., 1, 1): (..., 1, second).
+    """
     spectra = torch.fft.rfft(white.unfold(-1, rate, rate), 2 * rate)
-    sums = torch.fft.irfft(spectra.roll(-1, 0) * spectra.conj()).cumsum(1) / rate
-    seconds = torch.arange(1, sums.shape[1], device=white.device).unsqueeze(-1)
-    return sums[:, :-1] / seconds, (sums[:, -1:] - sums[:, :-1]) / seconds.flip(0)
+    sums = torch.fft.irfft(spectra.roll(-1, -3) * spectra.conj()).cumsum(-2)
+    first, total = sums.split([sums.shape[-2] - 1, 1], -2)
+    done = torch.arange(1, sums.shape[-2], device=white.device)
+    left = (seconds - done).relu()
+    before, after = first / (rate * done.unsqueeze(-1)), (total - first) / (rate * left.clamp(min=1)).unsqueeze(-1)
+    return before, after, (done * left).sqrt() * (seconds >= SHORTEST_S)
 
 
 def _echoes(correlations: Tensor, rate: int) -> Tensor:
@@ -92,37 +127,38 @@ def _echoes(correlations: Tensor, rate: int) -> Tensor:
     return torch.cat([correlations[..., first:last], correlations[..., -last:-first]], -1)
 
 
-def _turned(before: Tensor, after: Tensor, rate: int, balance: Tensor) -> tuple[Change, int] | None:
+def _turned(before: Tensor, after: Tensor, rate: int, balance: Tensor) -> tuple[Tensor, Tensor]:
     """Each pair has taken over the echoes of another."""
-    then, now = ((x - x.mean(0)).transpose(0, 1) for x in (_echoes(before, rate), _echoes(after, rate)))
-    then, now = (x / nonzero(x.norm(dim=(1, 2), keepdim=True)) for x in (then, now))
-    pairs = then @ now.mT
-    alike = torch.stack([pairs.roll(-turn, -1).diagonal(0, 1, 2).sum(-1) for turn in range(len(before))])
-    turn, split = divmod(int(((alike - alike[0]) * balance).argmax()), len(balance))
-    is_clear = alike[turn, split] > SAME_ECHOES + alike[0, split].clamp(min=0)
-    return (Change(0, turn), split) if is_clear else None
+    echoes = torch.stack([_echoes(before, rate), _echoes(after, rate)]).transpose(-3, -2)
+    echoes = echoes - echoes.mean(-2, keepdim=True)
+    then, now = echoes / nonzero(echoes.norm(dim=(-2, -1), keepdim=True))
+    pairs, count = then @ now.mT, before.shape[-3]
+    alike = torch.cat([pairs, pairs], -1).unfold(-1, count, 1).narrow(-2, 0, count).diagonal(0, -3, -2).sum(-1)
+    unturned = alike.narrow(-1, 0, 1)  # of (..., second, turn)
+    best = ((alike - unturned) * balance.mT).flatten(-2).argmax(-1, keepdim=True)
+    is_clear = (alike - unturned.relu()).flatten(-2).gather(-1, best) > SAME_ECHOES
+    return (best % count * is_clear).squeeze(-1), best.squeeze(-1) // count
 
 
-def _broken(before: Tensor, after: Tensor, rate: int, balance: Tensor) -> tuple[Change, int] | None:
+def _broken(before: Tensor, after: Tensor, rate: int, balance: Tensor) -> tuple[Tensor, Tensor, Tensor]:
     """Some pairs have lost their peak, or have it elsewhere, while others go on."""
-    height, peak = before.abs().max(-1)
-    left = after.gather(-1, peak.unsqueeze(-1)).squeeze(-1).abs()
-    split = int(((height - left).amax(0) * balance).argmax())
-    before, after, height, peak = before[:, split], after[:, split], height[:, split], peak[:, split]
-    new_height, new_peak = after.abs().max(-1)
+    height, peak = before.abs().max(-1, keepdim=True)
+    fall = (height - after.gather(-1, peak).abs()).amax(-3) * balance.mT
+    score, split = torch.where(balance.mT > 0, fall, -torch.inf).max(-2, keepdim=True)
+    before, after, height, peak = (
+        x.gather(-2, split.unsqueeze(-1).expand(*x.shape[:-2], 1, x.shape[-1])).squeeze(-2)
+        for x in (before, after, height, peak)
+    )
+    new_height, new_peak = after.abs().max(-1, keepdim=True)
     shift = (new_peak - peak + rate) % (2 * rate) - rate
-    linked, lost = height > LINKED, new_height <= COLLAPSED * height
-    moved = linked & ~lost & (shift.abs() > SHORTEST_SKIP_S * rate)
-    kept = linked & ~lost & ~moved
-    failed = lost & lost.roll(1) & (linked | linked.roll(1))
-    if kept.any() and failed.any():
-        return Change(0, failed=failed.nonzero().flatten().tolist()), split
-    then, now = (_echoes(x[kept], rate).flatten() for x in (before, after))
-    if moved.any() and torch.cosine_similarity(then, now, 0) > SAME_ECHOES:
-        lags = pad((shift * moved).cumsum(0), (1, -1))
-        if early := (2 * lags < lags.min() + lags.max()).nonzero().flatten().tolist():
-            return Change(0, early=early), split
-    return None
+    linked, lost = (height > LINKED) & (score > -torch.inf), new_height <= COLLAPSED * height
+    goes_on = linked & ~lost
+    moved = goes_on & (shift.abs() > SHORTEST_SKIP_S * rate)
+    kept = goes_on & ~moved
+    failed = lost & lost.roll(1, -2) & (linked | linked.roll(1, -2)) & kept.any(-2, keepdim=True)
+    then, now = ((_echoes(x, rate) * kept).flatten(-2) for x in (before, after))
+    is_same_room = torch.cosine_similarity(then, now, -1).unsqueeze(-1) > SAME_ECHOES
+    return failed.squeeze(-1), (shift * moved).squeeze(-1) * is_same_room, split.view(split.shape[:-2])
 
 
 def _moment(white: Tensor, before: Tensor, after: Tensor) -> int:

@@ -22,6 +22,20 @@ ROUNDS, STEPS = 2, 12
 LOADING = 1e-4
 
 
+def seems_clipped(waveform: Tensor) -> Tensor:
+    """(...): whether a channel of (..., channel, time) has enough samples at its limits for `clipped_samples`."""
+    limits = AT_RAIL * waveform.amin(-1, keepdim=True), AT_RAIL * waveform.amax(-1, keepdim=True)
+    return waveform.clamp(*limits).ne_(waveform).sum(-1).amax(-1) > FEWEST
+
+
+def seems_wrapped(waveform: Tensor) -> Tensor:
+    """(...): whether (..., channel, time) dwells near its limit, and has some steps that are larger than that."""
+    sizes = waveform.abs()
+    limit = sizes.amax((-2, -1), keepdim=True)
+    near, jumps = (x.sum((-2, -1)) for x in (sizes.gt_(NEAR_RAIL * limit), waveform.diff().abs_().gt_(limit)))
+    return (near >= NEAR_A_WRAP) & (jumps >= FEWEST) & (jumps < MOST_WRAPPED * sizes.shape[-2] * sizes.shape[-1])
+
+
 def clipped_samples(waveform: Tensor) -> Tensor:
     """True where (..., channel, time) lies at a limit on which its samples pile up."""
     clipped = torch.zeros_like(waveform, dtype=torch.bool)
@@ -40,12 +54,10 @@ def unwrap(waveform: Tensor, sample_rate: int) -> Tensor:
 
     A hiss has large steps of its own, so the samples around large steps are judged by what all others say of them.
     """
-    sizes = waveform.abs()
-    if not sizes.numel() or (sizes > NEAR_RAIL * (limit := sizes.max())).count_nonzero() < NEAR_A_WRAP:
+    if not waveform.numel() or not seems_wrapped(waveform):
         return waveform
-    jumps = waveform.diff(dim=-1).abs_() > limit
-    if not FEWEST <= jumps.count_nonzero() < MOST_WRAPPED * jumps.numel():
-        return waveform
+    limit = (sizes := waveform.abs()).max()
+    jumps = waveform.diff().abs_() > limit
     crossings = (waveform[:, 1:] * waveform[:, :-1] <= 0) & ~jumps
     between = _odd_since(jumps, crossings) & _odd_since(jumps.flip(-1), crossings.flip(-1)).flip(-1)
     near = max_pool1d(pad(jumps, (1, 0)).to(sizes.dtype), 2 * JUMP_REACH + 1, 1, JUMP_REACH) > 0

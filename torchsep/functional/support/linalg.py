@@ -3,6 +3,8 @@
 import torch
 from torch import Tensor
 
+from torchsep.functional.support.tables import table
+
 GIVE_UP = 1e6  # callers scale their matrices to unit trace or unit mean power
 MOST_EIGH_MATRICES = 8192  # cuSOLVER's batched solver is reported to fail near 32,000
 
@@ -20,6 +22,11 @@ def summed_power(values: Tensor) -> Tensor:
 def blend(start: Tensor, end: Tensor, share: Tensor) -> Tensor:
     """From one complex tensor toward another, by a real `share`."""
     return torch.view_as_complex(torch.lerp(torch.view_as_real(start), torch.view_as_real(end), share.unsqueeze(-1)))
+
+
+def run_sums(values: Tensor, size: int) -> Tensor:
+    """The sum of each `size` values along the last dimension, as a product: torch is slow to sum so few."""
+    return values.unflatten(-1, (-1, size)) @ values.new_ones(size)
 
 
 def nonzero(level: Tensor) -> Tensor:
@@ -41,7 +48,16 @@ def trace(matrix: Tensor) -> Tensor:
 
 
 def identity(size: int, like: Tensor) -> Tensor:
-    return torch.eye(size, dtype=like.dtype, device=like.device)
+    return _identity(size, like.dtype, like=like)
+
+
+@table
+def _identity(size: int, dtype: torch.dtype, _: torch.dtype, device: torch.device) -> Tensor:
+    return torch.eye(size, dtype=dtype, device=device)
+
+
+def off_diagonal(matrix: Tensor) -> Tensor:
+    return torch.addcmul(matrix, matrix, identity(matrix.shape[-1], matrix), value=-1)
 
 
 def unit_trace(matrix: Tensor) -> Tensor:

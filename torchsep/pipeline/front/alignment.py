@@ -8,9 +8,9 @@ import torch
 from torch import Tensor
 
 from torchsep.functional.channels.retiming import retime
-from torchsep.functional.channels.timing import Excerpt, Timing, measure_timing
+from torchsep.functional.channels.timing import Excerpt, Timing, measure_timing, take_excerpt
 from torchsep.functional.localization.steering import SPEED_OF_SOUND
-from torchsep.functional.support.levels import band_energy
+from torchsep.functional.support.levels import some_bands
 from torchsep.pipeline.base import Pipeline, TalkerPipeline
 from torchsep.pipeline.notices import ItemWarning
 
@@ -37,19 +37,36 @@ class Offset(NamedTuple):
         return (1 + self.drift) * sample + round(self.delay_s * sample_rate, 6)
 
 
-def excerpt_spans(samples: int, sample_rate: int) -> list[range]:
-    """Which samples are examined: equally long spans, all over the recording."""
-    length = min(samples, round(EXCERPT_S * sample_rate))
-    count = min(MOST_EXCERPTS, -(-samples // length)) if samples >= SHORTEST_S * sample_rate else 0
-    starts = (index * (samples - length) // max(1, count - 1) for index in range(count))
-    return [range(start, start + length) for start in starts]
+def take_excerpts(pipeline: Pipeline, spectrum: Tensor, samples: int) -> list[Excerpt]:
+    """What is examined of a recording of so many `samples`: equally long spans, all over it."""
+    rate, hop = pipeline.sample_rate, pipeline.stft.hop_length
+    length = min(samples, round(EXCERPT_S * rate))
+    count = min(MOST_EXCERPTS, -(-samples // length)) if samples >= SHORTEST_S * rate and spectrum.shape[-3] > 1 else 0
+    starts = (index * (samples - length) // max(1, count - 1) // hop for index in range(count))
+    return [take_excerpt(spectrum.narrow(-1, at, length // hop), rate, at * hop / rate, hop / rate) for at in starts]
+
+
+def seems_out_of_step(pipeline: Pipeline, excerpts: Sequence[Excerpt]) -> Tensor | bool:
+    """(...): whether `find_offsets` has anything to look into, by its first measurement."""
+    if not excerpts:
+        return False
+    is_live = _is_live(excerpts)
+    timing = measure_timing(excerpts, is_live.byte().argmax(-1), _acoustic_s(pipeline))
+    is_clear = timing.clarity > CLEAR
+    is_out = is_clear & ((timing.in_reach < OUT_OF_REACH) | (timing.drift_gain > SHARED_BY_A_DEVICE))
+    # Where the first channel shares a sound with itself alone, another must be tried.
+    return is_out.any(-1) | ((is_clear.sum(-1) < 2) & (is_live.sum(-1) > 2))
+
+
+def _is_live(excerpts: Sequence[Excerpt]) -> Tensor:
+    return torch.cat([some_bands(excerpt.phases).real for excerpt in excerpts], -1).any((-2, -1))
 
 
 def find_offsets(pipeline: Pipeline, excerpts: Sequence[Excerpt], item: Sequence[int] = ()) -> list[Offset]:
     """The groups of channels that are out of step, each with a warning."""
     if not excerpts:
         return []
-    live = torch.stack([band_energy(one.phases).any(-1) for one in excerpts]).any(0).nonzero().flatten().tolist()
+    live = _is_live(excerpts).nonzero().flatten().tolist()
     anchor, offsets = _behind_the_first(pipeline, excerpts, live, _acoustic_s(pipeline, item))
     largest = max((offset.channels for offset in offsets), key=len, default=[])
     if len(largest) > 1 and len(moved_channels(offsets)) == len(live) - 1:
@@ -64,12 +81,16 @@ def find_offsets(pipeline: Pipeline, excerpts: Sequence[Excerpt], item: Sequence
 
 
 def _behind_the_first(
-    pipeline: Pipeline, excerpts: Sequence[Excerpt], left: list[int], acoustic_s: float
+    pipeline: Pipeline, excerpts: Sequence[Excerpt], left: list[int], acoustic_s: Tensor | float
 ) -> tuple[int, list[Offset]]:
+    def behind(leader: int, channels: list[int]) -> Timing:
+        every = measure_timing(excerpts, torch.tensor(leader, device=excerpts[0].phases.device), acoustic_s)
+        return Timing(*(values[channels] for values in every))
+
     # The anchor is the first channel that shares anything with another.
     for _ in range(min(3, len(left) - 1)):
         anchor, *left = left
-        timing = measure_timing(excerpts, anchor, left, acoustic_s)
+        timing = behind(anchor, left)
         if (timing.clarity > CLEAR).any():
             break
     else:
@@ -78,7 +99,7 @@ def _behind_the_first(
     left, offsets = _out_of_step(left, timing), []
     while left:
         leader, *others = left
-        left = _out_of_step(others, measure_timing(excerpts, leader, others, acoustic_s)) if others else []
+        left = _out_of_step(others, behind(leader, others)) if others else []
         group = [leader, *(channel for channel in others if channel not in left)]
         own = Timing(*(values[[rows[channel] for channel in group]] for values in timing))
         offsets.append(_offset(pipeline, group, own))
@@ -111,12 +132,13 @@ def align(waveform: Tensor, offsets: Sequence[Offset], sample_rate: int, span: r
     return aligned
 
 
-def _acoustic_s(pipeline: Pipeline, item: Sequence[int]) -> float:
-    """The longest delay that sound itself may take between the microphones."""
+def _acoustic_s(pipeline: Pipeline, item: Sequence[int] = ()) -> Tensor | float:
+    """The longest delay that sound itself may take between the microphones: (..., 1, 1)."""
     if pipeline.array is None:
         return COMPACT_S
-    positions = pipeline.positions if pipeline.positions.ndim == 2 else pipeline.positions[tuple(item)]
-    return float(torch.pdist(positions.float()).max()) / SPEED_OF_SOUND + MARGIN_S
+    positions = (pipeline.positions if pipeline.positions.ndim == 2 else pipeline.positions[tuple(item)]).float()
+    distances = (positions.unsqueeze(-2) - positions.unsqueeze(-3)).norm(dim=-1)
+    return distances.amax((-2, -1), keepdim=True) / SPEED_OF_SOUND + MARGIN_S
 
 
 def _out_of_step(channels: list[int], timing: Timing) -> list[int]:

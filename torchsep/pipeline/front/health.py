@@ -1,12 +1,15 @@
 """Finds faulty microphones."""
 
+from typing import NamedTuple
+
+import numpy as np
 import torch
 from torch import Tensor
 
 from torchsep.functional.localization.steering import diffuse_coherence
 from torchsep.functional.support.band_blocks import swap_bands
 from torchsep.functional.support.covariance import covariance
-from torchsep.functional.support.linalg import diagonal, nonzero, power
+from torchsep.functional.support.linalg import diagonal, nonzero, off_diagonal, power
 from torchsep.nn.stft import band_frequencies
 from torchsep.pipeline.base import Pipeline, TalkerPipeline
 from torchsep.pipeline.notices import warn_of_channels, warn_of_items
@@ -18,66 +21,78 @@ CHANCE = 5.0  # overlapping frames alone double the coherence of unrelated chann
 REVERSED, SAME = -0.6, 0.9999
 
 
-def channel_signs(pipeline: Pipeline, spectrum: Tensor, failed: Tensor) -> Tensor:
-    """What to multiply each channel (..., channel) by: 0 if it is faulty, -1 if reversed, else 1.
+class Faults(NamedTuple):
+    """Each is (..., channel), but for the last, which is (...)."""
 
-    It warns of both, but for those that are known to have `failed`.
-    """
+    failed: Tensor  # known beforehand, and warned of already
+    dead: Tensor
+    unrelated: Tensor
+    reversed: Tensor
+    mono: Tensor
+
+    @property
+    def signs(self) -> Tensor:
+        """What to multiply each channel by: 0 if it is faulty, -1 if reversed, else 1."""
+        return torch.where(self.reversed, -1, 1) * ~(self.dead | self.unrelated)
+
+
+def channel_faults(pipeline: Pipeline, spectrum: Tensor, failed: Tensor | None = None) -> Faults:
     first, last = (round(2 * hz / pipeline.sample_rate * (spectrum.shape[-2] - 1)) for hz in BAND_HZ)
     bands = spectrum.detach()[..., first : last + 1, :]
     covariances = covariance(bands)
     energy = diagonal(covariances)
-    spread = nonzero(energy).sqrt()
-    coherence = covariances / spread.unsqueeze(-1) / spread.unsqueeze(-2)
-    level = energy.sum(-2)
+    scale, level = nonzero(energy).rsqrt().unsqueeze(-1), energy.sum(-2)
+    coherence, ordered = covariances * (scale * scale.mT), level.sort(-1)[0]
 
-    dead = _is_dead(level) | failed
-    unrelated = _is_unrelated(coherence, power(swap_bands(bands)) / nonzero(energy).unsqueeze(-1), level) & ~dead
+    none = torch.zeros_like(level, dtype=torch.bool)
+    failed = none if failed is None else failed
+    dead = _is_dead(level, ordered) | failed
+    is_loud = level > LOUD * _middle(ordered)
+    unrelated = _is_unrelated(coherence, power(swap_bands(bands)) * scale.square(), is_loud) & ~dead
+    mono = _is_mono(coherence, dead) if isinstance(pipeline, TalkerPipeline) else none.select(-1, 0)
+    if pipeline.array is None:
+        return Faults(failed, dead, unrelated, none, mono)
+    frequencies_hz = band_frequencies(spectrum, pipeline.sample_rate)[first : last + 1]
+    diffuse = diffuse_coherence(pipeline.positions.to(level), frequencies_hz)
+    return Faults(failed, dead, unrelated, _is_reversed(coherence, diffuse, (~(dead | unrelated)).to(level)), mono)
+
+
+def warn_of_faults(pipeline: Pipeline, *faults: np.ndarray) -> None:
+    """The fields of `Faults`, fetched from the device."""
+    failed, dead, unrelated, reversed_, mono = faults
     names = None if pipeline.array is None else pipeline.array.channels
     warn_of_channels(dead & ~failed, "channel {} is dead or nearly silent, and is left out", names)
     warn_of_channels(unrelated, "channel {} holds only noise, and is left out", names)
-    if isinstance(pipeline, TalkerPipeline):
-        text = "the channels hold just one signal, as in a mono recording, so talkers cannot be told apart"
-        warn_of_items(_is_mono(coherence, ~dead), text)
-    signs = (~(dead | unrelated)).to(level.dtype)
-    if pipeline.array is None:
-        return signs
-    frequencies_hz = band_frequencies(spectrum, pipeline.sample_rate)[first : last + 1]
-    reversed_ = _is_reversed(coherence, diffuse_coherence(pipeline.positions.to(level), frequencies_hz), signs)
+    warn_of_items(mono, "the channels hold just one signal, as in a mono recording, so talkers cannot be told apart")
     warn_of_channels(reversed_, "channel {} is wired in reverse, and is turned back", names)
-    return torch.where(reversed_, -signs, signs)
 
 
-def _is_dead(level: Tensor) -> Tensor:
-    second = level.topk(2 if level.shape[-1] > 2 else 1)[0][..., -1:]
-    faint = (level < DEAD * second) | (level < FAINT * _median(level))
-    return faint | ((level == 0) & (level.amax(-1, keepdim=True) > 0))
+def _is_dead(level: Tensor, ordered: Tensor) -> Tensor:
+    second = ordered.narrow(-1, -2 if level.shape[-1] > 2 else -1, 1)
+    return (level < torch.maximum(DEAD * second, FAINT * _middle(ordered))) | (level.sign() < ordered[..., -1:].sign())
 
 
-def _is_mono(coherence: Tensor, live: Tensor) -> Tensor:
-    pairs = live.unsqueeze(-1) & live.unsqueeze(-2)
-    return ((coherence.real.mean(-3).abs() > SAME) | ~pairs).all((-2, -1)) & live.any(-1)
+def _is_mono(coherence: Tensor, dead: Tensor) -> Tensor:
+    is_same = coherence.real.mean(-3).abs() > SAME
+    return (is_same | dead.unsqueeze(-1) | dead.unsqueeze(-2)).all((-2, -1)) > dead.all(-1)
 
 
-def _is_unrelated(coherence: Tensor, shares: Tensor, level: Tensor) -> Tensor:
+def _is_unrelated(coherence: Tensor, shares: Tensor, is_loud: Tensor) -> Tensor:
     """A channel that shares far less with the others than they do. It may just be far off, unless it is loud too."""
-    others = 1 - torch.eye(level.shape[-1], device=level.device)
-    closest, chance = ((pairs.mean(-3) * others).amax(-1) for pairs in (power(coherence), shares @ shares.mT))
-    suspect = (closest < CHANCE * chance) | (level > LOUD * _median(level))
-    return suspect & (closest < _median(closest) / 4)
+    closest, chance = (off_diagonal(pairs.mean(-3)).amax(-1) for pairs in (power(coherence), shares @ shares.mT))
+    return ((closest < CHANCE * chance) | is_loud) & (closest < _middle(closest.sort(-1)[0]) / 4)
 
 
 def _is_reversed(coherence: Tensor, diffuse: Tensor, usable: Tensor) -> Tensor:
     """Microphones much closer than a wavelength move together, wherever the sound comes from. The majority is right."""
-    pairs = usable.unsqueeze(-1) * usable.unsqueeze(-2) * (1 - torch.eye(usable.shape[-1], device=usable.device))
-    weights = (diffuse - 0.7).clamp(min=0) * pairs.unsqueeze(-3)
+    weights = (diffuse - 0.7).relu() * off_diagonal(usable.unsqueeze(-1) * usable.unsqueeze(-2)).unsqueeze(-3)
     agreement, total = (coherence.real * weights).sum(-3), weights.sum((-3, -1))
-    anchor = torch.where(total > 0.5 * total.amax(-1, keepdim=True), usable, 0).argmax(-1)
-    sides = torch.where(torch.take_along_dim(agreement, anchor[..., None, None], -2) < 0, -1, 1) * usable.unsqueeze(-2)
+    anchor = (usable * (total > 0.5 * total.amax(-1, keepdim=True))).argmax(-1)
+    sides = usable.unsqueeze(-2).copysign(torch.take_along_dim(agreement, anchor[..., None, None], -2) + 0.0)
     sides = torch.where(sides.sum(-1, keepdim=True) < 0, -sides, sides)
-    return (agreement * sides).sum(-1) / nonzero(total) < REVERSED
+    return (agreement * sides).sum(-1) < REVERSED * total
 
 
-def _median(values: Tensor) -> Tensor:
-    """torch's own gives indices too, and so raises on CUDA in deterministic mode."""
-    return values.sort(-1)[0].narrow(-1, (values.shape[-1] - 1) // 2, 1)
+def _middle(ordered: Tensor) -> Tensor:
+    """torch's own median gives indices too, and so raises on CUDA in deterministic mode."""
+    return ordered.narrow(-1, (ordered.shape[-1] - 1) // 2, 1)

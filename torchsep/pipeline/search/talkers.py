@@ -1,5 +1,6 @@
 """The stage that decides who gets a track: counted, as many as asked for, by direction or by masks."""
 
+import numpy as np
 import torch
 from torch import Tensor
 
@@ -11,7 +12,7 @@ from torchsep.limits import MAX_COUNTED_SOURCES
 from torchsep.nn.block import check_points
 from torchsep.pipeline.base import TalkerPipeline
 from torchsep.pipeline.front import Spectra
-from torchsep.pipeline.notices import warn_of_geometry, warn_of_items
+from torchsep.pipeline.notices import fetched, warn_of_geometry, warn_of_items
 from torchsep.pipeline.proposal import Proposal
 from torchsep.pipeline.search import Search, describe, search
 from torchsep.pipeline.search.choosing import aimed_sources, strongest_talkers
@@ -30,10 +31,12 @@ def find_talkers(
     found = search(pipeline, spectra.searchable, num_sources, counts=counts)
     proposal = propose(found, _members(found, *strongest_talkers(found, num_sources, counts)))
     if pipeline.check_input:
-        warn_of_geometry(found.misfit > 0)
-        warn_of_items(proposal.num_sources > microphones(spectra.dry), CROWDED)
+        signs = found.misfit > 0, proposal.num_sources, microphones(spectra.dry), found.candidates.near_miss
+        misfit, count, live, near_miss = fetched(*signs)
+        warn_of_geometry(misfit)
+        warn_of_items(count > live, CROWDED)
         if num_sources is None:
-            warn_of_count(proposal.num_sources, found.candidates.near_miss, microphones(spectra.dry) > 0)
+            warn_of_count(count, near_miss > 0, live > 0)
     return proposal
 
 
@@ -82,7 +85,7 @@ def _members(found: Search, slots: Tensor, heard: Tensor) -> Tensor:
     return (chosen & heard.unsqueeze(-1)).to(found.directions.dtype)
 
 
-def warn_of_count(count: Tensor, near_miss: Tensor, has_sound: Tensor) -> None:
+def warn_of_count(count: np.ndarray, near_miss: np.ndarray, has_sound: np.ndarray) -> None:
     limit = f"the count stops at {MAX_COUNTED_SOURCES}; if there are more talkers, give their number"
     doubt = "another talker may be present; if you know how many there are, give --sources (in Python, num_sources)"
     nobody = "there is sound, but no talker was found; if somebody speaks, give --sources (in Python, num_sources)"

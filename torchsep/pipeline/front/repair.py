@@ -1,0 +1,66 @@
+"""Looks at a whole batch for signs of a recorder's faults, and repairs the rare item that shows one."""
+
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from torchsep.functional.channels.changes import Change, mended
+from torchsep.functional.channels.gaps import fill_gaps
+from torchsep.functional.channels.overload import seems_clipped, seems_wrapped
+from torchsep.functional.stft import pad_to_frames
+from torchsep.pipeline.base import Pipeline
+from torchsep.pipeline.front.alignment import (
+    EXCERPT_S,
+    Offset,
+    align,
+    find_offsets,
+    left_out,
+    seems_out_of_step,
+    take_excerpts,
+)
+from torchsep.pipeline.front.changes import failed_within, seems_changed, watched
+from torchsep.pipeline.front.entry import check_finite, normalise
+from torchsep.pipeline.front.overload import intact_frames, repair_overload
+
+
+class Repaired(NamedTuple):
+    spectrum: Tensor  # (channel, freq, frame)
+    gain: Tensor
+    whole: Tensor  # (frame,), as in `Spectra`
+    intact: Tensor
+    failed: list[int]  # the channels that have to be left out
+    offsets: list[Offset]
+
+
+@torch.no_grad()
+def suspect_items(
+    pipeline: Pipeline, normalised: Tensor, spectrum: Tensor, gain: Tensor, lengths: Tensor | None
+) -> Tensor:
+    """(...): false for an item that `repair` would leave as it is. Nothing is read from the device."""
+    is_spoilt = ~(gain.amax((-2, -1)) < torch.inf) | seems_clipped(normalised) | seems_wrapped(normalised)
+    excerpts = take_excerpts(pipeline, spectrum, normalised.shape[-1])
+    return is_spoilt | seems_changed(pipeline, normalised, lengths) | seems_out_of_step(pipeline, excerpts)
+
+
+def repair(pipeline: Pipeline, samples: Tensor, item: Sequence[int]) -> Repaired:
+    """One recording (channel, time) without its padding. Each repair comes with a warning."""
+    rate, stft, length = pipeline.sample_rate, pipeline.stft, samples.shape[-1]
+    check_finite(samples, item=item)
+    samples, overload, damage = repair_overload(samples, rate)
+    overload.warn(item)
+    samples, gain = normalise(samples, None)
+
+    changes = list[Change]()
+    list(watched(pipeline, samples.split(round(EXCERPT_S * rate), -1), changes, item))
+    spectrum = stft(samples := mended(samples, changes))
+    if offsets := find_offsets(pipeline, take_excerpts(pipeline, spectrum, length), item):
+        spectrum = stft(align(samples, offsets, rate, range(length)))
+
+    whole = intact = samples.new_ones(spectrum.shape[-1], dtype=torch.bool)
+    if changes or offsets:
+        spectrum, whole = fill_gaps(spectrum)
+    if damage is not None:
+        intact = intact_frames(pad_to_frames(damage, stft.window_length, stft.hop_length), stft)
+    return Repaired(spectrum, gain, whole, intact, [*failed_within(changes, 0, length), *left_out(offsets)], offsets)
