@@ -9,11 +9,12 @@ from torch import Tensor
 
 from scripts.training.hearings import Hearing
 from torchsep.functional.clustering.rough_tracks import RoughTracks
+from torchsep.functional.clustering.subsample import Layout
 from torchsep.functional.clustering.whitening import whitened_points
 from torchsep.functional.support.band_blocks import swap_bands
 from torchsep.functional.support.linalg import nonzero
 from torchsep.limits import MAX_COUNTED_SOURCES
-from torchsep.networks.features import Bands, Features, features
+from torchsep.networks.features import Features, bands_of, features
 from torchsep.networks.judge import Judge, Verdict
 from torchsep.pipeline.search.judging import judge_candidates
 from torchsep.pipeline.search.proposing import propose_candidates
@@ -31,7 +32,11 @@ class Example(NamedTuple):
 
 def examples(hearing: Hearing, judge: Judge | None, random: np.random.Generator) -> list[Example]:
     """One for each round. With no `judge` yet, the truth decides what is merged, but hesitates as a judge would."""
-    points, bands, found = whitened_points(hearing.spectrum), Bands.at(hearing.frequencies_hz), []
+    points, bands, found = (
+        whitened_points(hearing.spectrum),
+        bands_of(Layout(*hearing.layout), like=hearing.spectrum),
+        [],
+    )
     truth, steered = hearing.truth.float(), None if hearing.steered is None else hearing.steered.float()
 
     def recording(rough: RoughTracks) -> Verdict:

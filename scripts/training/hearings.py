@@ -23,7 +23,7 @@ SHORTEST_FRAMES = 60
 
 class Hearing(NamedTuple):
     spectrum: Tensor  # (channel, band, frame): the subsample's
-    frequencies_hz: Tensor
+    layout: tuple[int, ...]  # as a plain tuple, which loads safely
     steered: Tensor | None  # (source, band, frame): the masks that directions propose
     truth: Tensor  # (talker + 1, band, frame): each one's share of each point, times the point's weight
 
@@ -42,7 +42,7 @@ def hear(scene: TrainingScene, random: np.random.Generator) -> Hearing:
         steered = steered[steered.amax((1, 2)) > 0].half()
     parts = power(subsample.sample(separator.stft(torch.from_numpy(scene.parts))))
     truth = parts / nonzero(parts.sum(0) + FAINT * parts.sum(0).mean(-1, keepdim=True))
-    return Hearing(subsample.spectrum, subsample.frequencies_hz, steered, truth.half())
+    return Hearing(subsample.spectrum, tuple(subsample.layout), steered, truth.half())
 
 
 def varied(hearing: Hearing, random: np.random.Generator) -> Hearing:
@@ -52,4 +52,4 @@ def varied(hearing: Hearing, random: np.random.Generator) -> Hearing:
     length = max(min(frames, SHORTEST_FRAMES), round(frames * random.uniform(0.5, 1)))
     part = slice(start := random.integers(frames - length + 1), start + length)
     spectrum = hearing.spectrum[random.permutation(channels)[:kept].tolist(), :, part]
-    return Hearing(spectrum, hearing.frequencies_hz, None, hearing.truth[..., part])
+    return Hearing(spectrum, hearing.layout, None, hearing.truth[..., part])

@@ -11,7 +11,7 @@ from torchsep.functional.clustering.rough_tracks import rough_tracks
 from torchsep.functional.clustering.spatial_mixture import subsample_mixture
 from torchsep.functional.clustering.subsample import take_subsample
 from torchsep.functional.clustering.whitening import whitened_points
-from torchsep.networks.features import PER_FRAME, PER_PAIR, PER_TRACK, Bands, features
+from torchsep.networks.features import PER_FRAME, PER_PAIR, PER_TRACK, bands_of, features
 from torchsep.networks.judge import WEIGHTS, Judge
 
 
@@ -28,7 +28,7 @@ def heard(channels=6, rate=RATE):
 
 def shown(subsample, masks):
     points = whitened_points(subsample.spectrum)
-    return features(rough_tracks(points, masks), points, Bands.at(subsample.frequencies_hz))
+    return features(rough_tracks(points, masks), points, bands_of(subsample.layout, like=masks))
 
 
 @pytest.mark.parametrize(("channels", "rate"), [(6, RATE), (2, RATE), (6, 8000), (4, 44100)])

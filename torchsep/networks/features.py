@@ -1,8 +1,6 @@
 """What the judge sees of rough tracks. Nothing in it depends on the level, or grows with the channels or the bands."""
 
 import math
-from collections.abc import Callable
-from functools import cache, partial
 from typing import NamedTuple
 
 import torch
@@ -10,15 +8,18 @@ from torch import Tensor
 from torch.nn.functional import pad
 
 from torchsep.functional.clustering.rough_tracks import RoughTracks
-from torchsep.functional.clustering.subsample import HARMONICS_BELOW_HZ, HIGHEST_HZ, LOWEST_HZ
+from torchsep.functional.clustering.subsample import HARMONICS_BELOW_HZ, HIGHEST_HZ, LOWEST_HZ, Layout, chosen_bands
 from torchsep.functional.clustering.whitening import WhitenedPoints
 from torchsep.functional.localization.delays import compare_places, delay_correlations, delay_table
+from torchsep.functional.support.band_blocks import across_bands
 from torchsep.functional.support.linalg import diagonal, nonzero, power
 from torchsep.functional.support.smoothing import moving_average
+from torchsep.functional.support.tables import table
 
 PER_FRAME, PER_TRACK, PER_PAIR = 60, 37, 23
 PITCHES_HZ, PITCH_STEPS = (70.0, 420.0), 96
 LOW_BANDS, ENVELOPE_BANDS = 48, 9
+LAGS = 0, 1, 2, 4  # in frames
 LONGEST_FRAMES = 700  # of the training scenes
 
 
@@ -31,24 +32,27 @@ class Features(NamedTuple):
 
 
 class Bands(NamedTuple):
-    """What depends on the subsample's frequencies alone. Each is (rows, band), but for the first."""
+    """What depends on the subsample's frequencies alone. Each is (rows, band), but for the first two."""
 
+    layout: Layout
     delays: Tensor  # from `delay_table`
     envelope: Tensor
     combs: Tensor  # of harmonics, over the low bands
-    ranges: Callable[[int], Tensor]
 
-    @classmethod
-    def at(cls, hz: Tensor) -> "Bands":
-        envelope = moving_average(torch.eye(len(hz), dtype=hz.dtype, device=hz.device), ENVELOPE_BANDS, -1)
-        low, (lowest, highest) = hz.narrow(0, 0, min(LOW_BANDS, len(hz))), map(math.log10, PITCHES_HZ)
-        pitches_hz = torch.logspace(lowest, highest, PITCH_STEPS, dtype=hz.dtype, device=hz.device).unsqueeze(-1)
-        combs = (2 * math.pi * low / pitches_hz).cos() * (low < 1.02 * HARMONICS_BELOW_HZ)
-        return cls(delay_table(hz), envelope / envelope.sum(-1, keepdim=True), combs, cache(partial(_mel_ranges, hz)))
+    def pool(self, values: Tensor, ranges: int, gain: float = 1.0) -> Tensor:
+        """(..., band, rows, columns) to `gain` times their means in so many ranges of frequency."""
+        return across_bands(_mel_ranges(self.layout, ranges, gain, like=values), values)
 
-    def pool(self, values: Tensor, ranges: int) -> Tensor:
-        """(..., band, rows, columns) to their means in so many ranges of frequency."""
-        return _across_bands(self.ranges(ranges), values)
+
+@table
+def bands_of(layout: Layout, dtype: torch.dtype, device: torch.device) -> Bands:
+    lowest, highest = map(math.log10, PITCHES_HZ)
+    pitches_hz = torch.logspace(lowest, highest, PITCH_STEPS, dtype=dtype, device=device).unsqueeze(-1)
+    hz = chosen_bands(layout, like=pitches_hz)[1]
+    envelope = moving_average(torch.eye(len(hz), dtype=dtype, device=device), ENVELOPE_BANDS, -1)
+    low = hz.narrow(0, 0, min(LOW_BANDS, len(hz)))
+    combs = (2 * math.pi * low / pitches_hz).cos() * (low < 1.02 * HARMONICS_BELOW_HZ)
+    return Bands(layout, delay_table(hz), envelope / envelope.sum(-1, keepdim=True), combs)
 
 
 def features(rough: RoughTracks, points: WhitenedPoints, bands: Bands) -> Features:
@@ -62,33 +66,34 @@ def features(rough: RoughTracks, points: WhitenedPoints, bands: Bands) -> Featur
             _of_pairs(rough, points, bands, same_place),
         )
     )
-    return Features(frames, tracks.squeeze(-2), pairs, points.sounding.mT, rough.masks.amax((-3, -1)).sign())
+    return Features(frames, tracks.squeeze(-2), pairs, points.sounding.mT, rough.frames.amax((-3, -1)).sign())
 
 
 def _of_frames(rough: RoughTracks, points: WhitenedPoints, bands: Bands, own: Tensor) -> list[Tensor]:
     ripple = _ripple(rough.powers * rough.spectra, bands.envelope) * points.sounding
-    depth = bands.pool(ripple.square(), 3)
+    # Notes and rings hold their partials, while a voice glides.
+    padded, frames = pad(ripple, (LAGS[-1], 0)), ripple.shape[-1]
+    depth, *held = (bands.pool(padded.narrow(-1, LAGS[-1] - lag, frames) * ripple, 3) for lag in LAGS)
     return [
-        (bands.pool(rough.powers * (rough.masks.sum(-1, keepdim=True) / nonzero(own)), 20) + 0.01).log() / 3,
-        2 * bands.pool(rough.masks, 10),
-        2 * bands.pool((rough.powers * rough.energy).div_(nonzero(points.power)).clamp_(max=1), 10),
+        (bands.pool(rough.powers * (rough.frames / nonzero(own)), 20) + 0.01).log() / 3,
+        bands.pool(rough.masks, 10, 2),
+        bands.pool((rough.powers * rough.energy).div_(nonzero(points.power)).clamp_(max=1), 10, 2),
         bands.pool(points.loudness, 5).expand(*depth.shape[:-3], -1, *depth.shape[-2:]),
         3 * depth.sqrt() - 3,
-        # Notes and rings hold their partials, while a voice glides.
-        *(bands.pool(_delayed(ripple, lag).mul_(ripple), 3) * (3 / (depth + 0.3)) for lag in (1, 2, 4)),
-        _pitch(ripple, bands.combs),
+        *(torch.stack(held) / (depth / 3 + 0.1)),
+        *_pitch(ripple, bands.combs),
     ]
 
 
 def _of_tracks(rough: RoughTracks, points: WhitenedPoints, bands: Bands, own: Tensor, focus: Tensor) -> list[Tensor]:
     spectrum, length = rough.spectra, points.sounding.sum(-1, keepdim=True).clamp(min=1)
     level, microphones = spectrum.sum(-3, keepdim=True), points.rank.amax(-3, keepdim=True).clamp(min=1)
-    shares = rough.energy / nonzero(points.power.sum(-1, keepdim=True))
+    shares = torch.stack([rough.energy / nonzero(points.power.sum(-1, keepdim=True)), spectrum / nonzero(level)])
     return [
-        *(2 * bands.pool(x, 8).sqrt() for x in (rough.clarity, own)),
-        *((bands.pool(x, 8) + 1e-5).log() / 3 + 1 for x in (shares, spectrum / nonzero(level))),
+        *bands.pool(torch.stack([rough.clarity, own]), 8, 4).sqrt(),
+        *((bands.pool(shares, 8) + 1e-5).log() / 3 + 1),
         (level / nonzero(level.amax(-2, keepdim=True)) + 1e-4).log() / 3,
-        2 * (rough.masks.sum(-1, keepdim=True).mean(-3, keepdim=True) / length).sqrt(),
+        2 * (rough.frames.mean(-3, keepdim=True) / length).sqrt(),
         2 * focus[..., None, :, None],
         *(x.log().expand_as(level) for x in (microphones / 4, length.clamp(max=LONGEST_FRAMES) / 150)),
     ]
@@ -101,13 +106,12 @@ def _of_pairs(rough: RoughTracks, points: WhitenedPoints, bands: Bands, place: T
     likenesses = [
         _squared_products(rough.tracks),  # coherence
         _squared_products(rough.tracks * activity) / nonzero(shared * shared.mT),  # the same while both are active
-        _squared_products(rough.steering) - 1 / points.rank.clamp(min=1),
+        _squared_products(rough.steering) - points.rank.clamp(min=1).reciprocal(),
     ]
-    trust = nonzero(bands.pool(both, 4))
+    within, place = bands.pool(rough.within, 4, 4).sqrt(), 2 * place.unsqueeze(-3)
     return [
-        *(4 * bands.pool(x * both, 4) / trust for x in likenesses),
-        *(2 * bands.pool(x, 4).sqrt() for x in (rough.within, rough.within.mT)),
-        2 * torch.stack([place, place.mT], -3),
+        *(bands.pool(torch.stack(likenesses) * both, 4, 4) / nonzero(bands.pool(both, 4))),
+        *(within, within.mT, place, place.mT),
         2 * timing.cumsum(-1) @ timing.mT - 1,  # whether one takes over from the other
     ]
 
@@ -116,31 +120,25 @@ def _squared_products(rows: Tensor) -> Tensor:
     return power(rows @ rows.mH.resolve_conj())
 
 
-def _delayed(values: Tensor, frames: int) -> Tensor:
-    return pad(values, (frames, 0)).narrow(-1, 0, values.shape[-1])
-
-
-def _across_bands(matrix: Tensor, values: Tensor) -> Tensor:
-    return (matrix @ values.flatten(-2)).unflatten(-1, values.shape[-2:])
-
-
-def _mel_ranges(frequencies_hz: Tensor, ranges: int) -> Tensor:
+@table
+def _mel_ranges(layout: Layout, ranges: int, gain: float, dtype: torch.dtype, device: torch.device) -> Tensor:
     """Triangles (range, band) that are the same at any sample rate. Those above the highest band are zero."""
+    centres = torch.arange(0.5, ranges, dtype=dtype, device=device).unsqueeze(-1)
     lowest, highest = (math.log(700 + hz) for hz in (LOWEST_HZ, HIGHEST_HZ))
-    places = ((700 + frequencies_hz).log() - lowest) * (ranges / (highest - lowest))
-    weights = (1 - (places - 0.5 - torch.arange(ranges, device=places.device).unsqueeze(-1)).abs()).clamp(min=0)
-    return weights / weights.sum(-1, keepdim=True).clamp(min=1e-3)
+    places = ((700 + chosen_bands(layout, like=centres)[1]).log() - lowest) * (ranges / (highest - lowest))
+    weights = (1 - (places - centres).abs()).clamp(min=0)
+    return gain * weights / weights.sum(-1, keepdim=True).clamp(min=1e-3)
 
 
 def _ripple(powers: Tensor, envelope: Tensor) -> Tensor:
     """The fine structure of a spectrum: its logarithm, without its envelope."""
-    ripple = (powers / nonzero(_across_bands(envelope, powers))).add_(0.1).log_()
-    return ripple - _across_bands(envelope, ripple)
+    ripple = (powers / nonzero(across_bands(envelope, powers))).add_(0.1).log_()
+    return ripple - across_bands(envelope, ripple)
 
 
-def _pitch(ripple: Tensor, combs: Tensor) -> Tensor:
+def _pitch(ripple: Tensor, combs: Tensor) -> list[Tensor]:
     """How well the best comb of harmonics fits each frame, alone and with the frame before, and which comb it is."""
     ripple = ripple.narrow(-3, 0, combs.shape[-1])
-    fits = _across_bands(combs, ripple) / (ripple.square().sum(-3, keepdim=True) * combs.shape[-1] + 1).sqrt()
-    lasting, pitch = (fits + _delayed(fits, 1)).max(-3)
-    return torch.stack([6 * fits.amax(-3) - 2, 3 * lasting - 1.5, 2 * pitch.to(fits.dtype) / PITCH_STEPS - 1], -3)
+    fits = across_bands(combs, ripple) / (ripple.square().sum(-3, keepdim=True) * combs.shape[-1] + 1).sqrt()
+    lasting, pitch = pad(fits, (1, -1)).add_(fits).max(-3, keepdim=True)
+    return [6 * fits.amax(-3, keepdim=True) - 2, 3 * lasting - 1.5, pitch * (2 / PITCH_STEPS) - 1]

@@ -83,6 +83,7 @@ class DirectionVoting(_DirectionSearch):
     def __init__(self, array: MicArray, sample_rate: int, *, band_hz: tuple[float, float] | None = None) -> None:
         super().__init__(array, sample_rate, band_hz)
 
+    @full_precision
     def forward(
         self, spectrum: Tensor, num_sources: int, azimuth_deg: Tensor | None = None, *, judge_geometry: bool = True
     ) -> Candidates:
@@ -91,27 +92,11 @@ class DirectionVoting(_DirectionSearch):
         Without `judge_geometry`, that work is saved and the fit is one.
         """
         check_num_sources(num_sources, self.positions.shape[-2])
-        return self.candidates(spectrum, num_sources, azimuth_deg, judge_geometry)
-
-    @full_precision
-    def candidates(
-        self, spectrum: Tensor, count: int, azimuth_deg: Tensor | None, judge_geometry: bool, roughly: bool = False
-    ) -> Candidates:
-        """The same, for any number: votes, unlike beams, are not bound by the microphones. It is not public.
-
-        `roughly` is for directions that only start a search: it takes half the time, and is good to about a degree.
-        """
         bands, frequencies_hz = self._bands(spectrum)
         positions, grid, axes = (x.to(frequencies_hz) for x in (self.positions, self.grid, self._axes))
-        votes, cells = direction_votes(bands, positions, frequencies_hz, grid, 2 if roughly else 1)
-        known = None
-        if azimuth_deg is not None:
-            distance = azimuth_distance_deg(azimuth_deg.unsqueeze(-1), to_angles(grid)[0])
-            known = distance <= distance.amin(-1, keepdim=True) + KNOWN_WITHIN_DEG
-        directions, leads = pick_talkers(votes, grid, axes, self._rank, count, known)
-        chance = CHANCE_LEAD * (ROUGH_LEAD if roughly else 1)
-        evidence = leads * cells.microphones.clamp(max=8).unsqueeze(-1) / chance
-        for halvings in (3,) if roughly else (2, 6):
+        votes, cells = direction_votes(bands, positions, frequencies_hz, grid)
+        directions, evidence = self._pick(votes, cells, num_sources, azimuth_deg)
+        for halvings in (2, 6):
             covariances = talker_covariances(cells, positions, directions, evidence > 1)
             score = partial(_beam_power, covariances, cells, positions)
             directions = refine(score, directions, axes, self._rank, self._step / 2, halvings, STRETCH)
@@ -119,6 +104,24 @@ class DirectionVoting(_DirectionSearch):
         if judge_geometry:
             fit = geometry_fit(cells, positions, directions, grid_points(grid, votes.argmax(-1)))
         return Candidates(directions, evidence, fit)
+
+    @full_precision
+    def roughly(self, spectrum: Tensor, count: int, azimuth_deg: Tensor | None) -> tuple[Tensor, Tensor]:
+        """Points of the grid and their evidence, from few of the bands: enough to start a search. It is not public."""
+        bands, frequencies_hz = self._bands(spectrum)
+        step = 2 if len(frequencies_hz) >= 2 * CELL_BANDS else 1
+        positions, grid = (x.to(frequencies_hz) for x in (self.positions, self.grid))
+        votes, cells = direction_votes(bands[..., ::step, :], positions, frequencies_hz[::step], grid, 2)
+        directions, evidence = self._pick(votes, cells, count, azimuth_deg)
+        return directions, evidence / ROUGH_LEAD
+
+    def _pick(self, votes: Tensor, cells: Cells, count: int, azimuth_deg: Tensor | None) -> tuple[Tensor, Tensor]:
+        grid, known = self.grid.to(votes), None
+        if azimuth_deg is not None:
+            distance = azimuth_distance_deg(azimuth_deg.unsqueeze(-1), to_angles(grid)[0])
+            known = distance <= distance.amin(-1, keepdim=True) + KNOWN_WITHIN_DEG
+        directions, leads = pick_talkers(votes, grid, self._axes.to(votes), self._rank, count, known)
+        return directions, leads * cells.microphones.clamp(max=8).unsqueeze(-1) / CHANCE_LEAD
 
 
 def _beam_power(covariances: Tensor, cells: Cells, positions: Tensor, candidates: Tensor) -> Tensor:
@@ -143,7 +146,7 @@ class OnsetDirections(_DirectionSearch):
         arrivals = arrivals._replace(weights=arrivals.weights * (frequencies_hz < self.band_hz[1]).view(-1, 1, 1))
         fit = PlaneWaveFit(arrivals, positions, frequencies_hz)
         directions = grid_points(grid, fit.everywhere(grid).argmax(-1))
-        directions = refine(fit.around, directions, axes, self._rank, self._step / 2, 6, STRETCH)
+        directions = refine(fit.around, directions, axes, self._rank, self._step / 2, 3, STRETCH, reach=2)
         agreement = geometry_agreement(arrivals, positions, frequencies_hz, directions, grid)
         return lowered(directions, fit.share(directions), axes) if self._rank == 2 else directions, agreement
 

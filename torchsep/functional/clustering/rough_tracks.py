@@ -17,7 +17,8 @@ class RoughTracks(NamedTuple):
     """Bands come first, as in `WhitenedPoints`, but for the last two fields."""
 
     masks: Tensor  # (..., band, source, frame)
-    tracks: Tensor  # likewise, with unit energy in each band
+    frames: Tensor  # (..., band, source, 1): their sums
+    tracks: Tensor  # like the masks, with unit energy in each band
     powers: Tensor  # of the tracks
     steering: Tensor  # (..., band, source, channel): unit steering vectors among the whitened channels
     energy: Tensor  # (..., band, source, 1): what each mask holds along its steering vector
@@ -54,4 +55,5 @@ def rough_tracks(points: WhitenedPoints, masks: Tensor) -> RoughTracks:
     clarity = purity.square() * above_noise * frames / (frames + CLEAR_FRAMES)
     within, responses = powers @ masks.mT, steering @ points.factor.mT * energy.sqrt()
     spectra, trust = power(responses).sum(-1, keepdim=True), (clarity.squeeze(-1) * diagonal(within)).mT
-    return RoughTracks(masks, tracks, powers, steering, energy, spectra, clarity, within, swap_bands(responses), trust)
+    responses = swap_bands(responses)
+    return RoughTracks(masks, frames, tracks, powers, steering, energy, spectra, clarity, within, responses, trust)

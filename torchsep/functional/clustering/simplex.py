@@ -15,7 +15,7 @@ from torchsep.functional.support.precision import full_precision
 MOMENT_FRAMES = 2
 MOST_ANCHORS = 512  # the moments that all are compared with; bounding them keeps the cost linear in length
 FEWEST_CAPPED, ANCHORS_PER_CAPPED = 5, 32
-POWER_STEPS, LOADING = 6, 1e-5
+POWER_STEPS, LOADING = 4, 1e-5
 UNCLAIMED = 0.05  # the weight of "none of these" in each frame
 GOLDEN_RATIO = 0.6180339887  # its multiples spread evenly, however many are taken
 

@@ -8,12 +8,12 @@ from torch import Tensor
 from torch.nn.functional import pad
 
 from torchsep.functional.clustering.whitening import WhitenedPoints
-from torchsep.functional.support.band_blocks import map_bands, swap_bands
+from torchsep.functional.support.band_blocks import across_bands, map_bands, swap_bands
 from torchsep.functional.support.levels import point_power, some_bands, sounding_frames
 from torchsep.functional.support.linalg import (
     diagonal,
     factorise,
-    identity,
+    invert,
     nonzero,
     pack,
     packed_outer,
@@ -21,16 +21,16 @@ from torchsep.functional.support.linalg import (
     unit_columns,
     unit_trace,
     unpack,
-    whiten,
 )
 from torchsep.functional.support.precision import full_precision
 from torchsep.functional.support.smoothing import moving_average
+from torchsep.functional.support.tables import table
 
 NEIGHBOURING_BANDS, SUBSAMPLE_NEIGHBOURS = 65, 33
 KNOT_BANDS = 8
 NEVER = -1e4  # as a log prior, it keeps an empty class empty
 PRIOR_FLOOR, SUBSAMPLE_PRIOR_FLOOR = 1e-4, 0.003
-LOADING, SPARSE_LOADING = 1e-4, 1.0
+LOADING = 1e-4
 STEERING_ERROR, ECHOES = 0.01, 0.03  # of a direct path's power: at each microphone by itself, and from everywhere
 
 
@@ -69,12 +69,11 @@ def subsample_mixture(points: WhitenedPoints, masks: Tensor, steps: int) -> Tens
     """
     classes = weights = swap_bands(_with_noise(masks, points.sounding)).contiguous()
     loudness = points.loudness
-    is_noise = torch.arange(classes.shape[-2], device=classes.device).unsqueeze(-1) == masks.shape[-3]
-    stress = torch.where(is_noise, 1.0, loudness)
+    stress = pad(loudness.expand_as(swap_bands(masks)), (0, 0, 0, 1), value=1.0)
     for _ in range(steps):
         audible = classes * loudness
         log_prior = _smooth_log_prior(audible)
-        loading = LOADING + SPARSE_LOADING / (audible.sum(-1)[..., None, None] + 1)
+        loading = LOADING + (audible.sum(-1)[..., None, None] + 1).reciprocal()
         classes, weights = _step(points.outer, weights * stress, log_prior, points.rank, points.sounding, loading)
     return swap_bands(classes).narrow(-3, 0, masks.shape[-3])
 
@@ -102,7 +101,7 @@ def steered_shares(points: WhitenedPoints, steering: Tensor) -> Tensor:
 
 def _steered_factor(points: WhitenedPoints, steering: Tensor) -> Tensor:
     """Of the covariances of sources that are their `steering` vectors. A vector of zeros gives the background's."""
-    whitening = whiten(points.factor, identity(steering.shape[-1], steering)) * points.live
+    whitening = invert(points.factor) * points.live
     waves = (whitening @ unit_columns(steering.mT)).mT.unsqueeze(-1)
     errors = STEERING_ERROR / steering.shape[-1] * whitening @ whitening.mH
     return factorise(unit_trace(waves * waves.mH + errors.unsqueeze(-3) * waves.any(-2, keepdim=True)), ECHOES)
@@ -110,14 +109,19 @@ def _steered_factor(points: WhitenedPoints, steering: Tensor) -> Tensor:
 
 def _smooth_log_prior(classes: Tensor) -> Tensor:
     """Of (..., band, class, frame). A prior is smooth over the bands, so a few knots hold it."""
-    bands = torch.arange(classes.shape[-3], dtype=classes.dtype, device=classes.device)
-    knots = torch.arange(0, len(bands) + KNOT_BANDS, KNOT_BANDS, device=classes.device)
-    apart = (knots.unsqueeze(-1) - bands).abs()
-    pooling = (apart <= SUBSAMPLE_NEIGHBOURS // 2).to(apart.dtype) / SUBSAMPLE_NEIGHBOURS + 1 / len(bands)
-    pooled = (pooling @ classes.flatten(-2)).unflatten(-1, classes.shape[-2:])
-    log_prior = (pooled / nonzero(pooled.sum(-2, keepdim=True)) + SUBSAMPLE_PRIOR_FLOOR).log()
-    log_prior = log_prior + NEVER * (pooled.amax((-3, -1), keepdim=True) == 0)
-    return ((1 - apart / KNOT_BANDS).clamp(min=0).mT @ log_prior.flatten(-2)).view(classes.shape)
+    pooling, interpolation = _knots(classes.shape[-3], like=classes)
+    pooled = across_bands(pooling, classes)
+    log_prior = (pooled / nonzero(pooled.sum(-2, keepdim=True))).add_(SUBSAMPLE_PRIOR_FLOOR).log()
+    return across_bands(interpolation, log_prior.masked_fill(~pooled.any((-3, -1), keepdim=True), NEVER))
+
+
+@table
+def _knots(count: int, dtype: torch.dtype, device: torch.device) -> tuple[Tensor, Tensor]:
+    """From so many bands to the knots, and back."""
+    knots = torch.arange(0, count + KNOT_BANDS, KNOT_BANDS, device=device)
+    apart = (knots.unsqueeze(-1) - torch.arange(count, dtype=dtype, device=device)).abs()
+    pooling = (apart <= SUBSAMPLE_NEIGHBOURS // 2).to(dtype) / SUBSAMPLE_NEIGHBOURS + 1 / count
+    return pooling, (1 - apart / KNOT_BANDS).clamp(min=0).mT
 
 
 @full_precision
@@ -145,7 +149,7 @@ def _fit_bands(bands: Tensor, masks: Tensor, log_prior: Tensor, sounding: Tensor
     overall = unit_trace(bands @ bands.mH.resolve_conj())
     rank = (diagonal(overall) > 0).sum(-1).view(-1, 1, 1)
     # The model ignores any linear map of the channels, and white data keeps its quadratic forms accurate.
-    white = whiten(factorise(overall, 1e-6), identity(bands.shape[1], bands)) @ bands
+    white = invert(factorise(overall, 1e-6)) @ bands
     outer, weights = packed_outer(unit_columns(white)), masks
     for _ in range(iterations):
         masks, weights = _step(outer, weights, log_prior, rank, sounding)
@@ -163,7 +167,7 @@ def _step(
 
 def _assign(outer: Tensor, factor: Tensor, log_prior: Tensor, rank: Tensor, sounding: Tensor) -> tuple[Tensor, Tensor]:
     """Each class's share of each point, and its distance from it. `factor` is of the classes' covariances."""
-    inverse_factor = whiten(factor, identity(factor.shape[-1], factor))
+    inverse_factor = invert(factor)
     distance = (pack(inverse_factor.mH @ inverse_factor) @ outer).clamp(min=1e-3)
     score = torch.addcmul(log_prior, rank, distance.log(), value=-1)
     score = score.sub_(diagonal(factor).log().sum(-1, keepdim=True), alpha=2)

@@ -1,4 +1,4 @@
-"""The subsample: about a tenth of a spectrogram, which is enough to find talkers in."""
+"""Talkers are sought in a subsample of the spectrogram: about a tenth of its points is enough."""
 
 from typing import NamedTuple
 
@@ -7,7 +7,8 @@ from torch import Tensor
 from torch.nn.functional import pad
 
 from torchsep.functional.clustering.whitening import WhitenedPoints, whitened_points
-from torchsep.functional.support.band_blocks import swap_bands
+from torchsep.functional.support.band_blocks import across_bands, swap_bands
+from torchsep.functional.support.tables import table
 
 LOWEST_HZ, HIGHEST_HZ = 125.0, 6500.0
 HARMONICS_BELOW_HZ = 1500.0  # down here, the bands lie close enough to show a voice's harmonics
@@ -17,14 +18,28 @@ TOP_BANDS = 8
 MOST_CHANNELS = 16
 
 
+class Layout(NamedTuple):
+    """The input's bands, which settle those of the subsample."""
+
+    sample_rate: int
+    bands: int
+
+
 class Subsample(NamedTuple):
     spectrum: Tensor  # (..., channel, band, frame)
     points: WhitenedPoints
     channels: Tensor  # (channel,): which of the input's they are
-    bands: Tensor  # (band,): likewise
-    frequencies_hz: Tensor  # (band,)
-    band_hz: float
+    layout: Layout
     input_shape: torch.Size
+
+    @property
+    def bands(self) -> Tensor:
+        """(band,): which of the input's they are."""
+        return chosen_bands(self.layout, like=self.spectrum)[0]
+
+    @property
+    def frequencies_hz(self) -> Tensor:
+        return chosen_bands(self.layout, like=self.spectrum)[1]
 
     def sample(self, values: Tensor) -> Tensor:
         """The same bands and frames of other `values` (..., row, freq, frame)."""
@@ -32,34 +47,44 @@ class Subsample(NamedTuple):
 
     def spread(self, masks: Tensor) -> Tensor:
         """Interpolate (..., source, band, frame) to all bands and frames of the input."""
-        bands, frames = self.input_shape[-2:]
-        distance_hz = (torch.arange(bands, device=masks.device).unsqueeze(-1) - self.bands).abs() * self.band_hz
-        nearest_hz = distance_hz.amin(-1, keepdim=True)
-        # Beyond the subsample's ends, ever more of its outer bands have a say.
-        reach_hz = (2 * nearest_hz + FINE_HZ).clamp(max=nearest_hz + TOP_BANDS * COARSE_HZ)
-        weights = (reach_hz - distance_hz).clamp(min=0).to(masks.dtype)
-        masks = weights / weights.sum(-1, keepdim=True) @ masks
-        steps = [torch.lerp(masks, pad(masks, (-1, 1)), step / FRAME_STEP) for step in range(FRAME_STEP)]
-        return torch.stack(steps, -1).flatten(-2).narrow(-1, 0, frames)
+        steps = [torch.lerp(masks, pad(masks, (-1, 1)), step / FRAME_STEP) for step in range(1, FRAME_STEP)]
+        masks = torch.stack([masks, *steps], -1).flatten(-2).narrow(-1, 0, self.input_shape[-1])
+        return swap_bands(across_bands(_interpolation(self.layout, like=masks), swap_bands(masks)))
 
 
 def take_subsample(spectrum: Tensor, sample_rate: int) -> Subsample:
     """Some of the bands of (..., channel, freq, frame), every second frame, and up to 16 channels."""
-    microphones, bands = spectrum.shape[-3:-1]
-    band_hz = sample_rate / 2 / (bands - 1)
+    microphones, layout = spectrum.shape[-3], Layout(sample_rate, spectrum.shape[-2])
+    sampled = _sampled(spectrum, chosen_bands(layout, like=spectrum)[0])
+    channels = torch.arange(min(microphones, MOST_CHANNELS), device=spectrum.device)
+    if microphones > MOST_CHANNELS:
+        sampled = sampled.index_select(-3, channels := channels * microphones // MOST_CHANNELS)
+    return Subsample(sampled, whitened_points(sampled), channels, layout, spectrum.shape)
+
+
+@table
+def chosen_bands(layout: Layout, dtype: torch.dtype, device: torch.device) -> tuple[Tensor, Tensor]:
+    """Their indices and their frequencies."""
+    band_hz = layout.sample_rate / 2 / (layout.bands - 1)
     first, middle, last = (
-        min(bands - 1, max(1, round(min(hz, 0.47 * sample_rate) / band_hz)))
+        min(layout.bands - 1, max(1, round(min(hz, 0.47 * layout.sample_rate) / band_hz)))
         for hz in (LOWEST_HZ, HARMONICS_BELOW_HZ, HIGHEST_HZ)
     )
-    fine = torch.arange(first, middle + 1, max(1, round(FINE_HZ / band_hz)), device=spectrum.device)
+    fine = torch.arange(first, middle + 1, max(1, round(FINE_HZ / band_hz)), device=device)
     step = max(1, round(COARSE_HZ / band_hz))
-    chosen = torch.cat([fine, torch.arange(min(middle + step, last + 1), last + 1, step, device=spectrum.device)])
-    kept = min(microphones, MOST_CHANNELS)
-    channels = torch.arange(kept, device=spectrum.device) * microphones // kept
-    sampled = _sampled(spectrum, chosen)
-    sampled = sampled if kept == microphones else sampled.index_select(-3, channels)
-    frequencies_hz = chosen.to(spectrum.dtype.to_real()) * band_hz
-    return Subsample(sampled, whitened_points(sampled), channels, chosen, frequencies_hz, band_hz, spectrum.shape)
+    chosen = torch.cat([fine, torch.arange(min(middle + step, last + 1), last + 1, step, device=device)])
+    return chosen, chosen.to(dtype) * band_hz
+
+
+@table
+def _interpolation(layout: Layout, dtype: torch.dtype, device: torch.device) -> Tensor:
+    every_hz = torch.linspace(0, layout.sample_rate / 2, layout.bands, dtype=dtype, device=device)
+    distance_hz = (every_hz.unsqueeze(-1) - chosen_bands(layout, like=every_hz)[1]).abs()
+    nearest_hz = distance_hz.amin(-1, keepdim=True)
+    # Beyond the subsample's ends, ever more of its outer bands have a say.
+    reach_hz = (2 * nearest_hz + FINE_HZ).clamp(max=nearest_hz + TOP_BANDS * COARSE_HZ)
+    weights = (reach_hz - distance_hz).clamp(min=0)
+    return weights / weights.sum(-1, keepdim=True)
 
 
 def _sampled(values: Tensor, bands: Tensor) -> Tensor:

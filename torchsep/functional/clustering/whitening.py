@@ -10,13 +10,13 @@ from torchsep.functional.support.linalg import (
     diagonal,
     factorise,
     identity,
+    invert,
     nonzero,
     packed_outer,
     solve,
     summed_power,
     unit_columns,
     unit_trace,
-    whiten,
 )
 from torchsep.functional.support.precision import full_precision
 
@@ -50,7 +50,7 @@ def whitened_points(spectrum: Tensor) -> WhitenedPoints:
     units = unit_columns(bands)
     background = unit_trace(units @ units.mH.resolve_conj())
     factor = factorise(background, LOADING)
-    white = whiten(factor, identity(bands.shape[-2], bands)) @ bands
+    white = invert(factor) @ bands
     power = summed_power(white)
     sounding = sounding_frames(summed_power(bands))
     live = (diagonal(factor).square() > 3 * LOADING).to(power.dtype).unsqueeze(-1)

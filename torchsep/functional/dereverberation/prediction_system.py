@@ -7,7 +7,7 @@ from torch import Tensor
 from torch.nn.functional import pad
 
 from torchsep.functional.dereverberation.prediction import past_frames
-from torchsep.functional.support.linalg import factorise, solve, trace, weighted_gram
+from torchsep.functional.support.linalg import factorise, trace, weighted_gram, whiten
 
 
 class PredictionSystem(NamedTuple):
@@ -23,7 +23,9 @@ class PredictionSystem(NamedTuple):
 
     def solve(self, correlations: Tensor) -> Tensor:
         """The filters (X^H X)^-1 correlations."""
-        return solve(self.factor, correlations * self.used).mH.resolve_conj()
+        # Conjugating the few columns spares a copy of the factor.
+        halfway = whiten(self.factor, correlations * self.used).conj()
+        return torch.linalg.solve_triangular(self.factor.mT, halfway, upper=True).mT
 
     def predict(self, filters: Tensor) -> Tensor:
         """X filters."""

@@ -16,7 +16,7 @@ from torchsep.functional.localization.steering import diffuse_coherence, steerin
 from torchsep.functional.support.band_blocks import swap_bands
 from torchsep.functional.support.linalg import (
     factorise,
-    identity,
+    invert,
     nonzero,
     power,
     principal_vector,
@@ -24,7 +24,6 @@ from torchsep.functional.support.linalg import (
     unit_columns,
     unit_trace,
     unpack,
-    whiten,
 )
 from torchsep.functional.support.precision import full_precision
 
@@ -64,7 +63,7 @@ class PlaneWaveFit:
         self.positions, self.frequencies_hz, live = positions, frequencies_hz, arrivals.live
         diffuse = diffuse_coherence(positions, frequencies_hz) * (live * live.mT)
         factor = factorise((diffuse + arrivals.background) / 2, LOADING)
-        self.whitening = whiten(factor, identity(factor.shape[-1], factor)) * live.mT
+        self.whitening = invert(factor) * live.mT
         self.beams = unit_columns(self.whitening @ arrivals.responses).mH.resolve_conj()
         self.weights = (arrivals.weights * (frequencies_hz / 1000).view(-1, 1, 1)).mT
 

@@ -5,7 +5,9 @@ from collections.abc import Callable
 
 import torch
 from torch import Tensor
-from torch.nn.functional import pad
+from torch.nn.functional import normalize, pad
+
+from torchsep.functional.support.tables import table
 
 CLOSEST_TALKERS_DEG = 14.0
 ECHO_FACTOR = 3.0  # the votes that a direction above or below a talker needs, against that talker's
@@ -13,14 +15,20 @@ ECHO_DECAY = 0.7  # an echo may outlast its talker by one slot
 EVIDENCE_SLOTS = 6
 
 
-def nearness(grid: Tensor, direction: Tensor, rank: int) -> tuple[Tensor, Tensor]:
-    """Which points of `grid` lie next to `direction` (..., 3), and which above or below it: (..., point).
+def nearness(grid: Tensor, rank: int) -> Callable[[Tensor], tuple[Tensor, ...]]:
+    """For a point (..., 1) of `grid`: which points lie next to it, and which above or below it, (..., 1, point).
 
     Floor and ceiling echoes arrive from a talker's own azimuth. A line (`rank` 1) has one angle only.
     """
     limit = math.cos(math.radians(CLOSEST_TALKERS_DEG))
-    beside = direction @ grid.mT > limit
-    return beside, beside if rank == 1 else beside | (_heading(direction) @ _heading(grid).mT > limit)
+    headings = grid if rank == 1 else pad(normalize(grid.narrow(-1, 0, 2), dim=-1, eps=1e-3), (0, 1))
+    both = torch.stack([grid, headings])
+
+    def near(point: Tensor) -> tuple[Tensor, ...]:
+        beside, in_line = (torch.bmm(both.index_select(1, point.flatten()), both.mT) > limit).view(2, *point.shape, -1)
+        return beside, beside | in_line
+
+    return near
 
 
 def pick_talkers(
@@ -37,28 +45,25 @@ def pick_talkers(
     Returns:
         Directions (..., count, 3), and each one's lead in its best moments (..., count).
     """
-    votes = pad((votes - votes.mean(-1, keepdim=True)).clamp(min=0), (0, 0, 0, EVIDENCE_SLOTS))
-    rivals = torch.zeros_like(votes)
     # Electrical noise and low-frequency rumble reach all microphones at once, like a talker facing a flat array.
-    facing = (grid @ axes.select(0, 2) > math.cos(math.radians(20))) & (rank == 2)
-    trust = torch.where(facing, 0.25, 1.0)
-    tie_break = 1e-2 * votes.sum(-2)
-    directions, leads = [], []
+    facing = grid @ axes.select(0, 2) > (math.cos(math.radians(20)) if rank == 2 else 2)
+    trust, near = torch.where(facing, 0.25, 1.0), nearness(grid, rank)
+    votes = pad((votes - votes.mean(-1, keepdim=True)).relu(), (0, 0, 0, EVIDENCE_SLOTS))
+    lead, lasting, totals = votes, torch.maximum(votes, ECHO_DECAY * votes.roll(1, -2)), votes.sum(-2, keepdim=True)
+    tie_break, points, leads = 1e-2 * totals, [], []
     for source in range(count):
-        lead = (votes - rivals).clamp(min=0) * trust
-        score = lead.sum(-2) + tie_break
+        score = torch.addcmul(tie_break, lead.sum(-2, keepdim=True), trust)
         if known is not None and source < known.shape[-2]:
-            score = torch.where(known.select(-2, source), votes.sum(-2), -math.inf)
-        point = score.argmax(-1, keepdim=True)
-        column = point.unsqueeze(-2).expand(*votes.shape[:-1], 1)
-        directions.append(grid_points(grid, point).squeeze(-2))
-        leads.append(lead.gather(-1, column).squeeze(-1).topk(EVIDENCE_SLOTS)[0].mean(-1))
-        beside, stacked = nearness(grid, directions[-1], rank)
-        factor = torch.where(stacked, ECHO_FACTOR, 1.0).unsqueeze(-2)
-        own = votes.gather(-1, column)
-        rivals = torch.maximum(rivals, factor * torch.maximum(own, ECHO_DECAY * own.roll(1, -2)))
-        tie_break = torch.where(beside, -1e9, torch.where(stacked, tie_break.clamp(max=0), tie_break))
-    return torch.stack(directions, -2), torch.stack(leads, -1)
+            score = torch.where(known.narrow(-2, source, 1), totals, -math.inf)
+        points.append(score.argmax(-1))
+        column = points[-1].unsqueeze(-2).expand(*votes.shape[:-1], 1)
+        leads.append(lead.gather(-1, column))
+        if source < count - 1:
+            (beside, stacked), rival = near(points[-1]), lasting.gather(-1, column)
+            lead = torch.addcmul(votes - rival, rival, stacked, value=1 - ECHO_FACTOR).relu_().minimum(lead)
+            tie_break = tie_break.masked_fill(stacked & (tie_break > 0), 0).masked_fill_(beside, -1e9)
+    chosen = torch.cat(points, -1)
+    return grid_points(grid, chosen), torch.cat(leads, -1).topk(EVIDENCE_SLOTS, -2)[0].mean(-2) * trust.take(chosen)
 
 
 def grid_neighbours(grid: Tensor, rank: int) -> Tensor:
@@ -70,11 +75,11 @@ def pick_peaks(score: Tensor, grid: Tensor, neighbours: Tensor, rank: int, count
     """The `count` highest local maxima of a positive `score` (..., point), as directions (..., count, 3)."""
     around = score.index_select(-1, neighbours.flatten()).unflatten(-1, neighbours.shape).amax(-1)
     score = score / score.amax(-1, keepdim=True) + (score >= around)
-    directions = []
+    near, points = nearness(grid, rank), []
     for _ in range(count):
-        directions.append(grid_points(grid, score.argmax(-1, keepdim=True)).squeeze(-2))
-        score = score.masked_fill(nearness(grid, directions[-1], rank)[1], 0)
-    return torch.stack(directions, -2)
+        points.append(score.argmax(-1, keepdim=True))
+        score = score.masked_fill(near(points[-1])[1].squeeze(-2), 0)
+    return grid_points(grid, torch.cat(points, -1))
 
 
 def refine(
@@ -83,31 +88,34 @@ def refine(
     axes: Tensor,
     rank: int,
     step: float,
-    halvings: int,
+    rounds: int,
     stretch: float = 0.0,
+    reach: int = 1,
 ) -> Tensor:
-    """Climb from `directions` (..., source, 3) by a pattern search whose step halves each time.
+    """Climb from `directions` (..., source, 3) by a pattern search of `reach` steps each way, which shrinks each round.
 
     `score` maps (..., source, candidate, 3) to (..., source, candidate). `axes` and `rank` are a
     `SearchGrid`'s. A direction's length may differ from one by `stretch`, which absorbs an error in the
     array's size or the speed of sound.
     """
-    moves = torch.arange(-1, 2, device=directions.device, dtype=directions.dtype)
-    moves = torch.stack(torch.meshgrid([moves] * rank, indexing="ij"), -1).view(-1, rank)
-    for halving in range(halvings):
-        seen = (directions @ axes.narrow(0, 0, rank).mT).unsqueeze(-2) + moves * (step / 2**halving)
+    moves, seen = _moves(rank, reach, like=directions), (directions @ axes.narrow(0, 0, rank).mT).unsqueeze(-2)
+    for done in range(rounds):
+        seen = seen.add(moves, alpha=step / (2 * reach) ** done)
         length = seen.norm(dim=-1, keepdim=True)
         seen = seen * length.clamp(1 - stretch if rank == 3 else 0, 1 + stretch) / length.clamp(min=1e-9)
         # What the array cannot see of a direction goes to the side that it reports.
         unseen = (1 - seen.square().sum(-1, keepdim=True)).clamp(min=0).sqrt()
         candidates = pad(torch.cat([seen, unseen], -1), (0, 2 - rank)) @ axes
-        directions = torch.take_along_dim(candidates, score(candidates).argmax(-1)[..., None, None], -2).squeeze(-2)
-    return directions
+        best = score(candidates).argmax(-1)[..., None, None]
+        seen, directions = (x.gather(-2, best.expand(*best.shape[:-1], x.shape[-1])) for x in (seen, candidates))
+    return directions.squeeze(-2)
+
+
+@table
+def _moves(rank: int, reach: int, dtype: torch.dtype, device: torch.device) -> Tensor:
+    moves = torch.arange(-reach, reach + 1, dtype=dtype, device=device)
+    return torch.stack(torch.meshgrid([moves] * rank, indexing="ij"), -1).view(-1, rank)
 
 
 def grid_points(grid: Tensor, indices: Tensor) -> Tensor:
     return grid.index_select(0, indices.flatten()).view(*indices.shape, 3)
-
-
-def _heading(directions: Tensor) -> Tensor:
-    return torch.nn.functional.normalize(directions.narrow(-1, 0, 2), dim=-1, eps=1e-3)

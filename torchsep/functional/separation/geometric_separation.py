@@ -4,16 +4,14 @@ import torch
 from torch import Tensor
 
 from torchsep.functional.support.band_blocks import swap_bands
-from torchsep.functional.support.linalg import nonzero, summed_power, unit_trace
+from torchsep.functional.support.linalg import identity, nonzero, off_diagonal, summed_power, unit_trace
 from torchsep.functional.support.precision import full_precision
 
 
 def separation_gradient(demixing: Tensor, covariance: Tensor, steering: Tensor) -> tuple[Tensor, Tensor]:
     """The gradient of the paper's cost (gamma = 1), and a bound on the curvature of its decorrelation term."""
     seen = demixing @ covariance
-    crosstalk, error = seen @ demixing.mH, demixing @ steering
-    crosstalk.diagonal(dim1=-2, dim2=-1).zero_()
-    error.diagonal(dim1=-2, dim2=-1).sub_(1)
+    crosstalk, error = off_diagonal(seen @ demixing.mH), demixing @ steering - identity(steering.shape[-1], steering)
     size = _norm(seen)
     return crosstalk @ seen + error @ steering.mH, torch.addcmul(_norm(crosstalk), size, size, value=2)
 
@@ -39,8 +37,8 @@ def geometric_separation(
     constraint_curvature = nonzero(_norm(steering.mH @ steering))
     for _ in range(iterations):
         gradient, curvature = separation_gradient(ahead, covariance, steering)
-        before, demixing = demixing, ahead - gradient * (constraint_curvature + curvature).reciprocal()
-        ahead = torch.add(demixing, demixing - before, alpha=momentum) if momentum else demixing
+        before, demixing = demixing, torch.addcmul(ahead, gradient, (constraint_curvature + curvature) ** -1, value=-1)
+        ahead = torch.lerp(demixing, before, -momentum) if momentum else demixing
     return demixing
 
 

@@ -94,3 +94,10 @@ def join(results: Iterable[Sequence[Tensor]], dim: int, total: int) -> list[Tens
 def swap_bands(spectrum: Tensor) -> Tensor:
     """(..., channel, freq, frame) to (..., freq, channel, frame), and back, as a view."""
     return spectrum.transpose(-3, -2)
+
+
+def across_bands(matrix: Tensor, values: Tensor) -> Tensor:
+    """Mix the bands of (..., band, rows, columns) by `matrix` (new band, band)."""
+    items, rest = values.shape[:-3], values.shape[-2:]
+    columns = values.reshape(math.prod(items), values.shape[-3], math.prod(rest))
+    return torch.bmm(matrix.expand(len(columns), -1, -1), columns).view(*items, len(matrix), *rest)

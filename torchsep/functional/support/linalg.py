@@ -81,6 +81,11 @@ def whiten(factor: Tensor, values: Tensor) -> Tensor:
     return torch.linalg.solve_triangular(factor, values, upper=False)
 
 
+def invert(factor: Tensor) -> Tensor:
+    """The inverse of a factor from `factorise`, which whitens by a plain product."""
+    return torch.linalg.solve_triangular(factor, identity(factor.shape[-1], factor), upper=False, left=False)
+
+
 def solve(factor: Tensor, values: Tensor) -> Tensor:
     """Solve with a factor from `factorise`."""
     return torch.linalg.solve_triangular(factor.mH, whiten(factor, values), upper=True)
@@ -96,9 +101,7 @@ def largest_first_eigenvectors(matrix: Tensor) -> Tensor:
 
 def principal_vector(matrix: Tensor) -> Tensor:
     """The leading eigenvector (..., n, 1) of a covariance, by squaring, since `eigh` reads from the device."""
-    matrix = unit_trace(matrix)
-    for _ in range(3):
-        matrix = matrix @ matrix
+    matrix = torch.linalg.matrix_power(unit_trace(matrix), 8)
     strongest = diagonal(matrix).argmax(-1)[..., None, None]
     return unit_columns(matrix.gather(-1, strongest.expand(*matrix.shape[:-1], 1)))
 

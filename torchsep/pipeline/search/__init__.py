@@ -7,7 +7,7 @@ from torch import Tensor
 
 from torchsep.functional.clustering.subsample import Subsample, take_subsample
 from torchsep.limits import MAX_COUNTED_SOURCES
-from torchsep.networks.features import Bands, features
+from torchsep.networks.features import bands_of, features
 from torchsep.pipeline.base import TalkerPipeline
 from torchsep.pipeline.search.directions import BAD_GEOMETRY_FIT
 from torchsep.pipeline.search.judging import Candidates, judge_candidates
@@ -39,7 +39,7 @@ def search(
     subsample, shortcuts = take_subsample(dry, pipeline.sample_rate), Shortcuts(pipeline.check_input, expected or 1)
     points, slots = subsample.points, max(MAX_COUNTED_SOURCES, (expected or 0) + SPARE_SLOTS)
     steered = None if pipeline.array is None else steered_masks(pipeline, dry, subsample, slots, azimuth_deg)
-    masks, bands = propose_candidates(points, steered, slots), Bands.at(subsample.frequencies_hz)
+    masks, bands = propose_candidates(points, steered, slots), bands_of(subsample.layout, like=dry)
     asked = counts if counts is not None else expected if expected and azimuth_deg is None else torch.inf
     found = judge_candidates(
         lambda x: pipeline.judge(features(x, points, bands)), points, bands.delays, masks, shortcuts, asked

@@ -10,10 +10,11 @@ from torchsep.functional.clustering.whitening import WhitenedPoints
 from torchsep.functional.support.levels import band_energy, channel_gains
 from torchsep.nn.directions import DirectionVoting
 from torchsep.pipeline.base import TalkerPipeline
-from torchsep.pipeline.search.directions import BAD_GEOMETRY_FIT, plane_waves, separate_by_direction
-from torchsep.pipeline.shortcuts import Shortcuts, occupied_first
+from torchsep.pipeline.search.directions import plane_waves, separate_by_direction
+from torchsep.pipeline.shortcuts import occupied_first
 
 SPARE_SLOTS = 2  # beside the talkers who are expected
+FREE_SLOTS = 3  # that no direction may take, since the geometry may be wrong
 
 
 def propose_candidates(points: WhitenedPoints, steered: Tensor | None, slots: int) -> Tensor:
@@ -37,13 +38,14 @@ def steered_masks(
     if azimuth_deg is not None:
         azimuth_deg = azimuth_deg.narrow(-1, 0, min(azimuth_deg.shape[-1], len(subsample.channels) - 1))
     if type(pipeline.voting) is DirectionVoting and pipeline.music is None:
-        slots = min(slots, len(subsample.channels) + SPARE_SLOTS)
-        directions, evidence, geometry_fit = pipeline.voting.candidates(dry, slots, azimuth_deg, True, roughly=True)
+        slots = min(slots - FREE_SLOTS, len(subsample.channels) + SPARE_SLOTS)
+        slots = slots if azimuth_deg is None else max(slots, azimuth_deg.shape[-1])
+        directions, evidence = pipeline.voting.roughly(dry, slots, azimuth_deg)
     else:
         # The caller's own blocks were promised fewer sources than microphones.
         slots = min(slots, len(subsample.channels) - 1)
-        directions, evidence, geometry_fit = pipeline.voting(dry, slots, azimuth_deg)
-    heard = (evidence > 1) & (geometry_fit > BAD_GEOMETRY_FIT).unsqueeze(-1)
+        directions, evidence, _ = pipeline.voting(dry, slots, azimuth_deg)
+    heard = evidence > 1
     order = torch.arange(slots, device=dry.device)
     if azimuth_deg is not None:
         heard = heard | (order < azimuth_deg.shape[-1])
@@ -51,6 +53,5 @@ def steered_masks(
         directions, heard = pipeline.music(dry, slots, heard.sum(-1)), order < heard.sum(-1, keepdim=True)
     positions = pipeline.voting.positions.to(subsample.frequencies_hz).index_select(-2, subsample.channels)
     gains = channel_gains(band_energy(subsample.spectrum))
-    directions, heard = Shortcuts(pipeline.check_input).occupied(heard, directions, heard)
     steering = plane_waves(positions, gains, directions, heard, subsample.frequencies_hz)
     return initial_masks(*separate_by_direction(pipeline, subsample.spectrum, steering))
