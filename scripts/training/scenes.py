@@ -81,7 +81,11 @@ class Draw:
         self.kind, self.device = draw_device(random)
         self.room = Room.draw(self.device + random.normal(0, random.choice([0, 0.0015]), self.device.shape), random)
         self.count = min(int(random.choice(len(TALKERS), p=TALKERS)), len(self.device) + 1, 1 + int(seconds))
-        self.is_synthetic, self.is_panned, wears_microphones = random.uniform(size=3) < [0.1, 0.04, 0.15]
+        self.is_synthetic, self.is_panned, wears_microphones = random.uniform(size=3) < [0.1, 0.07, 0.15]
+        self.is_dry = self.is_panned and random.uniform() < 0.6  # as from a studio or a headset
+        if self.is_panned and self.count < 4 and random.uniform() < 0.6:
+            self.device = self.device[:2]
+            self.room = Room.draw(self.device, random)
         self.wears_microphones = wears_microphones and self.kind == "scattered" and self.count <= len(self.device)
         self.troubles |= {"crowded"} if self.count > min(4, len(self.device)) else set()
 
@@ -103,7 +107,7 @@ class Draw:
                 place = self.room.microphones[talker] + random.uniform(0.05, 0.15, 3)
             level_db = random.uniform(-spread_db, spread_db) + is_near * random.uniform(3, 15)
             talkers.append(self._heard(dry, place, self._movement(dry)).at(level_db, turn.mean()))
-        noise = self._background() + self._point_noise(noise_azimuth)
+        noise = (self._background() + self._point_noise(noise_azimuth)) * (0.1 if self.is_dry and self.count else 1)
         mixture, is_known = self._through_device(noise + sum(heard.image for heard in talkers))
         others = noise[0] + LEFT_OF_ECHOES * sum(heard.late for heard in talkers)
         parts = np.stack([*(heard.early for heard in talkers), others])
@@ -186,7 +190,9 @@ class Draw:
         early = whole * (np.arange(len(whole)) < np.abs(whole).argmax() + DIRECT_S * RATE)
         parts = fft.irfft(spectrum(dry) * spectrum(np.stack([early, whole - early])), size)[:, : len(dry)]
         if self.is_panned:  # as in a call or a podcast
-            image = (self.random.uniform(size=(len(image), 1)) ** self.random.choice([2, 12])).astype("f4") * parts[0]
+            parts[0] = dry if self.is_dry else parts[0]
+            gains = self.random.uniform(size=(len(image), 1)) ** self.random.choice([1, 2, 12])
+            image = gains.astype(np.float32) * parts[0]
             return Heard(image, *parts * [[image.std() / (parts[0].std() + 1e-12)], [0]])
         return Heard(image, *parts * image.std() / (image[nearest].std() + 1e-12))
 
@@ -234,6 +240,7 @@ class Draw:
     def _through_device(self, mixture: np.ndarray) -> tuple[np.ndarray, bool]:
         """What the file holds, and whether its channels still have a geometry that a user would know."""
         random, fault = self.random, self.pick(FAULTS)
+        fault = "codec" if self.is_panned and random.uniform() < 0.5 else fault
         if fault == "narrow band" or random.uniform() < 0.6:
             top_hz = random.uniform(3000, 6000) if fault == "narrow band" else RATE
             mixture = coloured(mixture, random.uniform(0, 1.5), random, (20, top_hz))

@@ -78,7 +78,7 @@ def _separating_mclp(preset: str, sample_rate: int) -> nn.MCLP:
     mclp = partial(nn.MCLP, taps=30, power_floor=80, iterations=2)
     if preset == "quality":
         return mclp(coefficients=80, halve_taps_from=high, halve_frames_from=high)
-    return mclp(coefficients=56, epsilon=0.5, halve_taps_from=3 * high // 4, halve_frames_from=3 * high // 8)
+    return mclp(coefficients=56, epsilon=0.5, halve_taps_from=high // 2, halve_frames_from=high // 2)
 
 
 def _papers_mclp(preset: str) -> nn.MCLP:
