@@ -7,7 +7,7 @@ from torch.nn import Module
 
 from torchsep.functional.support.precision import full_precision
 from torchsep.pipeline.base import Pipeline
-from torchsep.pipeline.front import prepare
+from torchsep.pipeline.front import prepare, restore
 from torchsep.pipeline.front.entry import as_waveform, is_time_first
 from torchsep.pipeline.presets import dereverberation_blocks, replace_blocks
 
@@ -27,7 +27,6 @@ class Dereverberator(Pipeline):
     @full_precision
     def forward(self, waveform: Any, lengths: Any = None, *, weights: Tensor | None = None) -> Tensor:
         """(..., channel, time) to the same shape. `lengths` and `weights` are those of `Separator.forward`."""
-        channels = as_waveform(waveform, self.device)
-        spectra, gain, *_ = prepare(self, channels, lengths, weights)
-        dry = self.stft.inverse(spectra.dry, channels.shape[-1]) * gain
+        prepared = prepare(self, as_waveform(waveform, self.device), lengths, weights)
+        dry = restore(self, prepared, prepared.spectra.dry)
         return dry.mT if is_time_first(waveform.shape) else dry.view(waveform.shape)

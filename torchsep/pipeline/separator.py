@@ -1,6 +1,5 @@
 """The whole system: one dry track for each talker."""
 
-from collections.abc import Mapping, Sequence
 from typing import Any, NamedTuple
 
 from torch import Tensor
@@ -13,14 +12,12 @@ from torchsep.geometry.angles import to_angles
 from torchsep.pipeline.base import TalkerPipeline, check_array
 from torchsep.pipeline.confidence import WithConfidence
 from torchsep.pipeline.extraction import extract
-from torchsep.pipeline.front import prepare
-from torchsep.pipeline.front.alignment import Offset, align, undoing
+from torchsep.pipeline.front import prepare, restore
 from torchsep.pipeline.front.entry import as_microphones
 from torchsep.pipeline.front.per_item import check_counts, with_positions
-from torchsep.pipeline.notices import warn_of_empty_directions, warn_of_geometry
 from torchsep.pipeline.presets import replace_blocks, separation_blocks
 from torchsep.pipeline.search.directions import check_aims
-from torchsep.pipeline.search.talkers import aimed_talkers, find_talkers, masked_talkers
+from torchsep.pipeline.search.talkers import find_talkers, masked_talkers, talkers_toward
 from torchsep.pipeline.search.turns import check_activity, guided_talkers
 
 
@@ -108,37 +105,23 @@ class Separator(TalkerPipeline):
             raise InputError("elevation_deg needs azimuth_deg too")
         waveform = as_microphones(waveform, self.array, self.device)
         pipeline, counts = with_positions(self, waveform, positions), check_counts(self, waveform, num_sources)
-        spectra, gain, offsets = prepared = prepare(pipeline, waveform, lengths, weights)
-        aims = None if azimuth_deg is None else check_aims(pipeline, spectra.dry, azimuth_deg, elevation_deg)
+        prepared = prepare(pipeline, waveform, lengths, weights)
+        spectra, dry = prepared.spectra, prepared.spectra.dry
+
+        aims = None if azimuth_deg is None else check_aims(pipeline, dry, azimuth_deg, elevation_deg)
         if activity is not None:
-            proposal = guided_talkers(pipeline, spectra.dry, check_activity(pipeline, spectra.dry, activity))
+            talkers = guided_talkers(pipeline, dry, check_activity(pipeline, dry, activity))
         elif masks is not None:
-            proposal = masked_talkers(pipeline, spectra.dry, masks, aims)
+            talkers = masked_talkers(pipeline, dry, masks, aims)
         elif aims is not None:
-            proposal, found = aimed_talkers(pipeline, spectra, aims)
-            if self.check_input and found is not None:
-                warn_of_geometry(found.misfit > 0)
-                warn_of_empty_directions(~proposal.heard, aims.azimuth_deg)
+            talkers = talkers_toward(pipeline, spectra, aims)
         else:
-            proposal = find_talkers(pipeline, spectra, *counts)
-        references = proposal.references(prepared.retimed)
-        tracks = extract(pipeline, spectra, proposal, references)
-        linear, sources = (self.stft.inverse(spectrum, waveform.shape[-1]) for spectrum in tracks)
-        if references is not None:
-            linear, sources = (_on_own_clocks(x, references, offsets, self.sample_rate) for x in (linear, sources))
-        linear, sources = linear * gain, sources * gain
-        angles = to_angles(proposal.directions.narrow(-2, 0, proposal.outputs))
-        result = Separation(sources, linear, *angles, proposal.num_sources)._with_confidence(proposal.confidence)
+            talkers = find_talkers(pipeline, spectra, *counts)
+
+        references = talkers.references(prepared.retimed)
+        tracks = extract(pipeline, spectra, talkers, references)
+        linear, sources = (restore(pipeline, prepared, spectrum, references) for spectrum in tracks)
+        angles = to_angles(talkers.directions.narrow(-2, 0, talkers.outputs))
+        result = Separation(sources, linear, *angles, talkers.num_sources)._with_confidence(talkers.confidence)
         result._references = references
         return result
-
-
-def _on_own_clocks(
-    tracks: Tensor, references: Tensor, offsets: Mapping[tuple[int, ...], Sequence[Offset]], sample_rate: int
-) -> Tensor:
-    """Each track keeps the timing that its reference microphone has in the input."""
-    for item, own in offsets.items():
-        if own and (back := undoing(own, references[item][1:].tolist())):
-            tracks = tracks.clone()
-            tracks[item] = align(tracks[item], back, sample_rate, range(tracks.shape[-1]))
-    return tracks

@@ -11,7 +11,8 @@ from torchsep.functional.clustering.subsample import take_subsample
 from torchsep.functional.clustering.transfer_functions import transfer_function_masks
 from torchsep.functional.separation.reference import microphone_merit
 from torchsep.pipeline.base import Pipeline, TalkerPipeline
-from torchsep.pipeline.extraction import NO_CARRIES, Carries, extract
+from torchsep.pipeline.extraction import extract
+from torchsep.pipeline.extraction.beams import NO_CARRIES, Carries
 from torchsep.pipeline.front import Spectra
 from torchsep.pipeline.notices import warn_of_empty_directions
 from torchsep.pipeline.proposal import Proposal

@@ -9,7 +9,7 @@ from torch import Tensor
 
 from torchsep.errors import InputError
 from torchsep.pipeline.base import Pipeline
-from torchsep.pipeline.front.alignment import Offset, moved_channels
+from torchsep.pipeline.front.alignment import Offset, align, moved_channels, undoing
 from torchsep.pipeline.front.entry import check_lengths, normalise
 from torchsep.pipeline.front.health import channel_faults, warn_of_faults
 from torchsep.pipeline.front.repair import repair, suspect_items
@@ -33,6 +33,7 @@ class Spectra(NamedTuple):
 class Prepared(NamedTuple):
     spectra: Spectra  # at a standard level
     gain: Tensor  # (..., 1, time): restores the input's level
+    samples: int
     offsets: Mapping[tuple[int, ...], Sequence[Offset]]  # of the items whose channels were out of step
 
     @property
@@ -48,7 +49,7 @@ def prepare(pipeline: Pipeline, waveform: Tensor, lengths: Any, weights: Tensor 
     lengths = check_lengths(waveform, lengths, pipeline.check_input)
     normalised, gain = normalise(waveform, lengths)
     spectrum = pipeline.stft(normalised)
-    prepared = Prepared(Spectra(spectrum, spectrum), gain, {})
+    prepared = Prepared(Spectra(spectrum, spectrum), gain, waveform.shape[-1], {})
     if pipeline.check_input:
         _check_weights(weights)
         faults = channel_faults(pipeline, spectrum)
@@ -63,6 +64,16 @@ def prepare(pipeline: Pipeline, waveform: Tensor, lengths: Any, weights: Tensor 
     return prepared._replace(spectra=prepared.spectra._replace(reverberant=spectrum, dry=dry))
 
 
+def restore(pipeline: Pipeline, prepared: Prepared, spectrum: Tensor, references: Tensor | None = None) -> Tensor:
+    """Waveforms at the input's level. Each keeps the timing that its reference microphone has in the input."""
+    tracks = pipeline.stft.inverse(spectrum, prepared.samples)
+    for item, offsets in prepared.offsets.items():
+        if references is not None and (back := undoing(offsets, references[item][1:].tolist())):
+            tracks = tracks.clone()
+            tracks[item] = align(tracks[item], back, pipeline.sample_rate, range(prepared.samples))
+    return tracks * prepared.gain
+
+
 def _repaired(
     pipeline: Pipeline, prepared: Prepared, waveform: Tensor, lengths: Tensor | None, is_suspect: np.ndarray
 ) -> tuple[Prepared, Tensor]:
@@ -75,9 +86,8 @@ def _repaired(
         frames = own.spectrum.shape[-1]
         spectrum[item][..., :frames], whole[item][:frames], intact[item][:frames] = own.spectrum, own.whole, own.intact
         gain[item], offsets[item], failed[item][own.failed] = own.gain * (gain[item] > 0), own.offsets, True
-    return Prepared(
-        Spectra(spectrum, spectrum, *(None if x.all() else x for x in (whole, intact))), gain, offsets
-    ), failed
+    spectra = Spectra(spectrum, spectrum, *(None if frames.all() else frames for frames in (whole, intact)))
+    return prepared._replace(spectra=spectra, gain=gain, offsets=offsets), failed
 
 
 def _check_weights(weights: Tensor | None) -> None:

@@ -12,7 +12,7 @@ from torchsep.limits import MAX_COUNTED_SOURCES
 from torchsep.nn.block import check_points
 from torchsep.pipeline.base import TalkerPipeline
 from torchsep.pipeline.front import Spectra
-from torchsep.pipeline.notices import fetched, warn_of_geometry, warn_of_items
+from torchsep.pipeline.notices import fetched, warn_of_empty_directions, warn_of_geometry, warn_of_items
 from torchsep.pipeline.proposal import Proposal
 from torchsep.pipeline.search import Search, describe, search
 from torchsep.pipeline.search.choosing import aimed_sources, strongest_talkers
@@ -37,6 +37,15 @@ def find_talkers(
         warn_of_items(count > live, CROWDED)
         if num_sources is None:
             warn_of_count(count, near_miss > 0, live > 0)
+    return proposal
+
+
+def talkers_toward(pipeline: TalkerPipeline, spectra: Spectra, aims: Aims) -> Proposal:
+    """`aimed_talkers` for a whole recording, with its warnings."""
+    proposal, found = aimed_talkers(pipeline, spectra, aims)
+    if pipeline.check_input and found is not None:
+        warn_of_geometry(found.misfit > 0)
+        warn_of_empty_directions(~proposal.heard, aims.azimuth_deg)
     return proposal
 
 

@@ -1,0 +1,114 @@
+"""Steers a beamformer at each talker."""
+
+from collections.abc import Callable
+from functools import partial
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from torchsep.functional.separation.beamformer import BeamformerSums
+from torchsep.functional.separation.rumble import rumble_gains
+from torchsep.functional.support.covariance import Carry, no_carry
+from torchsep.functional.support.levels import band_energy, channel_gains, point_power
+from torchsep.functional.support.linalg import nonzero
+from torchsep.nn.separation import Beamformer
+from torchsep.nn.stft import band_frequencies
+from torchsep.pipeline.base import TalkerPipeline
+from torchsep.pipeline.front import Spectra
+from torchsep.pipeline.proposal import Proposal
+from torchsep.pipeline.search.directions import plane_waves
+
+OUT_OF_TURN = 0.03  # the weight of frames outside a speaker's turns
+FADED = 2.0**-30  # a power of two, so that undoing it is exact
+FIRST_STRESS = 0.3  # how far the first beam stresses the points where its talker is quiet
+LONE_TRUST = 0.88  # in a lone talker's mask: with nobody to cancel, deep nulls only cut into a real voice
+MASK_DOUBT = 1e-4  # keeps a point that a mask leaves empty from outweighing all others
+
+
+class Carries(NamedTuple):
+    """How each statistic is joined with that of a stream's earlier blocks."""
+
+    energy: Carry[Tensor] = no_carry
+    rumble: Carry[Tensor] = no_carry
+    dry: Carry[Tensor] = no_carry  # the spatial covariance after MCLP
+    beamformer: Carry[BeamformerSums] = no_carry
+    own_beamformer: Carry[BeamformerSums] = no_carry  # the second one, which knows each talker's power
+
+
+NO_CARRIES = Carries()
+
+
+class Tracks(NamedTuple):
+    linear: Tensor  # (..., source, freq, frame)
+    noise_power: Tensor  # (..., source, freq, 1)
+
+
+class Beams:
+    """What all beams of one extraction share."""
+
+    def __init__(
+        self,
+        pipeline: TalkerPipeline,
+        spectra: Spectra,
+        proposal: Proposal,
+        masks: Tensor,
+        steering: Tensor,
+        references: Tensor,
+        carries: Carries,
+    ) -> None:
+        self.masks, self.intact, self.carries, self.wiener_filter = (
+            masks,
+            spectra.intact,
+            carries,
+            pipeline.wiener_filter,
+        )
+        self.is_lone = (
+            masks.new_zeros(()).bool() if proposal.voices is None else proposal.voices[..., None, None, None] <= 1
+        )
+        self.trusted = masks * torch.where(self.is_lone, LONE_TRUST, 1.0)
+
+        # One microphone is the reference. A sum of all would cancel the bands where the geometry is a little off.
+        is_reference = torch.arange(steering.shape[-2], device=masks.device).unsqueeze(-1) == references[..., None, 1:]
+        intact = spectra.reverberant if self.intact is None else spectra.reverberant * self.intact[..., None, None, :]
+        rumble = rumble_gains(intact, pipeline.sample_rate, carries.rumble).unsqueeze(-1)
+        self.steering = steering.narrow(-1, 0, proposal.outputs) * is_reference.unsqueeze(-3) / rumble
+
+        # A beam need cancel only those who speak during a turn, so it copes with more speakers than microphones.
+        self.activity = None if proposal.activity is None else proposal.activity + OUT_OF_TURN
+        assert pipeline.beamformer is not None
+        turns = {} if self.activity is None else {"activity": self.activity}
+        self.beamformer: Callable[..., tuple[Tensor, Tensor]] = partial(pipeline.beamformer, **turns)
+        # Short blocks, which go by direction, are too short to stress. A caller's own block may not take a power.
+        self.guesses_power = proposal.masks is not None and type(pipeline.beamformer) is Beamformer
+
+    def by_masks(self, dry: Tensor) -> Tracks:
+        guess = [softened((self.masks + MASK_DOUBT) * point_power(dry), FIRST_STRESS)] if self.guesses_power else []
+        return self._steer(dry, self.carries.beamformer, *guess)
+
+    def by_power(self, dry: Tensor, source_power: Tensor) -> Tracks:
+        return self._steer(dry, self.carries.own_beamformer, source_power)
+
+    def filtered(self, tracks: Tracks) -> Tensor:
+        return tracks.linear if self.wiener_filter is None else self.wiener_filter(*tracks, self.masks)
+
+    def _steer(self, dry: Tensor, carry: Carry[BeamformerSums], *source_power: Tensor) -> Tracks:
+        if self.intact is None:
+            return Tracks(*self.beamformer(dry, self.trusted, self.steering, *source_power, carry=carry))
+        # A beam is linear, so frames that go in faded are kept out of its statistics, and still come out whole.
+        fade = torch.where(self.intact, 1.0, FADED)[..., None, None, :]
+        faded, powers = dry * (fade if dry.ndim == fade.ndim else fade.unsqueeze(-2)), (x * fade for x in source_power)
+        linear, noise_power = self.beamformer(faded, self.trusted, self.steering, *powers, carry=carry)
+        return Tracks(linear * (1 / fade), noise_power)
+
+
+def steering_of(pipeline: TalkerPipeline, spectrum: Tensor, proposal: Proposal, carries: Carries) -> Tensor:
+    """With an array, it gives each track the level and the timing of the array's centre."""
+    if pipeline.array is None:
+        return proposal.heard[..., None, None, :] * spectrum.new_ones(spectrum.shape[-3], 1)
+    gains, hz = channel_gains(carries.energy(band_energy(spectrum))), band_frequencies(spectrum, pipeline.sample_rate)
+    return plane_waves(pipeline.voting.positions, gains, proposal.directions, proposal.heard, hz)
+
+
+def softened(source_power: Tensor, exponent: float) -> Tensor:
+    return nonzero(source_power) ** exponent * source_power.sign()
