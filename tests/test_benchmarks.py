@@ -2,8 +2,9 @@
 
 import numpy as np
 import pytest
+import torch
 
-from benchmarks import spoken_scenes
+from benchmarks import gpu, spoken_scenes
 from benchmarks.room_scenes import Kind, in_a_room
 from benchmarks.speech import draw, voices
 from tests.helpers import RATE, write_audio
@@ -35,3 +36,12 @@ def test_a_round_speaks_each_transcribed_utterance_once(split, library):
     scripts = split(script, np.random.default_rng(0))
     assert sorted(line for own in scripts for line in own) == sorted(script)
     assert all(len({speaker for speaker, _ in own}) > 1 for own in scripts)
+
+
+def test_the_gpu_check_says_where_it_runs_and_fails_on_a_difference(capsys, monkeypatch):
+    monkeypatch.setattr(gpu, "PIPELINES", dict([gpu.PIPELINES.copy().popitem()]))
+    arguments = ["--seconds", "1", "--batches", "2", "--repeats", "1"]
+    assert gpu.main(arguments) == 0
+    assert ("no CUDA device" in capsys.readouterr().out) != torch.cuda.is_available()
+    monkeypatch.setattr(gpu, "tracks", lambda *_: torch.randn(2, 9))
+    assert gpu.main(arguments) == 1

@@ -12,6 +12,7 @@ from pathlib import Path
 import pytest
 
 from tests.helpers import COMMAND, FAST, error_db, mixture, read_result, run_command, write_audio
+from torchsep.corpus import hardware
 
 RECORDINGS = 16
 OPTIONS = [*map(str, FAST), "--batch-mb", "100"]
@@ -188,3 +189,28 @@ def test_ray_outlives_a_killed_worker(corpus, tmp_path, monkeypatch):
         process.terminate()
     assert process.returncode == 0 and f"{RECORDINGS} done" in said
     assert_same_audio(corpus, tmp_path / "out")
+
+
+@pytest.mark.parametrize(
+    ("recordings", "cores", "gigabytes", "workers"),
+    [(1, 8, 64, 1), (60, 8, 64, 2), (999, 8, 64, 8), (999, 8, 8, 3), (999, 8, 0, 1)],
+)
+def test_the_default_workers_suit_the_corpus_the_cores_and_the_memory(
+    recordings, cores, gigabytes, workers, monkeypatch
+):
+    monkeypatch.setattr("torch.get_num_threads", lambda: cores)
+    monkeypatch.setattr(hardware, "_host_bytes", lambda: gigabytes * 10**9)
+    assert hardware.default_workers(range(recordings), "cpu") == workers
+    assert hardware.default_workers(range(recordings), "cuda") == 1
+
+
+@pytest.mark.parametrize(
+    ("line", "file"),
+    [("0::/job/step", "job/memory.max"), ("4:memory:/job/step", "memory/job/memory.limit_in_bytes")],
+)
+def test_a_jobs_memory_limit_counts(line, file, tmp_path):
+    for path, text in (("proc/self/cgroup", f"1:cpu:/\n{line}\n"), (f"sys/fs/cgroup/{file}", "12345\n")):
+        (tmp_path / path).parent.mkdir(parents=True)
+        (tmp_path / path).write_text(text)
+    (tmp_path / "sys/fs/cgroup/memory.max").write_text("max\n")
+    assert hardware._host_bytes(tmp_path) == 12345

@@ -16,7 +16,9 @@ class RunOptions:
     channels: options.Channels = None
     device: options.Device = "auto"
     overwrite: options.Overwrite = False
-    workers: Annotated[int | None, typer.Option(min=1, help="Processes, or Ray tasks at once.")] = None
+    workers: Annotated[
+        int | None, typer.Option(min=1, help="Processes (by default up to one a core), or Ray tasks.")
+    ] = None
     shard: Annotated[str | None, typer.Option(metavar="I/N", help="Take every Nth recording.")] = None
     ray: Annotated[str | None, typer.Option(metavar="ADDRESS", help="Run on Ray; `local` starts one.")] = None
     batch_mb: Annotated[int | None, typer.Option(min=1, help="Memory for a batch; 500, or 4000 on a GPU.")] = None

@@ -13,6 +13,7 @@ from torchsep.cli.printing import confidence_text, direction_text, say, talker_t
 from torchsep.cli.progress import Bar
 from torchsep.cli.run_options import RunOptions
 from torchsep.corpus.files import FileResult, process_files
+from torchsep.corpus.hardware import default_workers
 from torchsep.corpus.inputs import Inputs
 from torchsep.corpus.run import failure_log
 from torchsep.io.outputs.results import FORMAT_VERSION
@@ -36,6 +37,8 @@ def execute(paths: Sequence[Path], output: Path | None, run: RunOptions, as_json
 
     with (bar := Bar(listed)):
         shared: dict[str, Any] = vars(run) | {"channels": parse_channels(run.channels), "shard": shard}
+        if run.workers is None and run.ray is None:
+            shared["workers"] = default_workers(listed, run.device)
         try:
             process_files(paths, output, on_result=take, on_progress=bar.within_recording, **shared, **own)
         except KeyboardInterrupt:

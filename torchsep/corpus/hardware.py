@@ -1,8 +1,13 @@
-"""Which device a run uses, and how much of its memory each worker may take."""
+"""Which device a run uses, with how many workers, and how much memory each may take."""
 
 import math
+import os
 import re
 import warnings
+from collections.abc import Iterable
+from contextlib import suppress
+from itertools import islice
+from pathlib import Path
 
 import torch
 
@@ -12,6 +17,8 @@ CPU_BATCH_MB, GPU_BATCH_MB = 500, 4000
 CONTEXT_MB = 700  # what a process takes of a GPU before it holds any tensor
 USABLE = 0.8  # of a GPU's memory; the allocator's fragments take the rest
 SMALLEST_BATCH_MB = 1000  # one block of a long recording needs about this
+WORKER_MB = 2500  # of the host's memory, with room to spare
+RECORDINGS_PER_WORKER = 25  # fewer do not pay for its start
 
 
 def check_device_name(name: str) -> str:
@@ -38,6 +45,27 @@ def choose_device(name: str) -> str:
             f"this torch cannot run on {name} ({fault}); install a build for that GPU, or pass --device cpu"
         )
     return name
+
+
+def default_workers(recordings: Iterable[object], device: str) -> int:
+    """On a CPU, a process for each core is quicker than one process with a thread on each."""
+    if device != "cpu" and (device != "auto" or torch.cuda.is_available()):
+        return 1
+    most = min(torch.get_num_threads(), _host_bytes() // (WORKER_MB * 10**6))
+    return max(1, len(list(islice(recordings, most * RECORDINGS_PER_WORKER))) // RECORDINGS_PER_WORKER)
+
+
+def _host_bytes(root: Path = Path("/")) -> int:
+    """The machine's memory, or the lower limit of a container or a Slurm job. Zero where it is unknown."""
+    limits = []
+    with suppress(AttributeError, ValueError, OSError):
+        limits.append(os.sysconf("SC_PHYS_PAGES") * os.sysconf("SC_PAGE_SIZE"))
+        for kind, group in re.findall(r"^\d+:(memory|):/(.*)", (root / "proc/self/cgroup").read_text(), re.MULTILINE):
+            for folder in (Path(group), *Path(group).parents):
+                file = root / "sys/fs/cgroup" / kind / folder / ("memory.limit_in_bytes" if kind else "memory.max")
+                with suppress(ValueError, OSError):
+                    limits.append(int(file.read_text()))
+    return min(limits, default=0)
 
 
 def share_memory(device: str, workers: int, batch_mb: int | None) -> tuple[int, int]:

@@ -1,0 +1,55 @@
+"""What a GPU would launch and wait for. These are counts, and so do not depend on the machine's speed."""
+
+import pytest
+import torch
+
+from benchmarks.counting import count
+from tests.helpers import RATE, RING, error_db, mixture
+from torchsep import Dereverberator, InputWarning, Separator, collate
+from torchsep.pipeline import front
+
+MOST_OPERATIONS, MOST_READS = {"fast": 3900, "quality": 4900}, 12
+
+
+def clips(items):
+    scenes = mixture(4.0), mixture(3.0, (20.0, 140.0, 260.0)), mixture(3.0, (60.0,))
+    return torch.stack([scenes[item % 3][:, : 3 * RATE] for item in range(items)])
+
+
+@pytest.mark.parametrize("preset", MOST_OPERATIONS)
+def test_the_default_call_does_no_work_item_by_item(preset):
+    one, many = (count(Separator(RING, RATE, preset=preset), clips(items)) for items in (1, 16))
+    assert many.operations <= min(1.25 * one.operations, MOST_OPERATIONS[preset])
+    assert 0 < one.reads <= many.reads <= MOST_READS
+
+
+def test_padding_and_dead_channels_add_no_work_for_each_item():
+    batch, lengths = clips(6), torch.tensor([3 * RATE, 2 * RATE, 900] * 2)
+    batch[:, 0] = 0
+    for module in (Separator(RING, RATE, preset="fast"), Dereverberator(RATE, "fast")):
+        with pytest.warns(InputWarning, match="channel 0 is dead"):
+            few, many = (count(lambda x, module=module: module(x, lengths[: len(x)]), batch[:n]) for n in (3, 6))
+        assert few[:2] == many[:2] and many.reads <= MOST_READS
+
+
+def test_without_checks_nothing_is_read():
+    assert count(Separator(RING, RATE, 2, "fast", check_input=False), clips(2)).reads == 0
+
+
+def test_only_the_item_with_a_fault_is_repaired(monkeypatch):
+    clean, repaired, repair = mixture(4.0), [], front.repair
+    late = torch.cat([clean[:4], clean[4:].roll(800, -1)])[:, : 3 * RATE + 77]
+    monkeypatch.setattr(front, "repair", lambda *arguments: repaired.append(arguments[-1]) or repair(*arguments))
+    separator = Separator(RING, RATE, 2, "fast")
+    with pytest.warns(InputWarning, match="channels 4, 5 are out of step"):
+        together = separator(*collate([clean, late, clean[:, :RATE]])).sources
+        assert repaired == [(1,)]
+        assert error_db(together[1, :, : late.shape[-1]], separator(late).sources) < -40
+    assert error_db(together[0], separator(clean).sources) < -40
+
+
+def test_tables_from_inference_mode_serve_a_later_backward_pass():
+    separator, waveform = Separator(RING, 11025, 2, "fast"), mixture(1.0)
+    with torch.inference_mode():
+        separator(waveform)
+    assert torch.autograd.grad(separator(waveform.requires_grad_()).sources.square().sum(), waveform)[0].any()
