@@ -4,6 +4,7 @@ import re
 import subprocess
 import tempfile
 from collections import defaultdict
+from collections.abc import Sequence
 from pathlib import Path
 
 import numpy as np
@@ -23,19 +24,23 @@ NOT_SPEECH = re.compile("silence|tone|monkeys|beep")
 
 
 def fetch(folder: Path) -> None:
-    """Nothing is installed, so it needs no root."""
     if folder.exists():
         return
     folder.parent.mkdir(parents=True, exist_ok=True)
     with tempfile.TemporaryDirectory(dir=folder.parent) as scratch:
-        subprocess.run(["apt-get", "download", "-qq", *PACKAGES], cwd=scratch, check=True)
-        for package in Path(scratch).glob("*.deb"):
-            subprocess.run(["dpkg-deb", "--extract", package, scratch], check=True)
-        for name, samples in _sounds(Path(scratch, "usr/share")).items():
+        for name, samples in _sounds(unpack(PACKAGES, Path(scratch))).items():
             path = Path(scratch, "sounds", f"{name}.flac")
             path.parent.mkdir(parents=True, exist_ok=True)
             soundfile.write(path, 0.9 * samples / np.abs(samples).max(), RATE)
         Path(scratch, "sounds").rename(folder)
+
+
+def unpack(packages: Sequence[str], scratch: Path) -> Path:
+    """Returns their shared data. Nothing is installed, so it needs no root."""
+    subprocess.run(["apt-get", "download", "-qq", *packages], cwd=scratch, check=True)
+    for package in scratch.glob("*.deb"):
+        subprocess.run(["dpkg-deb", "--extract", package, scratch], check=True)
+    return scratch / "usr/share"
 
 
 def _sounds(share: Path) -> dict[str, np.ndarray]:

@@ -89,7 +89,7 @@ class SparingMCLP(MCLP):
         dry, filters = super().fit(spectrum, weights, filters)
         taps = affordable_taps(self.taps, self.coefficients, spectrum.shape[-3])
         share = reverberance(spectrum, dry, self._sample_rate, taps, self.frames_per_coefficient)
-        return blend(spectrum, dry, share), filters
+        return blend(spectrum, dry, share, reuse=True), filters
 
 
 class WeightedPrediction(Block):

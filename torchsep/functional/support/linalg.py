@@ -19,9 +19,11 @@ def summed_power(values: Tensor) -> Tensor:
     return torch.add(*torch.view_as_real(values.resolve_conj()).square().sum(-3, keepdim=True).unbind(-1))
 
 
-def blend(start: Tensor, end: Tensor, share: Tensor) -> Tensor:
-    """From one complex tensor toward another, by a real `share`."""
-    return torch.view_as_complex(torch.lerp(torch.view_as_real(start), torch.view_as_real(end), share.unsqueeze(-1)))
+def blend(start: Tensor, end: Tensor, share: Tensor, reuse: bool = False) -> Tensor:
+    """From one complex tensor toward another, by a real `share`. With `reuse`, the result may overwrite `end`."""
+    start, end, share = torch.view_as_real(start), torch.view_as_real(end), share.unsqueeze(-1)
+    spare = end if reuse and not (start.requires_grad or end.requires_grad or share.requires_grad) else None
+    return torch.view_as_complex(torch.lerp(start, end, share, out=spare))
 
 
 def run_sums(values: Tensor, size: int) -> Tensor:

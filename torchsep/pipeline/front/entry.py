@@ -96,10 +96,10 @@ def normalise(waveform: Tensor, lengths: Tensor | None) -> Normalised:
     peak, sounding = nonzero(peak), (loudest > 0).to(waveform.dtype)
     waveform = waveform / peak
     offset = waveform.sum(-1, keepdim=True) / sounding.sum(-1, keepdim=True).clamp(min=1)
-    waveform = torch.addcmul(waveform, offset, sounding, value=-1)
+    waveform.addcmul_(offset, sounding, value=-1)
     # Of a constant, only rounding errors are left.
     varies = waveform.detach().amax(-1, keepdim=True) - waveform.detach().amin(-1, keepdim=True) > 1e-6
-    return Normalised(waveform * varies, peak * inside)
+    return Normalised(waveform.mul_(varies), peak * inside)
 
 
 def check_finite(

@@ -1,0 +1,45 @@
+"""Fetches fourteen voices that neither tuning nor training has heard, as a folder for `--speech`. Keep it that way."""
+
+import argparse
+import tempfile
+from pathlib import Path
+
+import numpy as np
+import soundfile
+
+from benchmarks.settings import RATE
+from benchmarks.speech import MOST_UTTERANCES
+from scripts.training.debian import unpack
+from torchsep.evaluation.simulation import read_at
+
+PACKAGES = ("fillets-ng-data-cs", "tuxpaint-stamps-default")
+ACTORS = {f"cs{role}": f"games/**/cs/*-{role}-*.ogg" for role in "mv"}
+READERS = ("be", "bg", "ca", "da", "el", "es", "fr", "lt", "nl", "ro", "ru")
+VOICES = ACTORS | {"en": "tuxpaint/**/*_desc.ogg"} | {name: f"tuxpaint/**/*_desc_{name}.ogg" for name in READERS}
+UTTERANCE_S, PAUSE_S = 8, 0.1
+
+
+def phrase(path: Path) -> np.ndarray:
+    """At one level, and with a short pause in place of the silence around it."""
+    samples = read_at(path, RATE)[0]
+    if not samples.any():
+        return samples[:0]
+    loud, pause = np.flatnonzero(np.abs(samples) > 0.03 * np.abs(samples).max()), round(PAUSE_S * RATE)
+    return samples[max(0, loud[0] - pause // 2) : loud[-1] + pause] / samples[loud[0] : loud[-1]].std()
+
+
+def write(share: Path, folder: Path) -> None:
+    for voice, pattern in VOICES.items():
+        longest = sorted(share.glob(pattern), key=lambda path: (-path.stat().st_size, path.name))
+        joined = np.concatenate([phrase(path) for path in longest[: MOST_UTTERANCES * UTTERANCE_S]])
+        for number in range(min(MOST_UTTERANCES, len(joined) // (UTTERANCE_S * RATE))):
+            utterance = joined[number * UTTERANCE_S * RATE :][: UTTERANCE_S * RATE]
+            soundfile.write(folder / f"{voice}-0-{number}.flac", 0.9 * utterance / np.abs(joined).max(), RATE)
+
+
+if __name__ == "__main__":
+    parser = argparse.ArgumentParser(prog="python -m benchmarks.unseen_voices", description=__doc__)
+    parser.add_argument("folder", type=Path)
+    (output := parser.parse_args().folder).mkdir(parents=True, exist_ok=True)
+    with tempfile.TemporaryDirectory() as scratch:
+        write(unpack(PACKAGES, Path(scratch)), output)
