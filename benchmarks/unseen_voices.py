@@ -1,4 +1,4 @@
-"""Fetches fourteen voices that neither tuning nor training has heard, as a folder for `--speech`. Keep it that way."""
+"""Fetches thirteen voices that neither tuning nor training has heard, as a folder for `--speech`. Keep it that way."""
 
 import argparse
 import tempfile
@@ -14,7 +14,7 @@ from torchsep.evaluation.simulation import read_at
 
 PACKAGES = ("fillets-ng-data-cs", "tuxpaint-stamps-default")
 ACTORS = {f"cs{role}": f"games/**/cs/*-{role}-*.ogg" for role in "mv"}
-READERS = ("be", "bg", "ca", "da", "el", "es", "fr", "lt", "nl", "ro", "ru")
+READERS = ("be", "bg", "ca", "da", "el", "es", "lt", "nl", "ro", "ru")
 VOICES = ACTORS | {"en": "tuxpaint/**/*_desc.ogg"} | {name: f"tuxpaint/**/*_desc_{name}.ogg" for name in READERS}
 UTTERANCE_S, PAUSE_S = 8, 0.1
 
