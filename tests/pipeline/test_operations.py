@@ -5,10 +5,11 @@ import torch
 
 from benchmarks.counting import count
 from tests.helpers import RATE, RING, error_db, mixture
-from torchsep import Dereverberator, InputWarning, Separator, collate
+from torchsep import Dereverberator, InputError, InputWarning, Separator, collate
+from torchsep.functional.support import band_blocks
 from torchsep.pipeline import front
 
-MOST_OPERATIONS, MOST_READS = {"fast": 3900, "quality": 4900}, 12
+MOST_OPERATIONS, MOST_READS = {"fast": 4100, "quality": 5200}, 12
 
 
 def clips(items):
@@ -53,3 +54,22 @@ def test_tables_from_inference_mode_serve_a_later_backward_pass():
     with torch.inference_mode():
         separator(waveform)
     assert torch.autograd.grad(separator(waveform.requires_grad_()).sources.square().sum(), waveform)[0].any()
+
+
+@pytest.mark.parametrize("array", [RING, None], ids=["array", "none"])
+def test_groups_give_what_one_batch_gives(array, monkeypatch):
+    batch, lengths = clips(4)[[1, 0, 2, 2]].view(2, 2, 6, -1), torch.tensor([[3, 2], [3, 1]]) * RATE
+    batch[1, 0, 4] = 0
+    separator, results = Separator(array, RATE, preset="fast"), []
+    for most_bytes in (2**30, 2**23):
+        monkeypatch.setattr(band_blocks, "CPU_BLOCK_BYTES", most_bytes)
+        with pytest.warns(InputWarning, match="item 1, 0: channel 4 is dead"):
+            results.append(separator(batch, lengths))
+    whole, grouped = results
+    assert whole.num_sources.tolist() == grouped.num_sources.tolist() == [[3, 2], [1, 1]]
+    assert error_db(grouped.sources, whole.sources) < -40
+    for name in ("azimuth_deg", "confidence"):
+        torch.testing.assert_close(getattr(grouped, name), getattr(whole, name), atol=0.1, rtol=0, equal_nan=True)
+    batch[1, 1, 2, 7] = torch.nan
+    with pytest.raises(InputError, match="item 1, 1, channel 2, sample 7"):
+        separator(batch, lengths)

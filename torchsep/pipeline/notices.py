@@ -1,7 +1,9 @@
 """Warnings about one item of a batch."""
 
 import warnings
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
+from contextvars import ContextVar
 
 import numpy as np
 import torch
@@ -10,6 +12,21 @@ from torch import Tensor
 from torchsep.errors import InputWarning
 
 Flags = Tensor | np.ndarray | bool
+_group: ContextVar[Sequence[tuple[int, ...]]] = ContextVar("group", default=())
+
+
+@contextmanager
+def standing_for(items: Sequence[tuple[int, ...]]) -> Iterator[None]:
+    """While a group of a batch is processed, messages name its `items` as the caller knows them."""
+    token = _group.set(items)
+    try:
+        yield
+    finally:
+        _group.reset(token)
+
+
+def callers_item(item: Sequence[int]) -> tuple[int, ...]:
+    return _group.get()[item[0]] if item and _group.get() else tuple(item)
 
 
 class ItemWarning(InputWarning):
@@ -25,7 +42,8 @@ class ItemWarning(InputWarning):
         microphones: Sequence[int] = (),
         names: Sequence[int] | None = None,
     ) -> None:
-        self.template, self.item, self.microphones = template, tuple(item), tuple(microphones)
+        item = callers_item(item)
+        self.template, self.item, self.microphones = template, item, tuple(microphones)
         super().__init__((f"item {', '.join(map(str, item))}: " if item else "") + self.text(names))
 
     def text(self, names: Sequence[int] | None) -> str:

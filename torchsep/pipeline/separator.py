@@ -1,7 +1,10 @@
 """The whole system: one dry track for each talker."""
 
+from collections.abc import Sequence
+from functools import partial
 from typing import Any, NamedTuple
 
+import torch
 from torch import Tensor
 from torch.nn import Module
 
@@ -13,7 +16,8 @@ from torchsep.pipeline.base import TalkerPipeline, check_array
 from torchsep.pipeline.confidence import WithConfidence
 from torchsep.pipeline.extraction import extract
 from torchsep.pipeline.front import prepare, restore
-from torchsep.pipeline.front.entry import as_microphones
+from torchsep.pipeline.front.entry import as_microphones, check_lengths
+from torchsep.pipeline.front.groups import group_size, in_groups, joined
 from torchsep.pipeline.front.per_item import check_counts, with_positions
 from torchsep.pipeline.presets import replace_blocks, separation_blocks
 from torchsep.pipeline.search.directions import check_aims
@@ -104,6 +108,13 @@ class Separator(TalkerPipeline):
         elif elevation_deg is not None:
             raise InputError("elevation_deg needs azimuth_deg too")
         waveform = as_microphones(waveform, self.array, self.device)
+        is_plain = all(x is None for x in (azimuth_deg, weights, masks, activity, positions, num_sources))
+        if is_plain and waveform.shape[:-2].numel() > group_size(waveform):
+            groups = in_groups(
+                partial(Separator.forward, self), waveform, check_lengths(waveform, lengths, self.check_input)
+            )
+            return _joined(groups, waveform.shape[:-2], no_angle=torch.nan if self.array is None else 0)
+
         pipeline, counts = with_positions(self, waveform, positions), check_counts(self, waveform, num_sources)
         prepared = prepare(pipeline, waveform, lengths, weights)
         spectra, dry = prepared.spectra, prepared.spectra.dry
@@ -125,3 +136,12 @@ class Separator(TalkerPipeline):
         result = Separation(sources, linear, *angles, talkers.num_sources)._with_confidence(talkers.confidence)
         result._references = references
         return result
+
+
+def _joined(groups: Sequence[Separation], items: torch.Size, no_angle: float) -> Separation:
+    fields = zip(zip(*groups, strict=True), (0, 0, no_angle, no_angle, 0), strict=True)
+    result = Separation(*(joined(parts, items, empty) for parts, empty in fields))
+    if references := [group._references for group in groups if group._references is not None]:
+        result._references = joined(references, items)
+    confidences = [group.confidence for group in groups if group.confidence is not None]
+    return result._with_confidence(joined(confidences, items, torch.nan))

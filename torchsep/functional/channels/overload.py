@@ -16,6 +16,7 @@ PILE_UP = 0.12  # samples on flat tops for each one near the rail; a tone has 0.
 FEWEST = 6
 MOST_WRAPPED = 0.1  # of the samples
 NEAR_A_WRAP = 40  # samples near the limit; a natural peak has fewer
+LEAP = 1.5  # times the limit; a hiss seldom steps so far
 JUMP_REACH, CHANCE = 4, 0.05  # the samples that a jump makes suspect, and the share of them that seem wrapped anyway
 WINDOW_S = 0.032
 ROUNDS, STEPS = 2, 12
@@ -29,11 +30,11 @@ def seems_clipped(waveform: Tensor) -> Tensor:
 
 
 def seems_wrapped(waveform: Tensor) -> Tensor:
-    """(...): whether (..., channel, time) dwells near its limit, and has some steps that are larger than that."""
+    """(...): whether (..., channel, time) dwells near its limit, and leaps over most of its range now and then."""
     sizes = waveform.abs()
     limit = sizes.amax((-2, -1), keepdim=True)
-    near, jumps = (x.sum((-2, -1)) for x in (sizes.gt_(NEAR_RAIL * limit), waveform.diff().abs_().gt_(limit)))
-    return (near >= NEAR_A_WRAP) & (jumps >= FEWEST) & (jumps < MOST_WRAPPED * sizes.shape[-2] * sizes.shape[-1])
+    near, leaps = (x.sum((-2, -1)) for x in (sizes.gt_(NEAR_RAIL * limit), waveform.diff().abs_().gt_(LEAP * limit)))
+    return (near >= NEAR_A_WRAP) & (leaps >= FEWEST)
 
 
 def clipped_samples(waveform: Tensor) -> Tensor:
@@ -58,6 +59,8 @@ def unwrap(waveform: Tensor, sample_rate: int) -> Tensor:
         return waveform
     limit = (sizes := waveform.abs()).max()
     jumps = waveform.diff().abs_() > limit
+    if jumps.count_nonzero() >= MOST_WRAPPED * jumps.numel():
+        return waveform
     crossings = (waveform[:, 1:] * waveform[:, :-1] <= 0) & ~jumps
     between = _odd_since(jumps, crossings) & _odd_since(jumps.flip(-1), crossings.flip(-1)).flip(-1)
     near = max_pool1d(pad(jumps, (1, 0)).to(sizes.dtype), 2 * JUMP_REACH + 1, 1, JUMP_REACH) > 0

@@ -23,6 +23,7 @@ from torchsep.pipeline.front.alignment import (
 from torchsep.pipeline.front.changes import failed_within, seems_changed, watched
 from torchsep.pipeline.front.entry import check_finite, normalise
 from torchsep.pipeline.front.overload import intact_frames, repair_overload
+from torchsep.pipeline.notices import callers_item
 
 
 class Repaired(NamedTuple):
@@ -47,7 +48,7 @@ def suspect_items(
 def repair(pipeline: Pipeline, samples: Tensor, item: Sequence[int]) -> Repaired:
     """One recording (channel, time) without its padding. Each repair comes with a warning."""
     rate, stft, length = pipeline.sample_rate, pipeline.stft, samples.shape[-1]
-    check_finite(samples, item=item)
+    check_finite(samples, item=callers_item(item))
     samples, overload, damage = repair_overload(samples, rate)
     overload.warn(item)
     samples, gain = normalise(samples, None)
