@@ -2,6 +2,7 @@
 
 from collections.abc import Mapping, Sequence
 from functools import partial
+from typing import Any
 
 from torch.nn import Module
 
@@ -55,30 +56,30 @@ def replace_blocks(blocks: Blocks, replacements: Mapping[str, Module | None], re
     return {**blocks, **replacements}
 
 
-def high_band(sample_rate: int) -> int:
-    return round(HIGH_BANDS_HZ * nn.STFT(sample_rate).window_length / sample_rate)
+def high_band(sample_rate: int, from_hz: float = HIGH_BANDS_HZ) -> int:
+    return round(from_hz * nn.STFT(sample_rate).window_length / sample_rate)
 
 
 def _dereverberating_mclp(preset: str, sample_rate: int) -> nn.MCLP:
-    high = high_band(sample_rate)
-    if preset == "quality":
-        # No later stage makes up for an early stop.
-        settings = {"coefficients": 120, "iterations": 5, "epsilon": 0.5, "halve_taps_from": 3 * high // 2}
-        return SparingMCLP(sample_rate, taps=30, power_floor=10, **settings)
+    mclp = partial(SparingMCLP, sample_rate, taps=30, epsilon=0.5)
+    if preset == "quality":  # no later stage makes up for an early stop
+        return mclp(coefficients=120, iterations=5, threshold=0.6, power_floor=10, **_halved(2500, sample_rate))
     if preset == "fast":
-        halvings = {"halve_taps_from": high, "halve_frames_from": high}
-        return SparingMCLP(sample_rate, taps=30, power_floor=5, coefficients=64, iterations=2, **halvings)
+        return mclp(coefficients=64, iterations=2, power_floor=5, **_halved(1250, sample_rate))
     return _papers_mclp(preset)
 
 
 def _separating_mclp(preset: str, sample_rate: int) -> nn.MCLP:
-    if preset not in ("quality", "fast"):
-        return _papers_mclp(preset)
-    high = high_band(sample_rate)
     mclp = partial(nn.MCLP, taps=30, power_floor=80, iterations=2)
     if preset == "quality":
-        return mclp(coefficients=80, halve_taps_from=high, halve_frames_from=high)
-    return mclp(coefficients=56, epsilon=0.5, halve_taps_from=high // 2, halve_frames_from=high // 2)
+        return mclp(coefficients=80, **_halved(HIGH_BANDS_HZ, sample_rate))
+    if preset == "fast":
+        return mclp(coefficients=56, epsilon=0.5, **_halved(1000, sample_rate))
+    return _papers_mclp(preset)
+
+
+def _halved(from_hz: float, sample_rate: int) -> dict[str, Any]:
+    return dict.fromkeys(("halve_taps_from", "halve_frames_from"), high_band(sample_rate, from_hz))
 
 
 def _papers_mclp(preset: str) -> nn.MCLP:
