@@ -47,10 +47,11 @@ class History:
         elif self.running is not None:
             self.dry = self._extend(self.dry, self.running.push(self.live(self.spectrum), new.shape[-1]))
         elif refit or self.filters is None:
-            # The oldest frames have lost the past that would predict them.
+            # The oldest frames have lost the past that would predict them, and their echoes would pass for a talker.
             weights = torch.ones(1, 1, self.spectrum.shape[-1], device=new.device).expand(1, new.shape[-2], -1)
             if cut and self.filters is not None:
-                weights = weights * (torch.arange(weights.shape[-1], device=new.device) >= self._reach())
+                has_past = torch.arange(weights.shape[-1], device=new.device) >= self._reach()
+                weights, self.whole = weights * has_past, self.whole & has_past
             # Each fit starts afresh: a few steps would not undo the filters of another talker, which add echoes.
             self.dry, self.filters = mclp.fit(self.live(self.spectrum), weights)
         else:

@@ -15,7 +15,7 @@ from torchsep.functional.support.precision import full_precision
 MOMENT_FRAMES = 2
 MOST_ANCHORS = 512  # the moments that all are compared with; bounding them keeps the cost linear in length
 FEWEST_CAPPED, ANCHORS_PER_CAPPED = 5, 32
-POWER_STEPS, LOADING = 4, 1e-5
+POWER_STEPS, LOADING, ROUNDING = 4, 1e-5, 1e-4
 UNCLAIMED = 0.05  # the weight of "none of these" in each frame
 GOLDEN_RATIO = 0.6180339887  # its multiples spread evenly, however many are taken
 
@@ -29,7 +29,7 @@ def simplex_shares(points: WhitenedPoints, count: int) -> Tensor:
     similarity = _capped(_similarity(points, anchors), anchors, sounding.sum(-1, keepdim=True))
     places = _leading_eigenvectors(_at(similarity, anchors), count) @ similarity
     places = places * nonzero(places.square().sum(-1, keepdim=True)) ** -0.25
-    corners = _at(places, _corners(places.detach()))
+    corners = _corners(places)
     size = nonzero(corners.square().sum((-2, -1), keepdim=True))
     activity = solve(factorise(unit_trace(corners.mT @ corners), LOADING), corners.mT @ places / size).relu()
     shares = activity / (activity.sum(-2, keepdim=True) + UNCLAIMED)
@@ -68,14 +68,17 @@ def _leading_eigenvectors(matrix: Tensor, count: int) -> Tensor:
 
 
 def _corners(places: Tensor) -> Tensor:
-    """By successive projections: each is the moment that lies farthest from the span of those before it."""
-    picks = []
+    """By successive projections: each is the moment that lies farthest from the span of those before it.
+
+    One that lies within that span would be a choice of rounding errors, and is zero.
+    """
+    rest, picks = places.detach(), []
     for _ in range(places.shape[-2]):
-        size, pick = places.square().sum(-2, keepdim=True).max(-1, keepdim=True)
-        corner = _at(places, pick)
-        places = places - (corner / nonzero(size)) @ (corner.mT @ places)
-        picks.append(pick)
-    return torch.cat(picks, -1)
+        picks.append(rest.square().sum(-2, keepdim=True).max(-1, keepdim=True))
+        corner = _at(rest, picks[-1].indices)
+        rest = torch.addcmul(rest, corner / nonzero(picks[-1].values), corner.mT @ rest, value=-1)
+    sizes, moments = (torch.cat(parts, -1) for parts in zip(*picks, strict=True))
+    return _at(places, moments) * (sizes > ROUNDING * sizes.narrow(-1, 0, 1))
 
 
 def _at(rows: Tensor, columns: Tensor) -> Tensor:

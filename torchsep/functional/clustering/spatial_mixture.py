@@ -112,7 +112,7 @@ def _smooth_log_prior(classes: Tensor) -> Tensor:
     pooling, interpolation = _knots(classes.shape[-3], like=classes)
     pooled = across_bands(pooling, classes)
     log_prior = (pooled / nonzero(pooled.sum(-2, keepdim=True))).add_(SUBSAMPLE_PRIOR_FLOOR).log()
-    return across_bands(interpolation, log_prior.masked_fill(~pooled.any((-3, -1), keepdim=True), NEVER))
+    return across_bands(interpolation, log_prior.masked_fill(pooled.amax((-3, -1), keepdim=True) == 0, NEVER))
 
 
 @table

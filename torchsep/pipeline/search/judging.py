@@ -67,7 +67,7 @@ def judge_candidates(
         return Candidates(*shortcuts.occupied(merged.present, *merged))
 
     # A wrong merge loses a talker for good, while a doubtful one can wait for better masks.
-    found = judged(shortcuts.occupied(masks.detach().amax((-2, -1)) > 0, masks)[0], steps=1, least_log_odds=2.5)
+    found = judged(shortcuts.occupied(masks.detach().amax((-2, -1)) > 0, masks)[0], steps=2, least_log_odds=2.5)
     for steps in (2, 3):
         least_log_odds = torch.where(found.is_talker.sum(-1) > asked, -1.0, 0.0)[..., None, None]
         steering = swap_bands(direct_paths(found.responses, found.trust, delays))
