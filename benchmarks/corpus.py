@@ -42,14 +42,14 @@ def run(settings: Settings) -> None:
                     separator(batch.to(device), lengths).sources.cpu()
             return time.perf_counter() - start
 
-        def command(workers: int) -> float:
-            options = ("--array", ARRAY, "--sources", 2, "--preset", PRESET, "--device", device, "--workers", workers)
+        def command(*workers: object) -> float:
+            options = ("--array", ARRAY, "--sources", 2, "--preset", PRESET, "--device", device, *workers)
             seconds = run_command("separate", folder, *options, "-o", Path(outputs, "out")).seconds
             shutil.rmtree(Path(outputs, "out"))
             return seconds
 
-        times = [(in_memory(), command(1), command(2)) for _ in range(min(repeats, 3))]
+        times = [(in_memory(), command("--workers", 1), command()) for _ in range(min(repeats, 3))]
     medians = [statistics.median(column) for column in zip(*times, strict=True)]
-    ways = zip(("in memory", "command", "command, 2 workers"), medians, strict=True)
+    ways = zip(("in memory", "command, --workers 1", "command"), medians, strict=True)
     rows = [[way, audio_s / seconds, medians[0] / seconds] for way, seconds in ways]
     show(f"{FILES} files of 3 to 7 s, start-up included", ["", "times real time", "share of in memory"], rows)

@@ -5,33 +5,26 @@ from pathlib import Path
 
 import soundfile
 
-from benchmarks import revisions, sets
+from benchmarks import sets
 from benchmarks.conversation_scenes import DURATION_S
 from benchmarks.measuring import run_command, show
 from benchmarks.settings import ARRAY, RATE, Settings
 from torchsep.evaluation.scenes import Scene
 from torchsep.io.outputs.results import write_rttm
 
-SHORT, LONG = 2, 12  # minutes
-
 
 def run(settings: Settings) -> None:
     scene, rows = Scene.load(sets.folders(settings, "conversations")["three_on_eight"]), []
-    with tempfile.TemporaryDirectory() as folder, revisions.checkout(revisions.FIRST_RELEASE) as old:
+    with tempfile.TemporaryDirectory() as folder:
         audio, turns, array = Path(folder, "long.wav"), Path(folder, "long.rttm"), ("--array", ARRAY)
-        ways = {
-            "fast": (*array, "--preset", "fast"),
-            "quality": array,
-            "quality, turns to clips": ("--turns", turns, "--clips", "--audio-format", "flac"),
-        }
-        for minutes in (SHORT, LONG):
+        for name, minutes, options in (
+            ("fast", 12, (*array, "--preset", "fast")),
+            ("quality, turns to clips", 12, ("--turns", turns, "--clips", "--audio-format", "flac")),
+            ("quality", 60, array),
+        ):
             _repeat(scene, minutes, audio, turns)
-            runs = [(name, options, None) for name, options in ways.items()]
-            runs += [(f"quality of {revisions.FIRST_RELEASE}", array, old)] * (minutes == SHORT)
-            for name, options, package in runs:
-                output = ("--device", settings.device, "-o", Path(folder, str(len(rows))))
-                r = run_command("separate", audio, *options, *output, package=package)
-                rows.append([f"{minutes} min, {name}", r.seconds, minutes * DURATION_S / r.seconds, r.peak_mb])
+            r = run_command("separate", audio, *options, "--device", settings.device, "-o", Path(folder, name))
+            rows.append([f"{minutes} min, {name}", r.seconds, minutes * DURATION_S / r.seconds, r.peak_mb])
     show("Long files, the whole process", ["", "seconds", "times real time", "peak MB"], rows)
 
 

@@ -25,13 +25,17 @@ class Measured(NamedTuple):
     seconds: float
     peak_mb: float
     output: Any
+    runs: Sequence[float] = ()  # the seconds of each
 
 
 def hardware(device: str) -> str:
     info = Path("/proc/cpuinfo")
     model = re.search(r"model name\s*: (.*)", info.read_text()) if info.exists() else None
     gpu = f", {torch.cuda.get_device_name(device)}" if device.startswith("cuda") else ""
-    processor = model[1] if model else platform.processor()
+    kind = re.search(r"cpu family\s*: (\d+)\nmodel\s*: (\d+)", info.read_text()) if model else None
+    processor = (model[1] if model else platform.processor()) + (
+        f" (family {kind[1]}, model {kind[2]})" if kind else ""
+    )
     return f"{processor}{gpu}, {torch.get_num_threads()} threads, torch {torch.__version__}"
 
 
@@ -47,14 +51,18 @@ def compare(candidates: dict[str, Callable[[], Any]], device: str, repeats: int)
             if device.startswith("cuda"):
                 torch.cuda.synchronize(device)
             times[name].append(time.perf_counter() - start)
-    return {name: Measured(statistics.median(times[name]), *first[name]) for name in candidates}
+    return {name: Measured(statistics.median(times[name]), *first[name], times[name]) for name in candidates}
 
 
-def run_command(*arguments: object, package: Path | None = None) -> Measured:
-    """The time and peak memory of the whole `torchsep` process, which may come from the folder `package`."""
+def ratio(slower: Sequence[float], quicker: Sequence[float]) -> str:
+    """The median and the range of the ratios between runs that took turns."""
+    ratios = [first / second for first, second in zip(slower, quicker, strict=True)]
+    return f"{statistics.median(ratios):.2f} ({min(ratios):.2f} to {max(ratios):.2f})"
+
+
+def run_command(*arguments: object) -> Measured:
+    """The time and peak memory of the whole `torchsep` process."""
     report = "import atexit; atexit.register(lambda: print(open('/proc/self/status').read()))"
-    if package is not None:
-        report += f"; import sys; sys.path.insert(0, {str(package)!r})"
     start = time.perf_counter()
     command = [sys.executable, "-c", f"{report}; from torchsep.cli import main; main()", *map(str, arguments)]
     done = subprocess.run(command, capture_output=True, text=True)

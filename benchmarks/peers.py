@@ -1,5 +1,8 @@
 """The peers, from waveform to waveform. All share torch's STFT (1024/256, Hann), the quickest at hand."""
 
+from functools import partial
+from unittest.mock import patch
+
 import numpy as np
 import pyroomacoustics
 import torch
@@ -8,6 +11,9 @@ from nara_wpe import torch_wpe, wpe
 from torch import Tensor
 
 DELAY, ITERATIONS = 2, 3
+# Chosen on scenes that served our own tuning. SDR has settled after so many iterations.
+AUXIVA_SPARE, AUXIVA_ITERATIONS = 2, 60
+FASTMNMF_SPARE, FASTMNMF_ITERATIONS = 1, 100
 
 
 def analyse(waveform: Tensor) -> Tensor:
@@ -43,24 +49,35 @@ def nara_online(waveform: Tensor) -> Tensor:
     return synthesise(np.stack([online.step_frame(frame) for frame in spectrum.transpose(2, 0, 1)], -1), waveform)
 
 
+def quick_wpe_auxiva(waveform: Tensor, talkers: int) -> Tensor:
+    """The one that is timed. It stops early and has no spare output, so that no ratio flatters us."""
+    return _auxiva(_dry(waveform), talkers, 30, waveform)
+
+
 def wpe_auxiva(waveform: Tensor, talkers: int) -> Tensor:
-    return _auxiva(_dry(waveform), talkers, waveform)
+    return _auxiva(_dry(waveform), talkers + AUXIVA_SPARE, AUXIVA_ITERATIONS, waveform)
 
 
 def separations(waveform: Tensor, talkers: int) -> dict[str, Tensor]:
-    """Both of pyroomacoustics' separators, after the same WPE."""
+    """Both of pyroomacoustics' separators, after the same WPE. Each has spare outputs, which take the noise."""
     dry = _dry(waveform)
-    np.random.seed(0)  # FastMNMF2 starts from NumPy's global generator
-    factored = pyroomacoustics.bss.fastmnmf2(dry.copy(), n_src=talkers, n_iter=40)
     return {
-        "WPE + AuxIVA": _auxiva(dry, talkers, waveform),
-        "WPE + FastMNMF2": synthesise(factored.transpose(1, 2, 0), waveform),
+        "WPE + AuxIVA": _auxiva(dry, talkers + AUXIVA_SPARE, AUXIVA_ITERATIONS, waveform),
+        "WPE + FastMNMF2": _fastmnmf2(dry, talkers + FASTMNMF_SPARE, waveform),
     }
 
 
-def _auxiva(dry: np.ndarray, talkers: int, like: Tensor) -> Tensor:
-    sources = pyroomacoustics.bss.auxiva(dry, n_src=min(talkers, len(like)), n_iter=30, model="gauss")
+def _auxiva(dry: np.ndarray, outputs: int, iterations: int, like: Tensor) -> Tensor:
+    sources = pyroomacoustics.bss.auxiva(dry, n_src=min(outputs, len(like)), n_iter=iterations, model="gauss")
     return synthesise(sources.transpose(1, 2, 0), like)
+
+
+def _fastmnmf2(dry: np.ndarray, outputs: int, like: Tensor) -> Tensor:
+    np.random.seed(0)  # it starts from NumPy's global generator, and at about unit power
+    level = np.sqrt(np.mean(np.abs(dry) ** 2))
+    with patch("numpy.einsum", partial(np.einsum, optimize=True)):  # the same sums, by BLAS
+        sources = pyroomacoustics.bss.fastmnmf2(dry / level, n_src=outputs, n_iter=FASTMNMF_ITERATIONS)
+    return synthesise(level * sources.transpose(1, 2, 0), like)
 
 
 def _dry(waveform: Tensor) -> np.ndarray:

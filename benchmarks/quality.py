@@ -4,6 +4,7 @@ from functools import partial
 from pathlib import Path
 
 import torch
+from scipy.optimize import linear_sum_assignment
 
 from benchmarks import peers, sets
 from benchmarks.measuring import sdr, show
@@ -11,13 +12,14 @@ from benchmarks.parallel import in_parallel
 from benchmarks.room_scenes import WALK_DEG, WALK_S
 from benchmarks.settings import RATE, Settings
 from torchsep import Separator, TrackingSeparator
-from torchsep.evaluation.metrics import MISSING_DB, score
+from torchsep.evaluation.metrics import MISSING_DB, pairwise_sdr, score
 from torchsep.evaluation.scenes import Scene, find_scenes
 from torchsep.evaluation.tables import Row, mean_row
 from torchsep.geometry.angles import azimuth_distance_deg
 
 SETS = ("ring", "one_talker", "two_talkers", "more_talkers", "stereo", "scattered")
-SHOWN = ("sdr", "sir", "pesq", "stoi", "azimuth_error_deg", "count_right")
+SHOWN = ("sdr", "sir", "pesq", "stoi", "azimuth_error_deg", "count_right", "lost")
+LOST_DB = -5.0  # a talker is lost if no track of its own has this SDR
 
 
 def run(settings: Settings) -> None:
@@ -48,14 +50,26 @@ def _scores(device: str, folder: Path) -> dict[str, Row]:
         rows[preset] = _counting(scene, preset, device)
         rows[f"{preset}, no array"] = _counting(scene.without_array(), preset, device) if scene.array else rows[preset]
     others = peers.separations(mixture, talkers) | {"first microphone": mixture[:1].expand(talkers, -1)}
-    return rows | {name: score(scene, tracks, least_sdr=MISSING_DB) for name, tracks in others.items()}
+    return rows | {
+        name: score(scene, tracks, least_sdr=MISSING_DB) | _lost(scene, tracks) for name, tracks in others.items()
+    }
 
 
 def _counting(scene: Scene, preset: str, device: str) -> Row:
     result = Separator(scene.array, scene.sample_rate, None, preset).to(device)(scene.mixture)
     count = int(result.num_sources)
     scores = score(scene, result.sources[:count].cpu(), result.azimuth_deg[:count].tolist(), MISSING_DB)
-    return scores | {"found": count, "count_right": float(count == len(scene.references))}
+    counted = {"found": count, "count_right": float(count == len(scene.references))}
+    return scores | counted | _lost(scene, result.sources[:count].cpu())
+
+
+def _lost(scene: Scene, tracks: torch.Tensor) -> Row:
+    """Whether the scene has a lost talker."""
+    references = torch.from_numpy(scene.references)
+    if len(tracks) < len(references):
+        return {"lost": 1.0}
+    ratios = pairwise_sdr(references, tracks).numpy().clip(MISSING_DB)
+    return {"lost": float(ratios[linear_sum_assignment(ratios, maximize=True)].min() < LOST_DB)}
 
 
 def _tracking(settings: Settings) -> None:

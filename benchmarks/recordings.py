@@ -38,8 +38,12 @@ def _scores(device: str, case: Case) -> dict[str, list[float]]:
     with open_recording(case.recording) as audio:
         mixture, rate = torch.from_numpy(audio.read()), audio.sample_rate
     array = case.array_file and MicArray.load(case.array_file, allow_wide=True)
-    others = {"first microphone": mixture[:1], "WPE + AuxIVA": peers.wpe_auxiva(mixture, case.talkers())}
-    scores = {name: [np.nan, *_opinions(tracks.numpy(), rate)] for name, tracks in others.items()}
+    # The loudest of its spare outputs may be the noise, so the peer gets the better of two runs.
+    runs = (run(mixture, case.talkers()).numpy() for run in (peers.wpe_auxiva, peers.quick_wpe_auxiva))
+    scores = {
+        "first microphone": [np.nan, *_opinions(mixture[:1].numpy(), rate)],
+        "WPE + AuxIVA": [np.nan, *max(_opinions(tracks, rate) for tracks in runs)],
+    }
     for preset in ("quality", "fast"):
         result = Separator(array, rate, None, preset).to(device)(mixture.to(device))
         tracks = result.sources[: int(result.num_sources)].cpu().numpy()

@@ -19,7 +19,6 @@ from torch import Tensor
 
 from torchsep.evaluation.scenes import Scene
 
-FIRST_RELEASE = "d4505b0"
 ROOT = Path(__file__).parents[1]
 
 
@@ -40,11 +39,11 @@ class Revision:
     def __init__(self, process: subprocess.Popen, scratch: Path) -> None:
         self.process, self.scratch = process, scratch
 
-    def ask(self, name: str, **arguments: Any) -> Any:
-        print(json.dumps([name, arguments]), file=self.process.stdin, flush=True)
+    def _timed(self, **arguments: Any) -> float:
+        print(json.dumps(arguments), file=self.process.stdin, flush=True)
         if not (answer := self.process.stdout.readline()):
             raise SystemExit("the revision's process failed")
-        return json.loads(answer)
+        return float(answer)
 
     def run(self, scene: Scene, kind: str, preset: str, talkers: int | None, device: str) -> tuple[float, Tensor]:
         """The seconds that one call takes, and its output."""
@@ -52,7 +51,7 @@ class Revision:
         time.sleep(0.3)  # the other process's idle threads spin for a while
         settings = {"kind": kind, "preset": preset, "talkers": talkers, "device": device}
         array = json.dumps(None if scene.array is None else scene.array.positions.tolist())
-        seconds = self.ask("search" if kind == "search" else "timed", path=str(self.scratch), array=array, **settings)
+        seconds = self._timed(path=str(self.scratch), array=array, **settings)
         return seconds, torch.from_numpy(np.load(self.scratch))
 
 

@@ -2,13 +2,14 @@
 
 from functools import partial
 
+import numpy as np
 import torch
 from torch import Tensor
 
-from benchmarks.measuring import compare, show
+from benchmarks.measuring import compare, ratio, show
 from benchmarks.sets import scenes
 from benchmarks.settings import RATE, Settings
-from torchsep import Separator
+from torchsep import MicArray, Separator
 
 
 def run(settings: Settings) -> None:
@@ -26,6 +27,19 @@ def run(settings: Settings) -> None:
             [f"{preset}, {name}", r.seconds, r.peak_mb] for name, r in compare(work, device, min(repeats, 3)).items()
         ]
     show("Scaling, 8 channels", ["", "seconds", "peak MB"], rows)
+    batching(settings)
+
+
+def batching(settings: Settings) -> None:
+    ring, rows = scenes(settings, "ring"), []
+    clips = [ring[item % len(ring)].mixture[::2, item * RATE // 5 :][:, : 3 * RATE] for item in range(32)]
+    batch = torch.from_numpy(np.stack(clips)).to(settings.device)
+    for preset in ("fast", "quality"):
+        separator = Separator(MicArray(ring[0].array.positions[::2]), RATE, None, preset).to(settings.device)
+        work = {"batch": partial(separator, batch), "calls": lambda own=separator: [own(clip) for clip in batch]}
+        together, apart = compare(work, settings.device, settings.repeats).values()
+        rows.append([preset, together.seconds, apart.seconds, ratio(apart.runs, together.runs)])
+    show("32 clips of 3 s on 4 channels", ["", "one batch, seconds", "32 calls", "times quicker"], rows)
 
 
 @torch.enable_grad()

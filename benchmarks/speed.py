@@ -1,27 +1,20 @@
 """Time, memory and quality against the peers, and how much of the machine MCLP uses."""
 
-import math
 from functools import partial
 
 import numpy as np
 import pyroomacoustics
 import torch
 from torch import Tensor
-from torch.utils.flop_counter import FlopCounterMode
 
 from benchmarks import peers
-from benchmarks.measuring import compare, sdr, show
+from benchmarks.counting import count
+from benchmarks.measuring import compare, ratio, sdr, show
 from benchmarks.sets import scenes
 from benchmarks.settings import RATE, Settings
 from torchsep import Dereverberator, Separator, nn
 from torchsep.evaluation.scenes import Scene
 from torchsep.geometry.angles import azimuth_distance_deg, to_angles
-
-MORE_OPERATIONS = {
-    torch.ops.aten.baddbmm_: lambda _, left, right, **__: 2 * math.prod(left) * right[-1],
-    torch.ops.aten.linalg_cholesky_ex: lambda matrix, **_: math.prod(matrix) * matrix[-1] // 3,
-    torch.ops.aten.linalg_solve_triangular: lambda matrix, values, **_: math.prod(values) * matrix[-1],
-}
 
 
 def run(settings: Settings) -> None:
@@ -42,9 +35,9 @@ def dereverberation(scene: Scene, device: str, repeats: int) -> None:
     }
     waveform = torch.from_numpy(scene.mixture).to(device)
     results = compare({name: partial(system, waveform) for name, system in systems.items()}, device, repeats)
-    ours = results["torchsep fast"].seconds
-    rows = [[name, r.seconds, r.seconds / ours, r.peak_mb, sdr(scene, r.output[:1])] for name, r in results.items()]
-    show("Dereverberation, one talker", ["", "seconds", "over fast", "peak MB", "SDR dB"], rows)
+    peer = results["nara_wpe wpe_v8"].runs
+    rows = [[name, r.seconds, ratio(peer, r.runs), r.peak_mb, sdr(scene, r.output[:1])] for name, r in results.items()]
+    show("Dereverberation, one talker", ["", "seconds", "times wpe_v8's speed", "peak MB", "SDR dB"], rows)
 
 
 def separation(chosen: list[Scene], device: str, repeats: int) -> None:
@@ -53,17 +46,19 @@ def separation(chosen: list[Scene], device: str, repeats: int) -> None:
     for scene in chosen:
         waveform = torch.from_numpy(scene.mixture).to(device)
         systems = {
-            f"torchsep {preset}": partial(Separator(scene.array, RATE, 2, preset).to(device), waveform)
+            f"torchsep {preset}": partial(Separator(scene.array, RATE, None, preset).to(device), waveform)
             for preset in ("fast", "quality")
         }
-        systems["WPE + AuxIVA"] = partial(peers.wpe_auxiva, waveform, 2)
+        systems["WPE + AuxIVA"] = partial(peers.quick_wpe_auxiva, waveform, 2)
         for name, r in compare(systems, device, max(1, repeats // len(chosen))).items():
             found.setdefault(name, []).append(
                 (r.seconds, r.peak_mb, sdr(scene, getattr(r.output, "sources", r.output)))
             )
-    peer = np.median(found["WPE + AuxIVA"], 0)[0]
-    medians = {name: np.median(values, 0) for name, values in found.items()}
-    rows = [[name, m[0], peer / m[0], m[1], np.mean(found[name], 0)[2]] for name, m in medians.items()]
+    seconds, peaks, scores = ({name: [own[k] for own in values] for name, values in found.items()} for k in range(3))
+    rows = [
+        [name, np.median(own), ratio(seconds["WPE + AuxIVA"], own), np.median(peaks[name]), np.mean(scores[name])]
+        for name, own in seconds.items()
+    ]
     show("Separation, two talkers", ["", "seconds", "times faster", "peak MB", "mean SDR dB"], rows)
 
 
@@ -95,12 +90,9 @@ def share_of_peak(scene: Scene, device: str, repeats: int) -> None:
     """Counts the products, factorisations and solves that MCLP really does, and nothing element-wise."""
     spectrum = nn.STFT(RATE)(torch.from_numpy(scene.mixture).to(device))
     square = torch.randn(1536, 1536, dtype=torch.complex64, device=device)
-    work = {"matrix product": lambda: square @ square}
-    work |= {f"MCLP {preset}": partial(Dereverberator(RATE, preset).mclp, spectrum) for preset in ("fast", "quality")}
-    rates = {}
-    for name, result in compare(work, device, repeats).items():
-        with FlopCounterMode(display=False, custom_mapping=MORE_OPERATIONS) as counter:
-            work[name]()
-        rates[name] = 4 * counter.get_total_flops() / result.seconds / 1e9  # the counter takes the numbers for real
+    cases = {"matrix product": (lambda rows: rows @ square, square)}
+    cases |= {f"MCLP {preset}": (Dereverberator(RATE, preset).mclp, spectrum[None]) for preset in ("fast", "quality")}
+    work = {name: partial(system, values) for name, (system, values) in cases.items()}
+    rates = {name: count(*cases[name]).gigaflops / r.seconds for name, r in compare(work, device, repeats).items()}
     rows = [[name, rate, rate / rates["matrix product"]] for name, rate in rates.items()]
     show("Arithmetic, complex64", ["", "GFLOP/s", "share of peak"], rows)

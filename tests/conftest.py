@@ -8,6 +8,7 @@ from hypothesis import HealthCheck, settings
 
 from tests.helpers import scene, write_audio
 from torchsep.cli import main
+from torchsep.pipeline import presets
 
 settings.register_profile(
     "seeded", derandomize=True, deadline=None, database=None, suppress_health_check=list(HealthCheck)
@@ -50,7 +51,15 @@ def dtype(request):
 
 
 @pytest.fixture(params=["fast", "quality", "paper"])
-def preset(request):
+def preset(request, monkeypatch):
+    """Here the paper's MCLP reweights, and so settles, sooner. Tests that name "paper" themselves get its true pace."""
+    published = presets._papers_mclp
+
+    def hastened(name):
+        (mclp := published(name)).reweight_every = 10
+        return mclp
+
+    monkeypatch.setattr(presets, "_papers_mclp", hastened)
     return request.param
 
 
