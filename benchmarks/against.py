@@ -1,5 +1,6 @@
 """The present code against a git revision: time and SDR."""
 
+import math
 import statistics
 from collections.abc import Sequence
 
@@ -34,12 +35,12 @@ def run(settings: Settings) -> None:
 def _measure(
     both: Sequence[Revision], chosen: Sequence[Scene], repeats: int, kind: str, preset: str, counts: bool, device: str
 ) -> tuple[list[list[float]], list[float]]:
-    """Each revision's times and its mean SDR. They take turns, after one call each to warm up."""
+    """Each revision's times and its mean SDR. They take turns, after a round to warm up."""
     times, scores = ([[] for _ in both] for _ in range(2))
-    for turn, scene in enumerate([chosen[0], *chosen * -(-repeats // len(chosen))]):
+    for turn, scene in enumerate(chosen * (1 + math.ceil(repeats / len(chosen)))):
         for revision, own_times, own_scores in zip(both, times, scores, strict=True):
             seconds, output = revision.run(scene, kind, preset, None if counts else len(scene.references), device)
-            if turn:
+            if turn >= len(chosen):
                 own_times.append(seconds)
                 own_scores.append(sdr(scene, output[:1] if kind == "dereverb" else output, 2 * (kind == "live")))
     return times, list(map(statistics.mean, scores))

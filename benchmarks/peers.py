@@ -1,5 +1,6 @@
 """The peers, from waveform to waveform. All share torch's STFT (1024/256, Hann), the quickest at hand."""
 
+from contextlib import suppress
 from functools import partial
 from unittest.mock import patch
 
@@ -13,7 +14,7 @@ from torch import Tensor
 DELAY, ITERATIONS = 2, 3
 # Chosen on scenes that served our own tuning. SDR has settled after so many iterations.
 AUXIVA_SPARE, AUXIVA_ITERATIONS = 2, 60
-FASTMNMF_SPARE, FASTMNMF_ITERATIONS = 1, 100
+FASTMNMF_SPARE, FASTMNMF_ITERATIONS = 1, 200
 
 
 def analyse(waveform: Tensor) -> Tensor:
@@ -73,11 +74,14 @@ def _auxiva(dry: np.ndarray, outputs: int, iterations: int, like: Tensor) -> Ten
 
 
 def _fastmnmf2(dry: np.ndarray, outputs: int, like: Tensor) -> Tensor:
-    np.random.seed(0)  # it starts from NumPy's global generator, and at about unit power
-    level = np.sqrt(np.mean(np.abs(dry) ** 2))
-    with patch("numpy.einsum", partial(np.einsum, optimize=True)):  # the same sums, by BLAS
-        sources = pyroomacoustics.bss.fastmnmf2(dry / level, n_src=outputs, n_iter=FASTMNMF_ITERATIONS)
-    return synthesise(level * sources.transpose(1, 2, 0), like)
+    level = np.sqrt(np.mean(np.abs(dry) ** 2))  # its model starts at about unit power
+    for precision in (np.complex64, np.complex128):  # the first is three times as quick, and seldom too coarse
+        np.random.seed(0)
+        with suppress(np.linalg.LinAlgError), patch("numpy.einsum", partial(np.einsum, optimize=True)):  # by BLAS
+            sources = pyroomacoustics.bss.fastmnmf2((dry / level).astype(precision), outputs, FASTMNMF_ITERATIONS)
+            if np.isfinite(sources).all():
+                return synthesise(level * sources.transpose(1, 2, 0), like)
+    raise SystemExit("FastMNMF2 diverged")
 
 
 def _dry(waveform: Tensor) -> np.ndarray:

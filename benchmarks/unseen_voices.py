@@ -1,4 +1,4 @@
-"""Fetches thirteen voices that neither tuning nor training has heard, as a folder for `--speech`. Keep it that way."""
+"""Fetches eight voices that neither tuning nor training has heard, as a folder for `--speech`. Keep it that way."""
 
 import argparse
 import tempfile
@@ -12,10 +12,10 @@ from benchmarks.speech import MOST_UTTERANCES
 from scripts.training.debian import unpack
 from torchsep.evaluation.simulation import read_at
 
-PACKAGES = ("fillets-ng-data-cs", "tuxpaint-stamps-default")
-ACTORS = {f"cs{role}": f"games/**/cs/*-{role}-*.ogg" for role in "mv"}
-READERS = ("be", "bg", "ca", "da", "el", "es", "lt", "nl", "ro", "ru")
-VOICES = ACTORS | {"en": "tuxpaint/**/*_desc.ogg"} | {name: f"tuxpaint/**/*_desc_{name}.ogg" for name in READERS}
+# Tux Paint's spoken descriptions, each language by one reader. The other readers were recorded with more room,
+# which no reference may hold: nara_wpe's WPE leaves them under 23 dB of SDR.
+PACKAGE, READERS = "tuxpaint-stamps-default", ("be", "bg", "ca", "da", "es", "lt", "ro")
+VOICES = {"en": "tuxpaint/**/*_desc.ogg"} | {name: f"tuxpaint/**/*_desc_{name}.ogg" for name in READERS}
 UTTERANCE_S, PAUSE_S = 8, 0.1
 
 
@@ -42,4 +42,4 @@ if __name__ == "__main__":
     parser.add_argument("folder", type=Path)
     (output := parser.parse_args().folder).mkdir(parents=True, exist_ok=True)
     with tempfile.TemporaryDirectory() as scratch:
-        write(unpack(PACKAGES, Path(scratch)), output)
+        write(unpack([PACKAGE], Path(scratch)), output)
