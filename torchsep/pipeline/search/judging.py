@@ -16,6 +16,8 @@ from torchsep.pipeline.shortcuts import Shortcuts
 
 DIRECT_SHARE = 0.9  # of each mask goes by the direct paths; the rest keeps what delays cannot tell apart
 LEAST_PRIOR = 0.01  # beside a candidate's confidence, so that a noise keeps the points that come from its place
+# The log odds that a merge needs. A wrong one loses a talker for good, while a doubtful one can wait for better masks.
+HESITANT, LENIENT = 2.5, -1.0
 # Confidences. A lost talker costs twice what a spare track does, so one chance in three is enough for a track.
 TALKER, NEAR_MISS, EXPECTED = 1 / 3, 0.15, 0.03  # the last is enough for a talker whom the caller asks for
 
@@ -60,19 +62,23 @@ def judge_candidates(
     Where there seem to be more talkers than the caller `asked` for (...), two are the likelier to be one.
     """
 
-    def judged(masks: Tensor, steps: int, least_log_odds: Tensor | float) -> Candidates:
+    def judged(masks: Tensor, steps: int, least_log_odds: Tensor | float, is_last: bool = False) -> Candidates:
         masks = subsample_mixture(points, masks, steps)
         verdict = judge(rough := rough_tracks(points, masks))
-        merged = _merged(masks, rough, verdict.talker, _groups(verdict.talker, verdict.same_voice - least_log_odds))
+        talker = verdict.talker
+        if is_last:
+            # What gets no track is cancelled, and a hole in a voice is worse than a little noise in it.
+            is_talker = talker > TALKER
+            least_log_odds = torch.where(is_talker.unsqueeze(-2) > is_talker.unsqueeze(-1), LENIENT, least_log_odds)
+        merged = _merged(masks, rough, talker, _groups(talker, verdict.same_voice - least_log_odds))
         return Candidates(*shortcuts.occupied(merged.present, *merged))
 
-    # A wrong merge loses a talker for good, while a doubtful one can wait for better masks.
-    found = judged(shortcuts.occupied(masks.detach().amax((-2, -1)) > 0, masks)[0], steps=2, least_log_odds=2.5)
-    for steps in (2, 3):
-        least_log_odds = torch.where(found.is_talker.sum(-1) > asked, -1.0, 0.0)[..., None, None]
+    found = judged(shortcuts.occupied(masks.detach().amax((-2, -1)) > 0, masks)[0], steps=2, least_log_odds=HESITANT)
+    for steps, is_last in ((2, False), (3, True)):
+        least_log_odds = torch.where(found.is_talker.sum(-1) > asked, LENIENT, 0.0)[..., None, None]
         steering = swap_bands(direct_paths(found.responses, found.trust, delays))
         dealt = direct_path_masks(points, found.masks, steering, found.confidence + LEAST_PRIOR)
-        found = judged(torch.lerp(found.masks, dealt, DIRECT_SHARE), steps, least_log_odds)
+        found = judged(torch.lerp(found.masks, dealt, DIRECT_SHARE), steps, least_log_odds, is_last)
     return found
 
 
