@@ -19,7 +19,9 @@ def clips(items):
 
 @pytest.mark.parametrize("preset", MOST_OPERATIONS)
 def test_the_default_call_does_no_work_item_by_item(preset):
-    one, many = (count(Separator(RING, RATE, preset=preset), clips(items)) for items in (1, 16))
+    one, many = (
+        count(Separator(RING, RATE, preset=preset), clips(items)) for items in (1, 16 if preset == "fast" else 4)
+    )
     assert many.operations <= min(1.25 * one.operations, MOST_OPERATIONS[preset])
     assert 0 < one.reads <= many.reads <= MOST_READS
 

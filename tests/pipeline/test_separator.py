@@ -13,6 +13,7 @@ from torchsep.pipeline.extraction.gains import _leak_gain
 pytestmark = pytest.mark.filterwarnings("error::torchsep.InputWarning")
 
 
+@pytest.mark.parametrize("preset", ["fast", "quality", "paper"])
 def test_each_preset_finds_and_separates_the_talkers(preset, device):
     result = Separator(RING, RATE, 2, preset).to(device)(mixture().to(device))
     assert azimuth_error(result.azimuth_deg) < (5 if preset == "paper" else 3)

@@ -14,12 +14,12 @@ from torchsep.pipeline.search.directions import plane_waves, separate_by_directi
 from torchsep.pipeline.shortcuts import occupied_first
 
 SPARE_SLOTS = 2  # beside the talkers who are expected
-FREE_SLOTS = 3  # that no direction may take, since the geometry may be wrong
+FREE_SLOTS = 3  # that each kind of candidate leaves to the other, since either may be misled
 
 
 def propose_candidates(points: WhitenedPoints, steered: Tensor | None, slots: int) -> Tensor:
     """Masks (..., source, band, frame). Those that need no geometry take the slots that `steered` leaves."""
-    shares = simplex_shares(points, slots if steered is None else slots - SPARE_SLOTS).unsqueeze(-2)
+    shares = simplex_shares(points, slots if steered is None else slots - FREE_SLOTS).unsqueeze(-2)
     # To one microphone alone all moments sound alike, and a very short clip has none to compare.
     is_one = (points.rank.amax(-3, keepdim=True) == 1) | (shares.amax((-3, -1), keepdim=True) == 0)
     is_first = torch.arange(shares.shape[-3], device=shares.device).view(-1, 1, 1) == 0
