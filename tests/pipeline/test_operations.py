@@ -9,7 +9,7 @@ from torchsep import Dereverberator, InputError, InputWarning, Separator, collat
 from torchsep.functional.support import band_blocks
 from torchsep.pipeline import front
 
-MOST_OPERATIONS, MOST_READS = {"fast": 4100, "quality": 5200}, 12
+MOST_OPERATIONS, MOST_READS = {"fast": 4200, "quality": 5200}, 12
 
 
 def clips(items):

@@ -21,6 +21,7 @@ LONGEST_DELAY_S, FASTEST_DRIFT = 0.55, 250e-6
 POOL_FRAMES, CHUNK_POOLS, FRAME_STEP = 8, 4, 2
 PIECE_FRAMES, PIECE_BANDS = 256, 24  # so short and so low that drift does not blur a lag in frames
 DELAY_REACH_S, DELAY_STEP_S = 0.024, 4e-5
+DRIFTS_AT_ONCE = 64  # an hour's recording has a thousand to try
 
 
 class Excerpt(NamedTuple):
@@ -59,25 +60,28 @@ def measure_timing(excerpts: Sequence[Excerpt], leader: Tensor, acoustic_s: Tens
     """
     lags, pools, sizes = zip(*(_cross_spectrum(excerpt, leader) for excerpt in excerpts), strict=True)
     _, bands, band_hz, _, hop_s = excerpts[0]
-    starts_s = tuple(excerpt.start_s for excerpt in excerpts)
-    grid = _grids(bands, band_hz, starts_s, POOL_FRAMES * hop_s, pools[0].shape[-1], like=pools[0])
-    lags_s, hz = torch.stack(lags, -1).double() * hop_s, grid.frequencies_hz.unsqueeze(-1)
-    cross = torch.stack(pools, -2) * _turn(hz * lags_s.unsqueeze(-2), -1).unsqueeze(-1)  # (..., band, excerpt, pool)
+    hz, shifts_s, inverse_transform = _transform(bands, band_hz, like=pools[0])
+    lags_s, count, pool_s = torch.stack(lags, -1).double() * hop_s, pools[0].shape[-1], POOL_FRAMES * hop_s
+    cross = torch.stack(pools, -2) * _turn(-hz * lags_s.unsqueeze(-2)).unsqueeze(-1)  # (..., band, excerpt, pool)
+    local_s = torch.arange(0.5, count, dtype=hz.dtype, device=hz.device) * pool_s
+    times_s = torch.stack([local_s + excerpt.start_s for excerpt in excerpts])
+    step, finest = (0.25 / (BAND_HZ[1] * (start_s + (count - 0.5) * pool_s)) for start_s in (0, excerpts[-1].start_s))
 
     # Each excerpt by itself gives the drift roughly, and all in phase with one another give it exactly.
-    rough = _best_drift(cross, *grid.rough)
-    chunks = run_sums(cross * _turn(rough.unsqueeze(-1) * grid.cycles), CHUNK_POOLS)
-    fine = _best_drift(chunks.flatten(-2).unsqueeze(-2), *grid.fine)
-    total = (chunks.flatten(-2) * _turn(fine * grid.chunk_cycles)).sum(-1)
+    rough = _best_drift(cross, hz, local_s, FASTEST_DRIFT, step := min(FASTEST_DRIFT, step))
+    chunks = run_sums(cross * _turn(rough.unsqueeze(-1) * (hz.unsqueeze(-1) * times_s)), CHUNK_POOLS)
+    chunks_s = run_sums(times_s, CHUNK_POOLS).flatten() / CHUNK_POOLS
+    fine = _best_drift(chunks.flatten(-2).unsqueeze(-2), hz, chunks_s, step, min(step / 24, finest / 2))
+    total = (chunks.flatten(-2) * _turn(fine * (hz * chunks_s))).sum(-1)
     coherences = torch.stack([total, cross.sum((-2, -1))]) / nonzero(torch.stack(sizes).sum(0))
     shared, shared_without = _shared_information(coherences)
 
     drift = (rough + fine).squeeze(-1)
     clearest = power(chunks).sum((-3, -1)).argmax(-1, keepdim=True)
-    centre_s = torch.addcmul(lags_s, drift, grid.middles_s, value=-1).gather(-1, clearest)
-    centred = total * _turn(grid.frequencies_hz * centre_s) * nonzero(total.abs()).rsqrt()
+    centre_s = torch.addcmul(lags_s, drift, times_s.mean(-1), value=-1).gather(-1, clearest)
+    centred = total * _turn(hz.mT * centre_s) * nonzero(total.abs()).rsqrt()
     # The magnitude finds a reversed microphone's peak too.
-    correlation, delays_s = (centred @ grid.inverse_transform).abs(), centre_s + grid.delays_s
+    correlation, delays_s = (centred @ inverse_transform).abs(), centre_s + shifts_s
     peak, best = correlation.max(-1, keepdim=True)
     in_reach = (correlation * (delays_s.abs() <= acoustic_s)).amax(-1, keepdim=True) / nonzero(peak)
     clarity = peak * nonzero(correlation.square().mean(-1, keepdim=True)).rsqrt()
@@ -85,39 +89,12 @@ def measure_timing(excerpts: Sequence[Excerpt], leader: Tensor, acoustic_s: Tens
     return Timing(*(x.squeeze(-1) for x in (delays_s.gather(-1, best), drift, gain, clarity, in_reach)))
 
 
-class _Grids(NamedTuple):
-    frequencies_hz: Tensor  # (band,)
-    middles_s: Tensor  # (excerpt,)
-    cycles: Tensor  # (band, excerpt, pool): since the recording began
-    chunk_cycles: Tensor  # (band, chunk)
-    rough: tuple[Tensor, Tensor]  # the drifts to try, and how each turns every second band: (band, time, drift)
-    fine: tuple[Tensor, Tensor]
-    delays_s: Tensor
-    inverse_transform: Tensor  # (band, delay)
-
-
 @table
-def _grids(
-    bands: range, band_hz: float, starts_s: tuple[float], pool_s: float, pools: int, _: object, device: torch.device
-) -> _Grids:
-    def numbers(first: float, end: float) -> Tensor:
-        return torch.arange(first, end, dtype=torch.float64, device=device)
-
-    def around_zero(reach: float, step: float) -> Tensor:
-        return numbers(-math.ceil(reach / step), math.ceil(reach / step) + 1) * step
-
-    def trials(times_s: Tensor, reach: float, step: float) -> tuple[Tensor, Tensor]:
-        drifts, cycles = around_zero(reach, step), hz[::2, None] * (times_s - times_s.mean())
-        return drifts, _turn(cycles.float().unsqueeze(-1) * drifts.float())
-
-    hz, local_s = numbers(bands.start, bands.stop) * band_hz, numbers(0.5, pools) * pool_s
-    times_s = local_s.new_tensor(starts_s).unsqueeze(-1) + local_s
-    chunks_s = (run_sums(times_s, CHUNK_POOLS) / CHUNK_POOLS).flatten()
-    step, finest = (0.25 / (BAND_HZ[1] * (start_s + (pools - 0.5) * pool_s)) for start_s in (0, starts_s[-1]))
-    step, delays_s = min(FASTEST_DRIFT, step), around_zero(DELAY_REACH_S, DELAY_STEP_S)
-    rough, fine = trials(local_s, FASTEST_DRIFT, step), trials(chunks_s, step, min(step / 24, finest / 2))
-    cycles = hz.view(-1, 1, 1) * times_s, hz.view(-1, 1) * chunks_s
-    return _Grids(hz, times_s.mean(-1), *cycles, rough, fine, delays_s, _turn(hz.unsqueeze(-1) * delays_s))
+def _transform(bands: range, band_hz: float, _: torch.dtype, device: torch.device) -> tuple[Tensor, Tensor, Tensor]:
+    """The frequencies (band, 1), the delays to try, and how each turns each band."""
+    hz = torch.arange(bands.start, bands.stop, dtype=torch.float64, device=device).unsqueeze(-1) * band_hz
+    delays_s = _grid(DELAY_REACH_S, DELAY_STEP_S, hz)
+    return hz, delays_s, _turn(hz * delays_s)
 
 
 def _cross_spectrum(excerpt: Excerpt, leader: Tensor) -> tuple[Tensor, Tensor, Tensor]:
@@ -149,13 +126,19 @@ def _frame_lags(own: Tensor, led: Tensor, reach: int) -> Tensor:
     return power(correlations[..., : 2 * reach + 1]).sum((-3, -2)).argmax(-1) - reach
 
 
-def _best_drift(cross: Tensor, drifts: Tensor, turns: Tensor) -> Tensor:
+def _best_drift(cross: Tensor, hz: Tensor, times_s: Tensor, reach: float, step: float) -> Tensor:
     """(..., 1, 1) for (..., band, excerpt, time), whose excerpts are not added in phase."""
+    drifts, cycles = _grid(reach, step, hz), (hz[::2] * (times_s - times_s.mean())).float().unsqueeze(-1)
     rows = cross[..., ::2, :, :].movedim(-3, 0)
-    scores = power(torch.bmm(rows.flatten(1, -2), turns)).view(*rows.shape[:-1], -1).sum((0, -2))
-    return drifts[scores.argmax(-1)][..., None, None]
+    scores = [power(rows.flatten(1, -2) @ _turn(cycles * part)).sum(0) for part in drifts.float().split(DRIFTS_AT_ONCE)]
+    return drifts[torch.cat(scores, -1).view(*rows.shape[1:-1], -1).sum(-2).argmax(-1)][..., None, None]
 
 
-def _turn(cycles: Tensor, sign: int = 1) -> Tensor:
-    angle = sign * 2 * math.pi * cycles.frac().float()
+def _grid(reach: float, step: float, like: Tensor) -> Tensor:
+    steps = math.ceil(reach / step)
+    return torch.arange(-steps, steps + 1, dtype=like.dtype, device=like.device) * step
+
+
+def _turn(cycles: Tensor) -> Tensor:
+    angle = 2 * math.pi * cycles.frac().float()
     return torch.complex(angle.cos(), angle.sin())

@@ -15,7 +15,10 @@ class Lookup(Protocol[Table]):
 
 
 def table(build: Callable[..., Table]) -> Lookup[Table]:
-    """`build` takes the settings, and then the real type and the device of `like`. Nobody may change its result."""
+    """`build` takes the settings, and then the real type and the device of `like`. Nobody may change its result.
+
+    Results are kept, so the settings must not follow a recording's length.
+    """
     stored = lru_cache(64)(torch.inference_mode(False)(build))  # a later call may want gradients
 
     @wraps(build)
