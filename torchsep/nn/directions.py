@@ -146,7 +146,7 @@ class OnsetDirections(_DirectionSearch):
         arrivals = arrivals._replace(weights=arrivals.weights * (frequencies_hz < self.band_hz[1]).view(-1, 1, 1))
         fit = PlaneWaveFit(arrivals, positions, frequencies_hz)
         directions = grid_points(grid, fit.everywhere(grid).argmax(-1))
-        directions = refine(fit.around, directions, axes, self._rank, self._step / 2, 3, STRETCH, reach=2)
+        directions = refine(fit.around, directions, axes, self._rank, self._step / 2, 4, STRETCH, reach=2)
         agreement = geometry_agreement(arrivals, positions, frequencies_hz, directions, grid)
         return lowered(directions, fit.share(directions), axes) if self._rank == 2 else directions, agreement
 
