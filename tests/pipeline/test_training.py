@@ -12,16 +12,16 @@ TRIANGLE = MicArray.circular(3, 0.1)
 
 
 def test_a_padded_item_gives_what_it_gives_alone(preset, device):
-    items = [mixture()[:, :13001], 1e4 * mixture(3.0, (20.0, 140.0, 260.0))[:, :30000], torch.zeros(6, 900)]
+    items = [mixture()[:, :14001], 1e4 * mixture(3.0, (20.0, 140.0, 260.0))[:, :30000], torch.zeros(6, 900)]
     batch, lengths = collate(items)
-    batch[0, :, 13001:] = torch.nan
+    batch[0, :, 14001:] = torch.nan
     separator, dereverberator = Separator(RING, RATE, 2, preset).to(device), Dereverberator(RATE, preset)
     together, dry = separator(batch.to(device), lengths), dereverberator(batch.to(device), lengths)
     alone = separator(items[0].to(device))
-    assert error_db(together.sources[0, :, :13001], alone.sources) < -40
-    assert error_db(dry[0, :, :13001], dereverberator(items[0].to(device))) < -40
+    assert error_db(together.sources[0, :, :14001], alone.sources) < -40
+    assert error_db(dry[0, :, :14001], dereverberator(items[0].to(device))) < -40
     torch.testing.assert_close(together.azimuth_deg[0], alone.azimuth_deg, atol=0.1, rtol=0)
-    assert not together.sources[0, :, 13001:].any() and not together.sources[2].any()
+    assert not together.sources[0, :, 14001:].any() and not together.sources[2].any()
 
 
 @pytest.mark.parametrize("argument", ["waveform", "weights", "masks"])
