@@ -8,6 +8,7 @@ from tests.helpers import RATE, RING, error_db, mixture
 from torchsep import Dereverberator, InputError, InputWarning, Separator, collate
 from torchsep.functional.support import band_blocks
 from torchsep.pipeline import front
+from torchsep.pipeline.notices import ItemWarning, standing_for
 
 MOST_OPERATIONS, MOST_READS = {"fast": 4200, "quality": 5200}, 12
 
@@ -75,3 +76,8 @@ def test_groups_give_what_one_batch_gives(array, monkeypatch):
     batch[1, 1, 2, 7] = torch.nan
     with pytest.raises(InputError, match="item 1, 1, channel 2, sample 7"):
         separator(batch, lengths)
+
+
+def test_a_group_within_a_group_names_the_callers_item():
+    with standing_for([(1, 0), (1, 1)]), standing_for([(1,)]):
+        assert ItemWarning("text", [0]).item == (1, 1)
