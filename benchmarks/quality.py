@@ -4,7 +4,6 @@ from functools import partial
 from pathlib import Path
 
 import torch
-from scipy.optimize import linear_sum_assignment
 
 from benchmarks import peers, sets
 from benchmarks.measuring import sdr, show
@@ -12,14 +11,13 @@ from benchmarks.parallel import in_parallel
 from benchmarks.room_scenes import WALK_DEG, WALK_S
 from benchmarks.settings import RATE, Settings
 from torchsep import Separator, TrackingSeparator
-from torchsep.evaluation.metrics import MISSING_DB, pairwise_sdr, score
+from torchsep.evaluation.metrics import MISSING_DB, score, true_tracks
 from torchsep.evaluation.scenes import Scene, find_scenes
 from torchsep.evaluation.tables import Row, mean_row
 from torchsep.geometry.angles import azimuth_distance_deg
 
 SETS = ("ring", "one_talker", "two_talkers", "more_talkers", "stereo", "scattered")
 SHOWN = ("sdr", "sir", "pesq", "stoi", "azimuth_error_deg", "count_right", "lost")
-LOST_DB = -5.0  # a talker is lost if no track of its own has this SDR
 
 
 def run(settings: Settings) -> None:
@@ -65,11 +63,7 @@ def _counting(scene: Scene, preset: str, device: str) -> Row:
 
 def _lost(scene: Scene, tracks: torch.Tensor) -> Row:
     """Whether the scene has a lost talker."""
-    references = torch.from_numpy(scene.references)
-    if len(tracks) < len(references):
-        return {"lost": 1.0}
-    ratios = pairwise_sdr(references, tracks).numpy().clip(MISSING_DB)
-    return {"lost": float(ratios[linear_sum_assignment(ratios, maximize=True)].min() < LOST_DB)}
+    return {"lost": float(true_tracks(torch.from_numpy(scene.references), tracks).sum() < len(scene.references))}
 
 
 def _tracking(settings: Settings) -> None:

@@ -8,17 +8,15 @@ from typing import Any
 
 import numpy as np
 import torch
-from scipy.optimize import linear_sum_assignment
 
 from scripts.training.recipe import VALIDATION, Recipe
 from scripts.training.scenes import TROUBLES
 from torchsep import Separator
 from torchsep.cli.printing import say, say_table
-from torchsep.evaluation.metrics import pairwise_sdr
+from torchsep.evaluation.metrics import true_tracks
 from torchsep.networks.judge import Judge
 
 PRESETS = ("quality", "fast")
-LOST_DB = -5.0  # a talker is lost if no track of its own has this SDR
 CONFIDENCES = (0, 0.5, 0.7, 0.9, 0.99, 1)
 
 Outcome = dict[str, Any]
@@ -34,11 +32,7 @@ def outcome(recipe: Recipe, weights: Path, number: int) -> Outcome:
             warnings.simplefilter("always")
             result = separator(scene.mixture)
         count = int(result.num_sources)
-        is_true = np.zeros(count, bool)
-        if count and len(scene.speech):
-            ratios = pairwise_sdr(torch.from_numpy(scene.speech), result.sources[:count]).numpy().clip(2 * LOST_DB)
-            talkers, tracks = linear_sum_assignment(ratios, maximize=True)
-            is_true[tracks] = ratios[talkers, tracks] >= LOST_DB
+        is_true = true_tracks(torch.from_numpy(scene.speech), result.sources[:count])
         found[preset] = {
             "lost": len(scene.speech) - int(is_true.sum()),
             "is_true": is_true.tolist(),

@@ -16,6 +16,7 @@ from torchsep.io.audio.resampling import resample
 
 CLAMP_DB = 60
 MISSING_DB = -10.0  # for a talker without a track, where one miss is not to outweigh all other scores
+LOST_DB = -5.0  # a talker is lost if no track of its own has this SDR
 FILTER_TAPS = 512
 WORST = {"sdr": -CLAMP_DB, "sir": -CLAMP_DB, "sar": -CLAMP_DB, "si_sdr": -CLAMP_DB, "pesq": 1.0, "stoi": 0.0}
 
@@ -46,6 +47,16 @@ def score(
     ]
     means["azimuth_error_deg"] = float(azimuth_distance_deg(*torch.tensor(pairs).T).mean()) if pairs else math.nan
     return means | ({"sir": math.nan} if len(references) == 1 else {})
+
+
+def true_tracks(references: Tensor, tracks: Tensor) -> np.ndarray:
+    """Whether each track is some talker's own. The talkers beyond their number are lost."""
+    is_true = np.zeros(len(tracks), bool)
+    if len(references) and len(tracks):
+        ratios = pairwise_sdr(references, tracks).numpy().clip(MISSING_DB)
+        talkers, own = import_extra("scipy.optimize", "metrics").linear_sum_assignment(ratios, maximize=True)
+        is_true[own] = ratios[talkers, own] >= LOST_DB
+    return is_true
 
 
 def match(references: Tensor, tracks: Tensor) -> tuple[list[int], list[int]]:
