@@ -29,7 +29,7 @@ from torchsep.nn.block import Block, check_num_sources, check_spectrum
 from torchsep.nn.stft import band_frequencies
 
 CHANCE_LEAD = 0.062  # divided by the microphones, up to eight: the lead that echoes and noise stay below
-ROUGH_LEAD = 0.85  # the share of its lead that a faint talker keeps when half the bands vote
+ROUGH_LEAD = 0.85  # the share of its lead that a faint talker keeps when few of the bands vote
 KNOWN_WITHIN_DEG = 7.0
 STRETCH = 0.1
 

@@ -46,7 +46,7 @@ def pick_talkers(
         Directions (..., count, 3), and each one's lead in its best moments (..., count).
     """
     # Electrical noise and low-frequency rumble reach all microphones at once, like a talker facing a flat array.
-    facing = grid @ axes.select(0, 2) > (math.cos(math.radians(20)) if rank == 2 else 2)
+    facing = (grid @ axes.select(0, 2) > math.cos(math.radians(20))) & (rank == 2)
     trust, near = torch.where(facing, 0.25, 1.0), nearness(grid, rank)
     votes = pad((votes - votes.mean(-1, keepdim=True)).relu(), (0, 0, 0, EVIDENCE_SLOTS))
     lead, lasting, totals = votes, torch.maximum(votes, ECHO_DECAY * votes.roll(1, -2)), votes.sum(-2, keepdim=True)

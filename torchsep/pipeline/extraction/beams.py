@@ -57,15 +57,9 @@ class Beams:
         references: Tensor,
         carries: Carries,
     ) -> None:
-        self.masks, self.intact, self.carries, self.wiener_filter = (
-            masks,
-            spectra.intact,
-            carries,
-            pipeline.wiener_filter,
-        )
-        self.is_lone = (
-            masks.new_zeros(()).bool() if proposal.voices is None else proposal.voices[..., None, None, None] <= 1
-        )
+        self.masks, self.intact, self.carries = masks, spectra.intact, carries
+        self.wiener_filter, voices = pipeline.wiener_filter, proposal.voices
+        self.is_lone = masks.new_zeros(()).bool() if voices is None else voices[..., None, None, None] <= 1
         self.trusted = masks * torch.where(self.is_lone, LONE_TRUST, 1.0)
 
         # One microphone is the reference. A sum of all would cancel the bands where the geometry is a little off.

@@ -47,21 +47,13 @@ class Prepared(NamedTuple):
 
 def prepare(pipeline: Pipeline, waveform: Tensor, lengths: Any, weights: Tensor | None = None) -> Prepared:
     lengths = check_lengths(waveform, lengths, pipeline.check_input)
-    normalised, gain = normalise(waveform, lengths)
-    spectrum = pipeline.stft(normalised)
-    prepared = Prepared(Spectra(spectrum, spectrum), gain, waveform.shape[-1], {})
     if pipeline.check_input:
         _check_weights(weights)
-        faults = channel_faults(pipeline, spectrum)
-        is_suspect, *found = fetched(suspect_items(pipeline, normalised, spectrum, gain, lengths), *faults)
-        if is_suspect.any():
-            prepared, failed = _repaired(pipeline, prepared, waveform, lengths, is_suspect)
-            found = fetched(*(faults := channel_faults(pipeline, prepared.spectra.reverberant, failed)))
-        warn_of_faults(pipeline, *found)
-        spectrum = prepared.spectra.reverberant
-        spectrum = spectrum * faults.signs[..., None, None] if any(x.any() for x in found) else spectrum
-    dry = spectrum if pipeline.mclp is None else pipeline.mclp(spectrum, *(() if weights is None else (weights,)))
-    return prepared._replace(spectra=prepared.spectra._replace(reverberant=spectrum, dry=dry))
+    prepared = _transformed(pipeline, waveform, lengths)
+    if pipeline.mclp is None:
+        return prepared
+    dry = pipeline.mclp(prepared.spectra.reverberant, *(() if weights is None else (weights,)))
+    return prepared._replace(spectra=prepared.spectra._replace(dry=dry))
 
 
 def restore(pipeline: Pipeline, prepared: Prepared, spectrum: Tensor, references: Tensor | None = None) -> Tensor:
@@ -72,6 +64,26 @@ def restore(pipeline: Pipeline, prepared: Prepared, spectrum: Tensor, references
             tracks = tracks.clone()
             tracks[item] = align(tracks[item], back, pipeline.sample_rate, range(prepared.samples))
     return tracks * prepared.gain
+
+
+def _transformed(pipeline: Pipeline, waveform: Tensor, lengths: Tensor | None) -> Prepared:
+    """The spectra before MCLP. A batch without faults costs one read from the device."""
+    normalised, gain = normalise(waveform, lengths)
+    spectrum = pipeline.stft(normalised)
+    prepared = Prepared(Spectra(spectrum, spectrum), gain, waveform.shape[-1], {})
+    if not pipeline.check_input:
+        return prepared
+    faults = channel_faults(pipeline, spectrum)
+    is_suspect, *found = fetched(suspect_items(pipeline, normalised, spectrum, gain, lengths), *faults)
+    if is_suspect.any():
+        prepared, failed = _repaired(pipeline, prepared, waveform, lengths, is_suspect)
+        faults = channel_faults(pipeline, prepared.spectra.reverberant, failed)
+        found = fetched(*faults)
+    warn_of_faults(pipeline, *found)
+    if not any(flags.any() for flags in found):
+        return prepared
+    spectrum = prepared.spectra.reverberant * faults.signs[..., None, None]
+    return prepared._replace(spectra=prepared.spectra._replace(reverberant=spectrum, dry=spectrum))
 
 
 def _repaired(

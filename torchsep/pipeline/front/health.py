@@ -69,12 +69,13 @@ def warn_of_faults(pipeline: Pipeline, *faults: np.ndarray) -> None:
 
 def _is_dead(level: Tensor, ordered: Tensor) -> Tensor:
     second = ordered.narrow(-1, -2 if level.shape[-1] > 2 else -1, 1)
-    return (level < torch.maximum(DEAD * second, FAINT * _middle(ordered))) | (level.sign() < ordered[..., -1:].sign())
+    is_faint = level < torch.maximum(DEAD * second, FAINT * _middle(ordered))
+    return is_faint | ((level == 0) & (ordered[..., -1:] > 0))
 
 
 def _is_mono(coherence: Tensor, dead: Tensor) -> Tensor:
     is_same = coherence.real.mean(-3).abs() > SAME
-    return (is_same | dead.unsqueeze(-1) | dead.unsqueeze(-2)).all((-2, -1)) > dead.all(-1)
+    return (is_same | dead.unsqueeze(-1) | dead.unsqueeze(-2)).all((-2, -1)) & ~dead.all(-1)
 
 
 def _is_unrelated(coherence: Tensor, shares: Tensor, is_loud: Tensor) -> Tensor:
@@ -88,7 +89,8 @@ def _is_reversed(coherence: Tensor, diffuse: Tensor, usable: Tensor) -> Tensor:
     weights = (diffuse - 0.7).relu() * off_diagonal(usable.unsqueeze(-1) * usable.unsqueeze(-2)).unsqueeze(-3)
     agreement, total = (coherence.real * weights).sum(-3), weights.sum((-3, -1))
     anchor = (usable * (total > 0.5 * total.amax(-1, keepdim=True))).argmax(-1)
-    sides = usable.unsqueeze(-2).copysign(torch.take_along_dim(agreement, anchor[..., None, None], -2) + 0.0)
+    is_opposed = torch.take_along_dim(agreement, anchor[..., None, None], -2) < 0
+    sides = torch.where(is_opposed, -usable.unsqueeze(-2), usable.unsqueeze(-2))
     sides = torch.where(sides.sum(-1, keepdim=True) < 0, -sides, sides)
     return (agreement * sides).sum(-1) < REVERSED * total
 
