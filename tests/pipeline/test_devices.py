@@ -21,6 +21,7 @@ from tests.helpers import (
 from torchsep import InputError, InputWarning, MicArray, Separator
 from torchsep.evaluation.scenes import Scene
 from torchsep.functional.channels.overload import unwrap
+from torchsep.functional.localization.delays import delay_table
 from torchsep.functional.localization.onset_directions import Arrivals, geometry_agreement
 from torchsep.geometry.angles import to_vectors
 
@@ -85,9 +86,9 @@ def test_a_talker_next_to_a_wide_array_does_not_discredit_it():
     line, hz = MicArray.linear(6, 0.05).positions.float(), torch.linspace(200, 6000, 90)
     direction = to_vectors(torch.tensor([70.0]), torch.zeros(1))
     phases = -2 * torch.pi * hz[:, None] * (line - 0.2 * direction).norm(dim=1) / 343
-    arrivals = Arrivals(torch.polar(torch.ones(1), phases)[..., None], torch.ones(90, 1, 1), None, None)
-    assert geometry_agreement(arrivals, line, hz, direction, direction) > 0.9
-    assert geometry_agreement(arrivals, line[[0, 3, 1, 4, 2, 5]], hz, direction, direction) < 0.5
+    arrivals = Arrivals(torch.polar(torch.ones(1), phases)[:, None], torch.ones(90, 1, 1), None, None)
+    assert geometry_agreement(arrivals, line, delay_table(hz), direction, direction) > 0.9
+    assert geometry_agreement(arrivals, line[[0, 3, 1, 4, 2, 5]], delay_table(hz), direction, direction) < 0.5
 
 
 def test_loud_noise_does_not_pass_for_wrapped_samples():

@@ -1,6 +1,7 @@
 """What the judge sees of rough tracks. Nothing in it depends on the level, or grows with the channels or the bands."""
 
 import math
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import torch
@@ -8,12 +9,19 @@ from torch import Tensor
 from torch.nn.functional import pad
 
 from torchsep.functional.clustering.rough_tracks import RoughTracks
-from torchsep.functional.clustering.subsample import HARMONICS_BELOW_HZ, HIGHEST_HZ, LOWEST_HZ, Layout, chosen_bands
+from torchsep.functional.clustering.subsample import (
+    HARMONICS_BELOW_HZ,
+    HIGHEST_HZ,
+    LOWEST_HZ,
+    Layout,
+    chosen_bands,
+    delays_of,
+)
 from torchsep.functional.clustering.whitening import WhitenedPoints
-from torchsep.functional.localization.delays import compare_places, delay_correlations, delay_table
+from torchsep.functional.localization.delays import compare_places, delay_correlations
 from torchsep.functional.support.band_blocks import across_bands
 from torchsep.functional.support.linalg import diagonal, nonzero, power
-from torchsep.functional.support.smoothing import moving_average
+from torchsep.functional.support.smoothing import moving_average, moving_sum
 from torchsep.functional.support.tables import table
 
 PER_FRAME, PER_TRACK, PER_PAIR = 60, 37, 23
@@ -31,6 +39,14 @@ class Features(NamedTuple):
     present: Tensor  # (..., source): zero for an empty slot
 
 
+class Scaled(NamedTuple):
+    """Features, and the scale and the offset that bring them to about unit size."""
+
+    values: Tensor  # (..., feature, source or 1, columns)
+    scale: float = 1.0
+    offset: float = 0.0
+
+
 class Bands(NamedTuple):
     """What depends on the subsample's frequencies alone. Each is (rows, band), but for the first two."""
 
@@ -39,9 +55,9 @@ class Bands(NamedTuple):
     envelope: Tensor
     combs: Tensor  # of harmonics, over the low bands
 
-    def pool(self, values: Tensor, ranges: int, gain: float = 1.0) -> Tensor:
-        """(..., band, rows, columns) to `gain` times their means in so many ranges of frequency."""
-        return across_bands(_mel_ranges(self.layout, ranges, gain, like=values), values)
+    def pool(self, values: Tensor, ranges: int) -> Tensor:
+        """(..., band, rows, columns) to their means in so many ranges of frequency."""
+        return across_bands(_mel_ranges(self.layout, ranges, like=values), values)
 
 
 @table
@@ -52,93 +68,109 @@ def bands_of(layout: Layout, dtype: torch.dtype, device: torch.device) -> Bands:
     envelope = moving_average(torch.eye(len(hz), dtype=dtype, device=device), ENVELOPE_BANDS, -1)
     low = hz.narrow(0, 0, min(LOW_BANDS, len(hz)))
     combs = (2 * math.pi * low / pitches_hz).cos() * (low < 1.02 * HARMONICS_BELOW_HZ)
-    return Bands(layout, delay_table(hz), envelope / envelope.sum(-1, keepdim=True), combs)
+    return Bands(layout, delays_of(layout, like=hz), envelope / envelope.sum(-1, keepdim=True), combs)
 
 
 def features(rough: RoughTracks, points: WhitenedPoints, bands: Bands) -> Features:
     same_place, focus = compare_places(delay_correlations(rough.responses, rough.trust, bands.delays))
     own = diagonal(rough.within).unsqueeze(-1)
-    frames, tracks, pairs = (
-        torch.cat(parts, -3).movedim(-3, -1)
-        for parts in (
-            _of_frames(rough, points, bands, own),
-            _of_tracks(rough, points, bands, own, focus),
-            _of_pairs(rough, points, bands, same_place),
-        )
+    return Features(
+        _joined(_of_frames(rough, points, bands, own)),
+        _joined(_of_tracks(rough, points, bands, own, focus)).squeeze(-2),
+        _joined(_of_pairs(rough, points, bands, same_place)),
+        points.sounding.mT,
+        rough.frames.amax((-3, -1)).sign(),
     )
-    return Features(frames, tracks.squeeze(-2), pairs, points.sounding.mT, rough.frames.amax((-3, -1)).sign())
 
 
-def _of_frames(rough: RoughTracks, points: WhitenedPoints, bands: Bands, own: Tensor) -> list[Tensor]:
-    ripple = _ripple(rough.powers * rough.spectra, bands.envelope) * points.sounding
+def _of_frames(rough: RoughTracks, points: WhitenedPoints, bands: Bands, own: Tensor) -> list[Scaled]:
+    ripple = _ripple(rough.powers * rough.spectra, bands.envelope).mul_(points.sounding)
     # Notes and rings hold their partials, while a voice glides.
     padded, frames = pad(ripple, (LAGS[-1], 0)), ripple.shape[-1]
-    depth, *held = (bands.pool(padded.narrow(-1, LAGS[-1] - lag, frames) * ripple, 3) for lag in LAGS)
+    products = bands.pool(torch.stack([padded.narrow(-1, LAGS[-1] - lag, frames) for lag in LAGS]).mul_(ripple), 3)
+    depth, held = products.split([1, len(LAGS) - 1])
     return [
-        (bands.pool(rough.powers * (rough.frames / nonzero(own)), 20) + 0.01).log() / 3,
-        bands.pool(rough.masks, 10, 2),
-        bands.pool((rough.powers * rough.energy).div_(nonzero(points.power)).clamp_(max=1), 10, 2),
-        bands.pool(points.loudness, 5).expand(*depth.shape[:-3], -1, *depth.shape[-2:]),
-        3 * depth.sqrt() - 3,
-        *(torch.stack(held) / (depth / 3 + 0.1)),
+        Scaled(bands.pool(rough.powers * (rough.frames / nonzero(own)), 20).add_(0.01).log_(), 1 / 3),
+        Scaled(bands.pool(rough.masks, 10), 2),
+        Scaled(bands.pool((rough.powers * rough.energy).div_(nonzero(points.power)).clamp_(max=1), 10), 2),
+        Scaled(bands.pool(points.loudness, 5)),
+        Scaled(depth.squeeze(0).sqrt(), 3, -3),
+        *(Scaled(x, 3) for x in held / (depth + 0.3)),
         *_pitch(ripple, bands.combs),
     ]
 
 
-def _of_tracks(rough: RoughTracks, points: WhitenedPoints, bands: Bands, own: Tensor, focus: Tensor) -> list[Tensor]:
+def _of_tracks(rough: RoughTracks, points: WhitenedPoints, bands: Bands, own: Tensor, focus: Tensor) -> list[Scaled]:
     spectrum, length = rough.spectra, points.sounding.sum(-1, keepdim=True).clamp(min=1)
     level, microphones = spectrum.sum(-3, keepdim=True), points.rank.amax(-3, keepdim=True).clamp(min=1)
-    shares = torch.stack([rough.energy / nonzero(points.power.sum(-1, keepdim=True)), spectrum / nonzero(level)])
+    shares = rough.energy / nonzero(points.power.sum(-1, keepdim=True)), spectrum / nonzero(level)
+    clarities, shares_by_range = bands.pool(torch.stack([rough.clarity, own, *shares]), 8).chunk(2)
     return [
-        *bands.pool(torch.stack([rough.clarity, own]), 8, 4).sqrt(),
-        *((bands.pool(shares, 8) + 1e-5).log() / 3 + 1),
-        (level / nonzero(level.amax(-2, keepdim=True)) + 1e-4).log() / 3,
-        2 * (rough.frames.mean(-3, keepdim=True) / length).sqrt(),
-        2 * focus[..., None, :, None],
-        *(x.log().expand_as(level) for x in (microphones / 4, length.clamp(max=LONGEST_FRAMES) / 150)),
+        *(Scaled(x, 2) for x in clarities.sqrt()),
+        *(Scaled(x, 1 / 3, 1) for x in (shares_by_range + 1e-5).log()),
+        Scaled((level / nonzero(level.amax(-2, keepdim=True)) + 1e-4).log(), 1 / 3),
+        Scaled((rough.frames.mean(-3, keepdim=True) / length).sqrt(), 2),
+        Scaled(focus[..., None, :, None], 2),
+        Scaled(microphones.log(), 1, -math.log(4)),
+        Scaled(length.clamp(max=LONGEST_FRAMES).log(), 1, -math.log(150)),
     ]
 
 
-def _of_pairs(rough: RoughTracks, points: WhitenedPoints, bands: Bands, place: Tensor) -> list[Tensor]:
-    activity = moving_average(rough.masks.mean(-3, keepdim=True).square(), 9, -1) * points.sounding
+def _of_pairs(rough: RoughTracks, points: WhitenedPoints, bands: Bands, place: Tensor) -> list[Scaled]:
+    activity = moving_sum(rough.masks.mean(-3, keepdim=True).square(), 9, -1) * points.sounding
     timing, activity = (activity / nonzero(x) for x in (activity.sum(-1, True), activity.amax(-1, True)))
-    both, shared = rough.trust.mT.unsqueeze(-1) * rough.trust.mT.unsqueeze(-2), (rough.powers * activity) @ activity.mT
+    both = rough.trust.mT.unsqueeze(-1) * rough.trust.mT.unsqueeze(-2)
+    shared = ((rough.powers * activity).flatten(-3, -2) @ activity.squeeze(-3).mT).view(both.shape)
     likenesses = [
         _squared_products(rough.tracks),  # coherence
         _squared_products(rough.tracks * activity) / nonzero(shared * shared.mT),  # the same while both are active
         _squared_products(rough.steering) - points.rank.clamp(min=1).reciprocal(),
     ]
-    within, place = bands.pool(rough.within, 4, 4).sqrt(), 2 * place.unsqueeze(-3)
+    within, place = bands.pool(rough.within, 4).sqrt(), place.unsqueeze(-3)
     return [
-        *(bands.pool(torch.stack(likenesses) * both, 4, 4) / nonzero(bands.pool(both, 4))),
-        *(within, within.mT, place, place.mT),
-        2 * timing.cumsum(-1) @ timing.mT - 1,  # whether one takes over from the other
+        *(Scaled(x, 4) for x in bands.pool(torch.stack(likenesses) * both, 4) / nonzero(bands.pool(both, 4))),
+        *(Scaled(x, 2) for x in (within, within.mT, place, place.mT)),
+        Scaled(timing.cumsum(-1) @ timing.mT, 2, -1),  # whether one takes over from the other
     ]
 
 
 def _squared_products(rows: Tensor) -> Tensor:
-    return power(rows @ rows.mH.resolve_conj())
+    return power(rows @ rows.mH)
+
+
+def _joined(parts: Sequence[Scaled]) -> Tensor:
+    """The features side by side in the last dimension."""
+    rows = parts[0].values.shape[-2]
+    joined = torch.cat([part.values.expand(*part.values.shape[:-2], rows, -1).movedim(-3, -1) for part in parts], -1)
+    scales, offsets = _scaling(tuple((x.shape[-3], scale, offset) for x, scale, offset in parts), like=joined)
+    return offsets.addcmul(joined, scales)
 
 
 @table
-def _mel_ranges(layout: Layout, ranges: int, gain: float, dtype: torch.dtype, device: torch.device) -> Tensor:
+def _scaling(runs: tuple[tuple[int, float, float], ...], dtype: torch.dtype, device: torch.device) -> Tensor:
+    each = [(scale, offset) for count, scale, offset in runs for _ in range(count)]
+    return torch.tensor(each, dtype=dtype, device=device).T.contiguous()
+
+
+@table
+def _mel_ranges(layout: Layout, ranges: int, dtype: torch.dtype, device: torch.device) -> Tensor:
     """Triangles (range, band) that are the same at any sample rate. Those above the highest band are zero."""
     centres = torch.arange(0.5, ranges, dtype=dtype, device=device).unsqueeze(-1)
     lowest, highest = (math.log(700 + hz) for hz in (LOWEST_HZ, HIGHEST_HZ))
     places = ((700 + chosen_bands(layout, like=centres)[1]).log() - lowest) * (ranges / (highest - lowest))
     weights = (1 - (places - centres).abs()).clamp(min=0)
-    return gain * weights / weights.sum(-1, keepdim=True).clamp(min=1e-3)
+    return weights / weights.sum(-1, keepdim=True).clamp(min=1e-3)
 
 
 def _ripple(powers: Tensor, envelope: Tensor) -> Tensor:
     """The fine structure of a spectrum: its logarithm, without its envelope."""
     ripple = (powers / nonzero(across_bands(envelope, powers))).add_(0.1).log_()
-    return ripple - across_bands(envelope, ripple)
+    return ripple.sub_(across_bands(envelope, ripple))
 
 
-def _pitch(ripple: Tensor, combs: Tensor) -> list[Tensor]:
+def _pitch(ripple: Tensor, combs: Tensor) -> list[Scaled]:
     """How well the best comb of harmonics fits each frame, alone and with the frame before, and which comb it is."""
     ripple = ripple.narrow(-3, 0, combs.shape[-1])
-    fits = across_bands(combs, ripple) / (ripple.square().sum(-3, keepdim=True) * combs.shape[-1] + 1).sqrt()
+    fits = across_bands(combs, ripple).mul_((ripple.square().sum(-3, keepdim=True) * combs.shape[-1] + 1).rsqrt_())
     lasting, pitch = pad(fits, (1, -1)).add_(fits).max(-3, keepdim=True)
-    return [6 * fits.amax(-3, keepdim=True) - 2, 3 * lasting - 1.5, pitch * (2 / PITCH_STEPS) - 1]
+    return [Scaled(fits.amax(-3, keepdim=True), 6, -2), Scaled(lasting, 3, -1.5), Scaled(pitch, 2 / PITCH_STEPS, -1)]

@@ -8,11 +8,13 @@ from torch import Tensor
 from torch.nn import Module, ModuleList
 from torch.nn.functional import linear, pad
 
+from torchsep.functional.support.linalg import off_diagonal
 from torchsep.networks.features import PER_FRAME, PER_PAIR, PER_TRACK, Features
 
 WEIGHTS = Path(__file__).with_name("judge.pt")
 FRAME_WIDTH, TRACK_WIDTH, PAIR_WIDTH, RHYTHMS = 56, 96, 64, 16
 DILATIONS, EXCHANGES = (1, 3), 2
+ABSENT = -1e4  # the log odds for an empty slot
 
 
 class Verdict(NamedTuple):
@@ -66,23 +68,24 @@ class Judge(Module):
         frames = self.frame_input(_frame_pairs(features.frames * features.sounding)).relu() * sounding
         for convolution, reach in zip(self.convolutions, DILATIONS, strict=True):
             padded, length = pad(frames, (0, 0, reach, reach)), frames.shape[-2]
-            frames = frames + convolution(*(padded.narrow(-2, k * reach, length) for k in range(3))).relu() * sounding
+            news = convolution(*(padded.narrow(-2, k * reach, length) for k in range(3))).relu()
+            frames = frames.addcmul(news, sounding)
         # A track is judged where it draws attention, so one remark counts like a long speech.
         attention, rhythms = (self.rhythms(frames).sigmoid() * sounding).mT.split([2, RHYTHMS], -2)
         attended = attention.sum(-1, keepdim=True) + 0.1
         summary = (attention / attended @ frames).flatten(-2), attended.squeeze(-1).clamp(max=100).log() / 2
         tracks = self.track_input(*summary, features.tracks).relu()
-        rhythms = (rhythms / (rhythms.square().sum(-1, keepdim=True) + 1e-3).sqrt()).transpose(-3, -2)
-        pairs = self.pair_input(features.pairs, (2 * rhythms @ rhythms.mT - 1).movedim(-3, -1)).relu()
+        rhythms = (rhythms / (rhythms.square().sum(-1, keepdim=True) + 1e-3).sqrt()).transpose(-3, -2).contiguous()
+        pairs = self.pair_input(features.pairs, (2 * (rhythms @ rhythms.mT) - 1).movedim(-3, -1)).relu()
 
         present = features.present
-        others = present.unsqueeze(-2) * (1 - torch.eye(present.shape[-1], dtype=present.dtype, device=present.device))
+        others = off_diagonal(present.unsqueeze(-1) * present.unsqueeze(-2))
         for exchange in self.exchanges:
             tracks, pairs = exchange(tracks, pairs, others.unsqueeze(-1))
         speech, best = self.track_output(tracks).unbind(-1)
-        same_voice, absent = self.pair_output(pairs).squeeze(-1), -1e4
-        same_voice = torch.where(others * others.mT > 0, same_voice + same_voice.mT, absent)
-        return Verdict(torch.where(present > 0, speech, absent), best, same_voice)
+        same_voice = self.pair_output(pairs).squeeze(-1)
+        same_voice = (same_voice + same_voice.mT).masked_fill(others == 0, ABSENT)
+        return Verdict(speech.masked_fill(present == 0, ABSENT), best, same_voice)
 
 
 class _Exchange(Module):

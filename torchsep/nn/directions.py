@@ -18,7 +18,7 @@ from torchsep.functional.localization.direction_votes import (
 )
 from torchsep.functional.localization.onset_directions import PlaneWaveFit, first_arrivals, geometry_agreement, lowered
 from torchsep.functional.localization.peaks import grid_neighbours, grid_points, pick_peaks, pick_talkers, refine
-from torchsep.functional.support.levels import band_energy, channel_gains, point_power, sounding_frames
+from torchsep.functional.support.levels import point_power, sounding_frames
 from torchsep.functional.support.linalg import packed_outer
 from torchsep.functional.support.precision import full_precision
 from torchsep.geometry import MicArray
@@ -99,7 +99,7 @@ class DirectionVoting(_DirectionSearch):
         for halvings in (2, 6):
             covariances = talker_covariances(cells, positions, directions, evidence > 1)
             score = partial(_beam_power, covariances, cells, positions)
-            directions = refine(score, directions, axes, self._rank, self._step / 2, halvings, STRETCH)
+            directions = refine(score, directions, axes, self._rank, self._step / 2, halvings, STRETCH)[0]
         fit = evidence.new_ones(evidence.shape[:-1])
         if judge_geometry:
             fit = geometry_fit(cells, positions, directions, grid_points(grid, votes.argmax(-1)))
@@ -142,13 +142,13 @@ class OnsetDirections(_DirectionSearch):
         frequencies_hz = subsample.frequencies_hz
         positions, grid, axes = (x.to(frequencies_hz) for x in (self.positions, self.grid, self._axes))
         positions = positions.index_select(-2, subsample.channels)
-        arrivals = first_arrivals(subsample.points, masks, channel_gains(band_energy(subsample.spectrum)))
+        arrivals = first_arrivals(subsample.points, masks, subsample.gains)
         arrivals = arrivals._replace(weights=arrivals.weights * (frequencies_hz < self.band_hz[1]).view(-1, 1, 1))
         fit = PlaneWaveFit(arrivals, positions, frequencies_hz)
         directions = grid_points(grid, fit.everywhere(grid).argmax(-1))
-        directions = refine(fit.around, directions, axes, self._rank, self._step / 2, 4, STRETCH, reach=2)
-        agreement = geometry_agreement(arrivals, positions, frequencies_hz, directions, grid)
-        return lowered(directions, fit.share(directions), axes) if self._rank == 2 else directions, agreement
+        directions, shares = refine(fit.around, directions, axes, self._rank, self._step / 2, 4, STRETCH, reach=2)
+        agreement = geometry_agreement(arrivals, positions, subsample.delays, directions, grid)
+        return lowered(directions, shares, axes) if self._rank == 2 else directions, agreement
 
 
 class MUSIC(_DirectionSearch):
@@ -197,7 +197,7 @@ class MUSIC(_DirectionSearch):
             return average(candidates.flatten(-3, -2)).unflatten(-1, candidates.shape[-3:-1])
 
         peaks = pick_peaks(average(grid), grid, self._neighbours.to(grid.device), self._rank, num_sources)
-        return refine(score, peaks, axes, self._rank, self._step / 2, 5)
+        return refine(score, peaks, axes, self._rank, self._step / 2, 5)[0]
 
     def doa_function(self, spectrum: Tensor, num_sources: int, directions: Tensor | None = None) -> Tensor:
         """The paper's D over time and `directions` (direction, 3), by default `self.grid`: (..., time, direction)."""

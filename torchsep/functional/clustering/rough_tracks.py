@@ -7,7 +7,16 @@ from torch import Tensor
 
 from torchsep.functional.clustering.whitening import WhitenedPoints
 from torchsep.functional.support.band_blocks import swap_bands
-from torchsep.functional.support.linalg import diagonal, nonzero, power, principal_vector, trace, unpack
+from torchsep.functional.support.linalg import (
+    diagonal,
+    nonzero,
+    pack,
+    power,
+    principal_vector,
+    row_norms,
+    unit_rows,
+    unpack,
+)
 from torchsep.functional.support.precision import full_precision
 
 CLEAR_SNR, CLEAR_FRAMES = 10.0, 5.0
@@ -38,22 +47,18 @@ def rough_tracks(points: WhitenedPoints, masks: Tensor) -> RoughTracks:
     """
     masks, live = swap_bands(masks).contiguous(), points.rank.clamp(min=2)
     weights = masks * points.power
-    sums = torch.cat([weights, weights * masks], -2) @ points.outer.mT
-    own, surely_own = unpack(sums, points.white.shape[-2]).chunk(2, -3)
-    steering = principal_vector(surely_own)  # a little of a much louder talker must not turn the beam
-    energy = (steering.mH @ own @ steering).real.squeeze(-1).clamp(min=0)
-    steering = steering.squeeze(-1)
+    own, surely_own = (torch.cat([weights, weights * masks], -2) @ points.outer.mT).chunk(2, -2)
+    steering = principal_vector(unpack(surely_own, points.live.shape[-2]))  # a louder talker's leak must not turn it
+    energy = (own * pack(steering.unsqueeze(-1) * steering.conj().unsqueeze(-2))).sum(-1, keepdim=True).relu_()
 
-    tracks = (points.inverse @ steering.mT).mH @ points.white
+    tracks = unit_rows(steering.conj() @ points.nulled)
     powers = power(tracks)
-    total = nonzero(powers.sum(-1, keepdim=True))
-    tracks, powers = tracks * total.rsqrt(), powers / total
 
     frames = masks.sum(-1, keepdim=True)
-    purity = ((live * energy / nonzero(trace(own).squeeze(-1)) - 1) / (live - 1)).clamp(min=0)
-    above_noise = energy / torch.addcmul(energy, frames.clamp(min=1), CLEAR_SNR * nonzero(points.quiet))
+    purity = (live * energy / nonzero(weights.sum(-1, keepdim=True))).sub_(1).div_(live - 1).relu_()
+    above_noise = energy / energy.addcmul(frames.clamp(min=1), nonzero(points.quiet), value=CLEAR_SNR)
     clarity = purity.square() * above_noise * frames / (frames + CLEAR_FRAMES)
     within, responses = powers @ masks.mT, steering @ points.factor.mT * energy.sqrt()
-    spectra, trust = power(responses).sum(-1, keepdim=True), (clarity.squeeze(-1) * diagonal(within)).mT
+    spectra, trust = row_norms(responses).square(), (clarity.squeeze(-1) * diagonal(within)).mT
     responses = swap_bands(responses)
     return RoughTracks(masks, frames, tracks, powers, steering, energy, spectra, clarity, within, responses, trust)

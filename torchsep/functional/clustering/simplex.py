@@ -9,13 +9,23 @@ from torch import Tensor
 from torch.nn.functional import pad
 
 from torchsep.functional.clustering.whitening import WhitenedPoints
-from torchsep.functional.support.linalg import factorise, nonzero, solve, unit_trace, whiten
+from torchsep.functional.support.linalg import (
+    factorise,
+    nonzero,
+    row_norms,
+    solve,
+    trace,
+    unit_rows,
+    unit_trace,
+    whiten,
+)
 from torchsep.functional.support.precision import full_precision
+from torchsep.functional.support.tables import table
 
 MOMENT_FRAMES = 2
 MOST_ANCHORS = 512  # the moments that all are compared with; bounding them keeps the cost linear in length
 FEWEST_CAPPED, ANCHORS_PER_CAPPED = 5, 32
-POWER_STEPS, LOADING, ROUNDING = 4, 1e-5, 1e-4
+POWER_STEPS, LOADING, ROUNDING = 4, 1e-5, 1e-2
 UNCLAIMED = 0.05  # the weight of "none of these" in each frame
 GOLDEN_RATIO = 0.6180339887  # its multiples spread evenly, however many are taken
 
@@ -27,12 +37,13 @@ def simplex_shares(points: WhitenedPoints, count: int) -> Tensor:
     scatter = torch.arange(sounding.shape[-1], device=sounding.device) * GOLDEN_RATIO % 1
     anchors = (scatter + sounding).topk(min(MOST_ANCHORS, sounding.shape[-1]))[1]  # padding does not change them
     similarity = _capped(_similarity(points, anchors), anchors, sounding.sum(-1, keepdim=True))
-    places = _leading_eigenvectors(_at(similarity, anchors), count) @ similarity
-    places = places * nonzero(places.square().sum(-1, keepdim=True)) ** -0.25
+    similarity, anchors = (x.reshape(-1, *x.shape[-2:]) for x in (similarity, anchors))
+    places = _leading_eigenvectors(_at(similarity, anchors), count).bmm(similarity)
+    places = places * nonzero(row_norms(places)).rsqrt()
     corners = _corners(places)
-    size = nonzero(corners.square().sum((-2, -1), keepdim=True))
-    activity = solve(factorise(unit_trace(corners.mT @ corners), LOADING), corners.mT @ places / size).relu()
-    shares = activity / (activity.sum(-2, keepdim=True) + UNCLAIMED)
+    size = nonzero(trace(gram := corners.mT.bmm(corners)))
+    activity = solve(factorise(gram / size, LOADING), corners.mT.bmm(places) / size).relu()
+    shares = (activity / (activity.sum(-2, keepdim=True) + UNCLAIMED)).view(*sounding.shape[:-2], count, -1)
     return shares.repeat_interleave(MOMENT_FRAMES, -1).narrow(-1, 0, points.outer.shape[-1])
 
 
@@ -56,15 +67,18 @@ def _capped(similarity: Tensor, anchors: Tensor, moments: Tensor) -> Tensor:
 
 def _leading_eigenvectors(matrix: Tensor, count: int) -> Tensor:
     """As rows, by orthogonal iteration, since `eigh` reads from the device."""
-    numbers = torch.arange(max(count + 1, matrix.shape[-1]), dtype=matrix.dtype, device=matrix.device)
-    rows = (numbers.narrow(0, 1, count).unsqueeze(-1) * numbers.narrow(0, 0, matrix.shape[-1]) * 2.4).cos()
-    matrix = unit_trace(matrix)
-    matrix = matrix @ matrix
+    matrix, rows = unit_trace(matrix), _first_guess(count, like=matrix).narrow(-1, 0, matrix.shape[-1])
+    matrix, rows = matrix.bmm(matrix), rows.expand(len(matrix), -1, -1)
     for _ in range(POWER_STEPS):
-        rows = rows @ matrix
-        rows = rows * nonzero(rows.square().sum(-1, keepdim=True)).rsqrt()
-        rows = whiten(factorise(rows @ rows.mT, LOADING), rows)
+        rows = unit_rows(rows.bmm(matrix))
+        rows = whiten(factorise(rows.bmm(rows.mT), LOADING), rows)
     return rows
+
+
+@table
+def _first_guess(count: int, dtype: torch.dtype, device: torch.device) -> Tensor:
+    rows, columns = (torch.arange(size, dtype=dtype, device=device) for size in (count, MOST_ANCHORS))
+    return (torch.outer(rows + 1, columns) * 2.4).cos()
 
 
 def _corners(places: Tensor) -> Tensor:
@@ -72,11 +86,12 @@ def _corners(places: Tensor) -> Tensor:
 
     One that lies within that span would be a choice of rounding errors, and is zero.
     """
-    rest, picks = places.detach(), []
-    for _ in range(places.shape[-2]):
-        picks.append(rest.square().sum(-2, keepdim=True).max(-1, keepdim=True))
-        corner = _at(rest, picks[-1].indices)
-        rest = torch.addcmul(rest, corner / nonzero(picks[-1].values), corner.mT @ rest, value=-1)
+    rest = places.detach()
+    picks = [rest.norm(dim=-2, keepdim=True).max(-1, keepdim=True)]
+    for _ in range(places.shape[-2] - 1):
+        corner = _at(rest, picks[-1].indices) / nonzero(picks[-1].values)
+        rest = rest.baddbmm(corner, corner.mT.bmm(rest), alpha=-1)
+        picks.append(rest.norm(dim=-2, keepdim=True).max(-1, keepdim=True))
     sizes, moments = (torch.cat(parts, -1) for parts in zip(*picks, strict=True))
     return _at(places, moments) * (sizes > ROUNDING * sizes.narrow(-1, 0, 1))
 

@@ -18,7 +18,8 @@ from torchsep.functional.support.linalg import (
     pack,
     packed_outer,
     power,
-    unit_columns,
+    summed_power,
+    unit_rows,
     unit_trace,
     unpack,
 )
@@ -68,14 +69,15 @@ def subsample_mixture(points: WhitenedPoints, masks: Tensor, steps: int) -> Tens
     loaded lest it fit just those, and no prior rules a class out.
     """
     classes = weights = swap_bands(_with_noise(masks, points.sounding)).contiguous()
-    loudness = points.loudness
+    loudness, never = points.loudness, _never(classes * points.loudness)
     stress = pad(loudness.expand_as(swap_bands(masks)), (0, 0, 0, 1), value=1.0)
     for _ in range(steps):
         audible = classes * loudness
-        log_prior = _smooth_log_prior(audible)
         loading = LOADING + (audible.sum(-1)[..., None, None] + 1).reciprocal()
-        classes, weights = _step(points.outer, weights * stress, log_prior, points.rank, points.sounding, loading)
-    return swap_bands(classes).narrow(-3, 0, masks.shape[-3])
+        classes, weights = _step(
+            points.outer, weights * stress, _smooth_log_prior(audible, never), points.rank, loading
+        )
+    return swap_bands(classes).narrow(-3, 0, masks.shape[-3]) * points.sounding
 
 
 @full_precision
@@ -84,9 +86,9 @@ def direct_path_masks(points: WhitenedPoints, masks: Tensor, steering: Tensor, c
 
     The prior is who has been speaking when, which keeps apart those whom their direct paths cannot tell apart.
     """
-    factor = _steered_factor(points, steering)
-    log_prior = _smooth_log_prior(swap_bands(masks) * points.loudness) + confidence.log()[..., None, :, None]
-    shares = _assign(points.outer, factor, log_prior / 2, points.rank, points.sounding)[0]
+    audible = swap_bands(masks) * points.loudness
+    log_prior = _smooth_log_prior(audible, _never(audible) + confidence.log()[..., None, :, None])
+    shares = _assign(points.outer, _steered_factor(points, steering), log_prior / 2, points.rank)[0]
     return swap_bands(shares) * masks.sum(-3, keepdim=True)
 
 
@@ -94,25 +96,30 @@ def direct_path_masks(points: WhitenedPoints, masks: Tensor, steering: Tensor, c
 def steered_shares(points: WhitenedPoints, steering: Tensor) -> Tensor:
     """Masks from steering vectors alone. A point that fits none of them better than the background is nobody's."""
     factor = _steered_factor(points, pad(steering, (0, 0, 0, 1)))
-    first = _assign(points.outer, factor, points.quiet.new_zeros(()), points.rank, points.sounding)[0]
-    shares = _assign(points.outer, factor, _smooth_log_prior(first * points.loudness), points.rank, points.sounding)[0]
-    return swap_bands(shares).narrow(-3, 0, steering.shape[-2])
+    audible = _assign(points.outer, factor, points.quiet.new_zeros(()), points.rank)[0] * points.loudness
+    shares = _assign(points.outer, factor, _smooth_log_prior(audible, _never(audible)), points.rank)[0]
+    return swap_bands(shares).narrow(-3, 0, steering.shape[-2]) * points.sounding
 
 
 def _steered_factor(points: WhitenedPoints, steering: Tensor) -> Tensor:
     """Of the covariances of sources that are their `steering` vectors. A vector of zeros gives the background's."""
-    whitening = invert(points.factor) * points.live
-    waves = (whitening @ unit_columns(steering.mT)).mT.unsqueeze(-1)
-    errors = STEERING_ERROR / steering.shape[-1] * whitening @ whitening.mH
-    return factorise(unit_trace(waves * waves.mH + errors.unsqueeze(-3) * waves.any(-2, keepdim=True)), ECHOES)
+    waves = (unit_rows(steering) @ points.whitening.mT).unsqueeze(-1)
+    errors = (points.whitening @ points.whitening.mH).unsqueeze(-3)
+    covariances = (waves * waves.mH).addcmul_(errors, waves.any(-2, True), value=STEERING_ERROR / steering.shape[-1])
+    return factorise(unit_trace(covariances), ECHOES)
 
 
-def _smooth_log_prior(classes: Tensor) -> Tensor:
-    """Of (..., band, class, frame). A prior is smooth over the bands, so a few knots hold it."""
+def _never(classes: Tensor) -> Tensor:
+    """The log prior that keeps the empty ones of (..., band, class, frame) empty."""
+    return NEVER * (classes.detach().amax((-3, -1), keepdim=True) == 0)
+
+
+def _smooth_log_prior(classes: Tensor, offsets: Tensor) -> Tensor:
+    """Of (..., band, class, frame), plus `offsets`. A prior is smooth over the bands, so a few knots hold it."""
     pooling, interpolation = _knots(classes.shape[-3], like=classes)
     pooled = across_bands(pooling, classes)
-    log_prior = (pooled / nonzero(pooled.sum(-2, keepdim=True))).add_(SUBSAMPLE_PRIOR_FLOOR).log()
-    return across_bands(interpolation, log_prior.masked_fill(pooled.amax((-3, -1), keepdim=True) == 0, NEVER))
+    prior = (pooled / nonzero(pooled.sum(-2, keepdim=True))).add_(SUBSAMPLE_PRIOR_FLOOR)
+    return across_bands(interpolation, prior.log() + offsets)
 
 
 @table
@@ -132,8 +139,8 @@ def guided_mixture(points: WhitenedPoints, activity: Tensor, steps: int) -> Tens
     log_prior = torch.where(prior > 0, (prior + PRIOR_FLOOR**2).log(), NEVER)
     weights = (prior * points.sounding).expand(*points.power.shape[:-2], -1, -1)
     for _ in range(steps):
-        shares, weights = _step(points.outer, weights, log_prior, points.rank, points.sounding)
-    return swap_bands(shares).narrow(-3, 0, activity.shape[-2])
+        shares, weights = _step(points.outer, weights, log_prior, points.rank)
+    return swap_bands(shares).narrow(-3, 0, activity.shape[-2]) * points.sounding
 
 
 def _with_noise(masks: Tensor, sounding: Tensor) -> Tensor:
@@ -142,33 +149,33 @@ def _with_noise(masks: Tensor, sounding: Tensor) -> Tensor:
 
 def _log_prior(classes: Tensor) -> Tensor:
     prior = classes.mean(-2, keepdim=True) + moving_average(classes, NEIGHBOURING_BANDS, -2)
-    return (prior + 2 * PRIOR_FLOOR).log() + NEVER * (prior.amax((-2, -1), keepdim=True) == 0)
+    return (prior + 2 * PRIOR_FLOOR).log() + swap_bands(_never(swap_bands(classes)))
 
 
 def _fit_bands(bands: Tensor, masks: Tensor, log_prior: Tensor, sounding: Tensor, iterations: int) -> list[Tensor]:
-    overall = unit_trace(bands @ bands.mH.resolve_conj())
-    rank = (diagonal(overall) > 0).sum(-1).view(-1, 1, 1)
+    overall = unit_trace(bands.bmm(bands.mH))
+    rank = diagonal(overall).count_nonzero(-1).view(-1, 1, 1)
     # The model ignores any linear map of the channels, and white data keeps its quadratic forms accurate.
-    white = invert(factorise(overall, 1e-6)) @ bands
-    outer, weights = packed_outer(unit_columns(white)), masks
+    white = invert(factorise(overall, 1e-6)).bmm(bands)
+    outer, weights = packed_outer(white * (nonzero(summed_power(white)).rsqrt() * sounding)), masks
     for _ in range(iterations):
-        masks, weights = _step(outer, weights, log_prior, rank, sounding)
-    return [masks]
+        masks, weights = _step(outer, weights, log_prior, rank)
+    return [masks * sounding]
 
 
 def _step(
-    outer: Tensor, weights: Tensor, log_prior: Tensor, rank: Tensor, sounding: Tensor, loading: Tensor | float = LOADING
+    outer: Tensor, weights: Tensor, log_prior: Tensor, rank: Tensor, loading: Tensor | float = LOADING
 ) -> tuple[Tensor, Tensor]:
     """Fit each class to its weighted points. Returns the new masks and weights, both (..., class, frame)."""
     covariances = unpack(weights @ outer.mT, math.isqrt(outer.shape[-2]))
-    masks, distance = _assign(outer, factorise(unit_trace(covariances), loading), log_prior, rank, sounding)
+    masks, distance = _assign(outer, factorise(unit_trace(covariances), loading), log_prior, rank)
     return masks, masks / distance
 
 
-def _assign(outer: Tensor, factor: Tensor, log_prior: Tensor, rank: Tensor, sounding: Tensor) -> tuple[Tensor, Tensor]:
+def _assign(outer: Tensor, factor: Tensor, log_prior: Tensor, rank: Tensor) -> tuple[Tensor, Tensor]:
     """Each class's share of each point, and its distance from it. `factor` is of the classes' covariances."""
     inverse_factor = invert(factor)
-    distance = (pack(inverse_factor.mH @ inverse_factor) @ outer).clamp(min=1e-3)
+    distance = (pack(inverse_factor.mH @ inverse_factor) @ outer).clamp_(min=1e-3)
     score = torch.addcmul(log_prior, rank, distance.log(), value=-1)
     score = score.sub_(diagonal(factor).log().sum(-1, keepdim=True), alpha=2)
-    return torch.threshold(score.softmax(-2), 1e-12, 0.0) * sounding, distance  # denormal numbers would be very slow
+    return torch.threshold(score.softmax(-2), 1e-12, 0.0), distance  # denormal numbers would be very slow

@@ -7,7 +7,9 @@ from torch import Tensor
 from torch.nn.functional import pad
 
 from torchsep.functional.clustering.whitening import WhitenedPoints, whitened_points
+from torchsep.functional.localization.delays import delay_table
 from torchsep.functional.support.band_blocks import across_bands, swap_bands
+from torchsep.functional.support.levels import band_energy, channel_gains
 from torchsep.functional.support.tables import table
 
 LOWEST_HZ, HIGHEST_HZ = 125.0, 6500.0
@@ -28,6 +30,7 @@ class Layout(NamedTuple):
 class Subsample(NamedTuple):
     spectrum: Tensor  # (..., channel, band, frame)
     points: WhitenedPoints
+    gains: Tensor  # (..., channel), from `channel_gains`
     channels: Tensor  # (channel,): which of the input's they are
     layout: Layout
     input_shape: torch.Size
@@ -40,6 +43,10 @@ class Subsample(NamedTuple):
     @property
     def frequencies_hz(self) -> Tensor:
         return chosen_bands(self.layout, like=self.spectrum)[1]
+
+    @property
+    def delays(self) -> Tensor:
+        return delays_of(self.layout, like=self.spectrum)
 
     def sample(self, values: Tensor) -> Tensor:
         """The same bands and frames of other `values` (..., row, freq, frame)."""
@@ -59,7 +66,8 @@ def take_subsample(spectrum: Tensor, sample_rate: int) -> Subsample:
     channels = torch.arange(min(microphones, MOST_CHANNELS), device=spectrum.device)
     if microphones > MOST_CHANNELS:
         sampled = sampled.index_select(-3, channels := channels * microphones // MOST_CHANNELS)
-    return Subsample(sampled, whitened_points(sampled), channels, layout, spectrum.shape)
+    gains = channel_gains(band_energy(sampled))
+    return Subsample(sampled, whitened_points(sampled), gains, channels, layout, spectrum.shape)
 
 
 @table
@@ -74,6 +82,12 @@ def chosen_bands(layout: Layout, dtype: torch.dtype, device: torch.device) -> tu
     step = max(1, round(COARSE_HZ / band_hz))
     chosen = torch.cat([fine, torch.arange(min(middle + step, last + 1), last + 1, step, device=device)])
     return chosen, chosen.to(dtype) * band_hz
+
+
+@table
+def delays_of(layout: Layout, dtype: torch.dtype, device: torch.device) -> Tensor:
+    """The `delay_table` of the chosen bands."""
+    return delay_table(chosen_bands(layout, like=torch.empty(0, dtype=dtype, device=device))[1])
 
 
 @table

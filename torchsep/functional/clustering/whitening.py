@@ -15,7 +15,6 @@ from torchsep.functional.support.linalg import (
     packed_outer,
     solve,
     summed_power,
-    unit_columns,
     unit_trace,
 )
 from torchsep.functional.support.precision import full_precision
@@ -27,11 +26,11 @@ LOADING, BEAM_LOADING = 1e-6, 1e-3
 class WhitenedPoints(NamedTuple):
     """Bands come first: each field is (..., band, rows, columns)."""
 
-    white: Tensor  # channel by frame, with the background about white
-    factor: Tensor  # channel by channel; turns `white` back into the microphones' signals
-    inverse: Tensor  # channel by channel: of the spatial covariance of `white`, up to a factor
-    outer: Tensor  # channel * channel by frame: `packed_outer` of each point at unit norm
-    power: Tensor  # 1 by frame, of `white`
+    factor: Tensor  # channel by channel: of the background's covariance, which whitening divides out
+    whitening: Tensor  # its inverse, with zeros in the rows that are not `live`
+    nulled: Tensor  # channel by frame: the whitened points over their covariance, as minimum-power beams take them
+    outer: Tensor  # channel * channel by frame: `packed_outer` of each sounding point at unit norm
+    power: Tensor  # 1 by frame, of the whitened points
     loudness: Tensor  # likewise, from 0 for the background to 1 for a point that stands well above it
     quiet: Tensor  # 1 by 1: the power of the background
     live: Tensor  # channel by 1: one for each microphone that is neither dead nor a copy of others
@@ -47,14 +46,14 @@ def whitened_points(spectrum: Tensor) -> WhitenedPoints:
     while a steady noise, however loud, does not.
     """
     bands = swap_bands(spectrum)
-    units = unit_columns(bands)
-    background = unit_trace(units @ units.mH.resolve_conj())
-    factor = factorise(background, LOADING)
-    white = invert(factor) @ bands
+    heard = summed_power(bands)
+    factor = factorise(unit_trace(bands * nonzero(heard).reciprocal() @ bands.mH), LOADING)
+    whitening, live = invert(factor), (diagonal(factor) > (3 * LOADING) ** 0.5).to(heard.dtype).unsqueeze(-1)
+    white, sounding = whitening @ bands, sounding_frames(heard)
     power = summed_power(white)
-    sounding = sounding_frames(summed_power(bands))
-    live = (diagonal(factor).square() > 3 * LOADING).to(power.dtype).unsqueeze(-1)
-    outer, quiet = packed_outer(unit_columns(white)), quiet_level(power, sounding)
+    outer, quiet = packed_outer(white * (nonzero(power).rsqrt() * sounding)), quiet_level(power, sounding)
     inverse = solve(factorise(unit_trace(white @ white.mH), BEAM_LOADING), identity(bands.shape[-2], bands))
-    loudness = power / nonzero(power + AUDIBLE * quiet)
-    return WhitenedPoints(white, factor, inverse, outer, power, loudness, quiet, live, live.sum(-2, True), sounding)
+    nulled, loudness = inverse.mH @ white, power / nonzero(power.add(quiet, alpha=AUDIBLE))
+    return WhitenedPoints(
+        factor, whitening * live, nulled, outer, power, loudness, quiet, live, live.sum(-2, True), sounding
+    )

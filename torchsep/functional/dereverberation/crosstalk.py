@@ -4,7 +4,8 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
-from torchsep.functional.support.linalg import factorise, nonzero, power, solve, trace, weighted_gram
+from torchsep.functional.support.linalg import factorise, nonzero, row_norms, solve, trace, weighted_gram
+from torchsep.functional.support.tables import table
 
 LOADING = 1e-3
 MOST_REMOVED = 0.2  # of a band's energy
@@ -14,12 +15,17 @@ def cancel_crosstalk(tracks: Tensor, weights: Tensor) -> list[Tensor]:
     """Weighted least squares on the others' present and last frames. Both tensors are (band, source, frame)."""
     count = tracks.shape[1]
     regressors = torch.cat([tracks, pad(tracks, (1, -1))], 1)
-    rows = torch.arange(2 * count, device=tracks.device)
-    is_other = (rows % count != rows.narrow(0, 0, count).unsqueeze(-1)).unsqueeze(-1)
+    is_other = _is_other(count, like=tracks)
     gram = weighted_gram(regressors, weights) * is_other
     pull = gram.narrow(-1, 0, count).diagonal(dim1=1, dim2=3).mT.unsqueeze(-1)
     gram = gram * is_other.mT
-    leak = solve(factorise(gram, LOADING * trace(gram).clamp(min=1) / count), pull).squeeze(-1).conj() @ regressors
+    leak = solve(factorise(gram, LOADING * trace(gram).clamp(min=1) / count), pull).squeeze(-1).conj().bmm(regressors)
     # Where the beams could not tell the talkers apart, the others explain the voice itself, and it must stay.
-    removed = power(leak).sum(-1, keepdim=True) / nonzero(power(tracks).sum(-1, keepdim=True))
-    return [tracks - leak * (2 - 2 * removed / MOST_REMOVED).clamp(0, 1)]
+    removed = row_norms(leak).square() / nonzero(row_norms(tracks).square())
+    return [tracks.addcmul(leak, (2 - 2 / MOST_REMOVED * removed).clamp(0, 1), value=-1)]
+
+
+@table
+def _is_other(count: int, dtype: torch.dtype, device: torch.device) -> Tensor:
+    """(source, regressor, 1)."""
+    return (1 - torch.eye(count, dtype=dtype, device=device)).repeat(1, 2).unsqueeze(-1)

@@ -24,8 +24,8 @@ class Penalty(NamedTuple):
     stress: Tensor | None  # the weights that the system gives the frames
 
     def magnitude(self, values: Tensor) -> Tensor:
-        powers = summed_power(values) / values.shape[1] if self.grouped else power(values)
-        return ((powers if self.stress is None else powers * self.stress) + 1e-12).sqrt()
+        powers = summed_power(values).div_(values.shape[1]) if self.grouped else power(values)
+        return (powers if self.stress is None else powers * self.stress).add_(1e-12).sqrt()
 
     def thresholds(self, magnitude: Tensor) -> Tensor:
         """Alpha times the weights."""
@@ -38,7 +38,7 @@ class Penalty(NamedTuple):
 class Iterate(NamedTuple):
     filters: Tensor  # the paper's u
     residual: Tensor  # y - X u
-    clipped: Tensor  # z - soft(z): what the threshold takes off z
+    clipped: Tensor | None  # z - soft(z): what the threshold takes off z; None for nothing
     thresholds: Tensor
     pull: Tensor  # X^H times what the next step is to explain
 
@@ -52,8 +52,8 @@ def douglas_rachford(system: PredictionSystem, penalty: Penalty, schedule: Sched
         filters = filters + step
         if done == schedule.iterations:
             break
-        residual = residual - system.predict(step)
-        z = residual + clipped
+        residual = residual.baddbmm(step, system.past, alpha=-1)
+        z = residual if clipped is None else residual + clipped
         size = penalty.magnitude(z)
         if done % schedule.reweight_every == 0:
             thresholds = penalty.thresholds((size - thresholds).clamp(min=0))  # weights from soft(z)
@@ -61,14 +61,15 @@ def douglas_rachford(system: PredictionSystem, penalty: Penalty, schedule: Sched
             if schedule.tolerance and not system.used.any():
                 break
         previous, clipped = clipped, _clip(z, size, thresholds)  # the soft threshold
-        pull = system.correlate(penalty.stressed((clipped - previous).add_(clipped)))  # the reflection
+        reflection = clipped if previous is None else clipped.sub(previous, alpha=0.5)  # or rather half of it
+        pull = 2 * system.correlate(penalty.stressed(reflection))
     return filters
 
 
 def cold_start(system: PredictionSystem, penalty: Penalty, bands: Tensor, correlations: Tensor | None) -> Iterate:
     """From z = 0 and u = 0. `correlations` is X^H bands, if that is at hand."""
     pull = system.correlate(penalty.stressed(bands)) if correlations is None else correlations
-    return Iterate(torch.zeros_like(pull.mT), bands, torch.zeros_like(bands), penalty.limits, pull)
+    return Iterate(torch.zeros_like(pull.mT), bands, None, penalty.limits, pull)
 
 
 def warm_start(system: PredictionSystem, penalty: Penalty, bands: Tensor, filters: Tensor) -> Iterate:

@@ -15,11 +15,11 @@ from torchsep.functional.dereverberation.douglas_rachford import (
     douglas_rachford,
     warm_start,
 )
-from torchsep.functional.dereverberation.prediction import affordable_taps, past_frames, tap_mask, usable_taps
+from torchsep.functional.dereverberation.prediction import affordable_taps, longest_filter, past_frames, usable_taps
 from torchsep.functional.dereverberation.prediction_system import toeplitz_system, weighted_system
 from torchsep.functional.support.band_blocks import Section, map_bands, map_sections, swap_bands
 from torchsep.functional.support.levels import band_level, point_power, sounding_frames
-from torchsep.functional.support.linalg import nonzero
+from torchsep.functional.support.linalg import divided, nonzero
 from torchsep.functional.support.precision import full_precision
 
 LOADING = 1e-5
@@ -91,8 +91,9 @@ def mclp(
     taps = affordable_taps(taps, coefficients, channels)
     powers = point_power(spectrum)
     sounding = sounding_frames(powers)
-    level = (band_level(powers, sounding) / channels).sqrt()
-    longest, own_taps = usable_taps(sounding, channels, taps, frames_per_coefficient)
+    mean = band_level(powers, sounding)
+    level = (mean / channels).sqrt()
+    longest = longest_filter(frames, channels, taps, frames_per_coefficient)
     limits = threshold * (sounding if weights is None else sounding * weights)
     limits = limits.expand(*limits.shape[:-2], bands, -1)
     starts = [] if filters is None else [_as_rows(filters.to(spectrum.dtype), longest)]
@@ -100,17 +101,16 @@ def mclp(
     short, sparse = (bands if band is None else min(band, bands) for band in (halve_taps_from, halve_frames_from))
 
     def section(first: int, end: int) -> Section:
-        length = longest if first < short else min(longest, max(1, taps // 2))
-        step = 1 if first < sparse else 2
-        own, own_level, own_powers, own_limits = (
-            swap_bands(x.narrow(-2, first, end - first)) for x in (spectrum, level, powers, limits)
+        step, most = 1 if first < sparse else 2, taps if first < short else max(1, taps // 2)
+        length, used = usable_taps(sounding, channels, most, step * frames_per_coefficient)
+        own, own_level, own_powers, own_mean, own_limits = (
+            swap_bands(x.narrow(-2, first, end - first)) for x in (spectrum, level, powers, mean, limits)
         )
-        used = tap_mask((own_taps / step).floor(), length, channels)
         own_limits, stress = own_limits[..., ::step], sounding[..., ::step]
         if power_floor is not None:
-            counted = stress * (own_limits.amax(-2, keepdim=True) > 0)  # frames of no weight stay out of the system too
-            relative = own_powers[..., ::step] / (channels * own_level.square())
-            stress = _stress(relative, counted, used.sum(-2, keepdim=True) / step, power_floor)
+            if weights is not None:  # frames of no weight stay out of the system too
+                stress = stress * (own_limits.amax(-2, keepdim=True) > 0)
+            stress = _stress(own_powers[..., ::step] / own_mean, stress, used.sum(-2, keepdim=True) / step, power_floor)
         settings = _Settings(longest, delay, step, epsilon, grouped, weighted=power_floor is not None)
         inputs = [own, own_level, sounding, stress, own_limits, used]
         inputs += [start.narrow(-3, first, end - first) for start in starts]
@@ -152,28 +152,29 @@ def _fit_bands(
     longest, delay, step, epsilon, grouped, weighted = settings
     size, channels = used.shape[1], bands.shape[1]
     taps, unused = size // channels, longest * channels - size
-    bands = bands * (1 / level)
+    bands = divided(bands, level)
     if weighted or step > 1:
-        loading = LOADING if weighted else PLAIN_LOADING
-        system, correlations = weighted_system(past_frames(bands, taps, delay, step), stress, used, loading), None
+        past, loading = past_frames(bands, taps, delay), LOADING if weighted else PLAIN_LOADING
+        system, correlations = weighted_system(past[..., ::step].contiguous(), stress, used, loading), None
     else:
         system, correlations = toeplitz_system(bands, sounding, used, taps, delay)
+        past = system.past
     penalty, fitted = Penalty(limits, epsilon, grouped, stress if weighted else None), bands[..., ::step].contiguous()
     if filters is None:
         start = cold_start(system, penalty, fitted, correlations)
     else:
         start = warm_start(system, penalty, fitted, filters.narrow(-1, unused, size) * used.mT)
     filters = douglas_rachford(system, penalty, schedule, start)
-    past = system.past if step == 1 else past_frames(bands, taps, delay)
-    return torch.baddbmm(bands, filters, past, alpha=-1) * (level * sounding), pad(filters, (unused, 0))
+    return torch.baddbmm(bands, filters, past, alpha=-1).mul_(level * sounding), pad(filters, (unused, 0))
 
 
 def _stress(powers: Tensor, sounding: Tensor, coefficients: Tensor, floor: float) -> Tensor:
     """The inverse of each frame's power. The more a room fills the pauses, the less that power says of the voice."""
     frames = sounding.sum(-1, keepdim=True).clamp(min=1)
     logs = ((powers + 1e-6).log() * sounding).sum(-1, keepdim=True) / frames
+    floors = (floor * (2 * logs).exp()).clamp(max=HIGHEST_FLOOR) + 1e-4
     # With many frames for each coefficient, least squares hardly predicts the voice, and weights only stress noise.
     exponent = (FEW_FRAMES * coefficients / frames).clamp(max=1)
-    stress = sounding / (powers + (floor * (2 * logs).exp()).clamp(max=HIGHEST_FLOOR) + 1e-4) ** exponent
+    stress = sounding / (powers + floors) ** exponent
     # Else a high floor would put every frame below the threshold, which is least squares again.
     return stress * (LEAST_POWER / nonzero((stress * powers).sum(-1, keepdim=True) / frames)).clamp(min=1)

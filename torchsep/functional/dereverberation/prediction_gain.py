@@ -40,5 +40,5 @@ def _gain(
     sounding = sounding_frames(before)
     floor = share * band_level(before, sounding)
     gain = (torch.log((before + floor) / (after + floor)) * sounding).mean(-2, keepdim=True).sum(-1, keepdim=True)
-    coefficients = channels * usable_taps(sounding, channels, taps, frames_per_coefficient)[1].clamp(1, taps)
+    coefficients = usable_taps(sounding, channels, taps, frames_per_coefficient)[1].sum(-2, True).clamp(min=channels)
     return gain, coefficients, sounding.sum(-1, keepdim=True).clamp(min=1)

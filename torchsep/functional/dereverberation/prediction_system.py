@@ -7,7 +7,7 @@ from torch import Tensor
 from torch.nn.functional import pad
 
 from torchsep.functional.dereverberation.prediction import past_frames
-from torchsep.functional.support.linalg import factorise, trace, weighted_gram, whiten
+from torchsep.functional.support.linalg import factorise, nonzero, trace, weighted_gram, whiten
 
 
 class PredictionSystem(NamedTuple):
@@ -19,7 +19,7 @@ class PredictionSystem(NamedTuple):
 
     def correlate(self, signals: Tensor) -> Tensor:
         """X^H signals, as (band, coefficient, row)."""
-        return (signals.conj().resolve_conj() @ self.past.mT).mT
+        return signals.conj().bmm(self.past.mT).mT
 
     def solve(self, correlations: Tensor) -> Tensor:
         """The filters (X^H X)^-1 correlations."""
@@ -29,13 +29,13 @@ class PredictionSystem(NamedTuple):
 
     def predict(self, filters: Tensor) -> Tensor:
         """X filters."""
-        return filters @ self.past
+        return filters.bmm(self.past)
 
 
 def weighted_system(past: Tensor, weights: Tensor, used: Tensor, loading: float) -> PredictionSystem:
     """With `weights` (band, 1, frame) on the frames. `loading` is a share of the mean diagonal."""
     gram = weighted_gram(past, weights).squeeze(1) * (used * used.mT)
-    mean = trace(gram) / used.sum(1, keepdim=True).clamp(min=1)
+    mean = trace(gram) / nonzero(used.sum(1, keepdim=True))
     return PredictionSystem(past, factorise(gram, loading * mean.clamp(min=1)), used)
 
 
@@ -45,7 +45,7 @@ def toeplitz_system(
     """The paper's I + X^H X for `bands` at unit RMS, and X^H bands, which comes with it."""
     size = taps * bands.shape[1]
     lags = past_frames(bands, taps + delay, 0)
-    correlations = lags @ bands.mH.resolve_conj()
+    correlations = lags.bmm(bands.mH)
     gram = _gram(correlations, bands, sounding, taps, delay) * (used * used.mT)
     factor = factorise(gram, (2e-6 * trace(gram)).clamp(min=1))  # I, unless rounding would drown it
     return PredictionSystem(lags.narrow(1, 0, size), factor, used), correlations.narrow(1, 0, size)
@@ -63,4 +63,4 @@ def _gram(correlations: Tensor, bands: Tensor, sounding: Tensor, taps: int, dela
     last = end + torch.arange(-reach, 0, device=bands.device)
     tail = bands.gather(-1, last.clamp(min=0).expand(count, channels, reach)) * (last >= 0)
     beyond = past_frames(pad(tail, (0, reach)), taps, delay).narrow(-1, reach, reach)
-    return torch.baddbmm(toeplitz, beyond, beyond.mH.resolve_conj(), alpha=-1)
+    return torch.baddbmm(toeplitz, beyond, beyond.mH, alpha=-1)

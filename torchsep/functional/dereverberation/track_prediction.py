@@ -10,14 +10,14 @@ import torch
 from torch import Tensor
 
 from torchsep.functional.dereverberation.crosstalk import cancel_crosstalk
-from torchsep.functional.dereverberation.prediction import affordable_taps, past_frames, tap_mask, usable_taps
+from torchsep.functional.dereverberation.prediction import affordable_taps, past_frames, usable_taps
 from torchsep.functional.dereverberation.prediction_system import PredictionSystem, weighted_system
 from torchsep.functional.dereverberation.weighted_prediction import LOADING, presence
 from torchsep.functional.support.band_blocks import map_bands, swap_bands
 from torchsep.functional.support.levels import band_level, point_power, sounding_frames
-from torchsep.functional.support.linalg import nonzero, power, real_parts
+from torchsep.functional.support.linalg import divided, nonzero, power, real_parts
 from torchsep.functional.support.precision import full_precision
-from torchsep.functional.support.smoothing import moving_average
+from torchsep.functional.support.smoothing import moving_sum
 
 POWER_FLOOR = 1e-2
 NEIGHBOURS = 0.5  # the say that the bands on either side have in a point's power
@@ -72,10 +72,10 @@ def track_prediction(
     for start, count, length, effort in ((0, split, taps, low), (split, bands - split, (taps + 2) // 3, HIGH_BANDS)):
         own, heard, loudness, wanted, level = (swap_bands(x.narrow(-2, start, count)) for x in wholes)
         if count:
-            length, own_taps = usable_taps(sounding, channels, length, frames_per_coefficient)
+            used, scale = usable_taps(sounding, channels, length, frames_per_coefficient)[1], level.sqrt()
             shares = wanted / nonzero(power(own))
-            run = _Bands(heard * loudness.rsqrt(), own * level.rsqrt(), level, shares, swap_bands(present))
-            own = _refine(run, tap_mask(own_taps, length, channels), delay, effort) * (level.sqrt() * sounding)
+            run = _Bands(divided(heard, loudness.sqrt()), divided(own, scale), level, shares, swap_bands(present))
+            own = _refine(run, used, delay, effort) * (scale * sounding)
         parts.append(own)
     return swap_bands(torch.cat(parts, -3))
 
@@ -85,7 +85,7 @@ def _refine(run: _Bands, used: Tensor, delay: int, effort: Effort) -> Tensor:
 
     def factor(microphones: Tensor, weights: Tensor, used: Tensor) -> list[Tensor]:
         step = effort.frame_step
-        past, weights = past_frames(microphones, size // channels, delay, step), weights[..., ::step] * step
+        past, weights = past_frames(microphones, size // channels, delay)[..., ::step], weights[..., ::step] * step
         return [weighted_system(past, weights, used, LOADING).factor]
 
     def descend(microphones: Tensor, factor: Tensor, used: Tensor, tracks: Tensor, weights: Tensor) -> list[Tensor]:
@@ -110,19 +110,20 @@ def _refine(run: _Bands, used: Tensor, delay: int, effort: Effort) -> Tensor:
 def _weights(run: _Bands, tracks: Tensor) -> Tensor:
     """The inverse of each talker's power. One point's own power is a noisy guess, which its neighbours steady."""
     own = power(tracks) * run.shares
-    around = moving_average(own * run.levels, 3, -3) / moving_average(run.levels, 3, -3)
+    around = moving_sum(own * run.levels, 3, -3) / moving_sum(run.levels, 3, -3)
     return run.present / (torch.lerp(own, around, NEIGHBOURS) + POWER_FLOOR)
 
 
 def _descend(system: PredictionSystem, tracks: Tensor, weights: Tensor, steps: int) -> Tensor:
     """Conjugate gradients on each row's weighted energy. The filters themselves are never needed."""
     weights = torch.stack([weights, weights], -1).flatten(-2)
-    parts, direction, before = real_parts(tracks), torch.zeros_like(system.used.mT), weights.new_ones(())
+    parts, direction, before = real_parts(tracks), None, 1.0
     for _ in range(steps):
         pull = system.correlate(_whole(parts * weights))
         step = system.solve(pull)
         size = (pull.mT * step).real.sum(-1, keepdim=True)
-        direction, before = step + size / (before + CONVERGED) * direction, size
+        direction = step if direction is None else step.addcmul(direction, size / before)
+        before = size + CONVERGED
         change = real_parts(system.predict(direction))
         # An exact line search, so that rounding in a singular system cannot make things worse.
         slope = (pull.mT * direction).real.sum(-1, keepdim=True)

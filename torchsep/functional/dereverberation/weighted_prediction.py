@@ -3,10 +3,10 @@
 import torch
 from torch import Tensor
 
-from torchsep.functional.dereverberation.prediction import affordable_taps, past_frames, tap_mask, usable_taps
+from torchsep.functional.dereverberation.prediction import affordable_taps, past_frames, usable_taps
 from torchsep.functional.support.band_blocks import map_bands, swap_bands
 from torchsep.functional.support.levels import band_level, inverse_power_weights, point_power, sounding_frames
-from torchsep.functional.support.linalg import factorise, solve, trace
+from torchsep.functional.support.linalg import divided, factorise, solve, trace
 from torchsep.functional.support.precision import full_precision
 from torchsep.functional.support.smoothing import moving_average
 
@@ -42,13 +42,12 @@ def weighted_prediction(
     taps = affordable_taps(taps, coefficients, channels)
     powers = point_power(spectrum)
     sounding = sounding_frames(powers)
-    length, own_taps = usable_taps(sounding, channels, taps, frames_per_coefficient)
+    length, used = usable_taps(sounding, channels, taps, frames_per_coefficient)
     size = length * channels
 
-    def predict(bands: Tensor, weights: Tensor, level: Tensor, sounding: Tensor, own_taps: Tensor) -> list[Tensor]:
-        bands = bands * (1 / level)
+    def predict(bands: Tensor, weights: Tensor, level: Tensor, sounding: Tensor, used: Tensor) -> list[Tensor]:
+        bands = divided(bands, level)
         past = past_frames(bands, length, delay)
-        used = tap_mask(own_taps, length, channels)
         conjugate = torch.cat([past, bands], 1).conj().resolve_conj()
         filters = []
         for weight in weights.split(1, dim=1):
@@ -61,7 +60,7 @@ def weighted_prediction(
         return [(bands.unsqueeze(1) - late) * (level * sounding).unsqueeze(1)]
 
     weights = inverse_power_weights(source_power, POWER_FLOOR) * presence(source_power, sounding)
-    inputs = [swap_bands(x) for x in (spectrum, weights, band_level(powers, sounding).sqrt(), sounding, own_taps)]
+    inputs = [*(swap_bands(x) for x in (spectrum, weights, band_level(powers, sounding).sqrt(), sounding)), used]
     return map_bands(predict, inputs, values_per_band=2 * size * (frames + size))[0].movedim(-4, -2)
 
 

@@ -4,13 +4,13 @@ Delays are the same in every band, so they tell whether a hiss up high and a vow
 """
 
 import math
-from collections.abc import Callable
 
 import torch
 from torch import Tensor
 
 from torchsep.functional.localization.steering import SPEED_OF_SOUND
-from torchsep.functional.support.linalg import nonzero, real_parts, unit_columns
+from torchsep.functional.support.linalg import nonzero, real_parts, unit_rows
+from torchsep.functional.support.tables import table
 
 LONGEST_DELAY_S, DELAY_STEP_S = 0.008, 2e-5
 MOST_PAIRS = 64
@@ -25,44 +25,50 @@ def delay_table(frequencies_hz: Tensor) -> Tensor:
     return torch.stack([turn.cos(), turn.sin()], 1).flatten(0, 1)
 
 
-def delay_correlations(responses: Tensor, weights: Tensor, table: Tensor) -> Tensor:
+def delay_correlations(responses: Tensor, weights: Tensor, turns: Tensor) -> Tensor:
     """How well each delay explains each pair of microphones, one at best: (..., pair, delay).
 
     Args:
         responses: a source's sound at each microphone, (..., band, channel), at any scale. Dead ones have zeros.
         weights: how far each band is to be trusted, (..., band).
-        table: from `delay_table`.
+        turns: from `delay_table`.
     """
-    pairs = _pairwise(lambda first, second: first * second.conj(), responses.sgn().mT.contiguous())
-    return real_parts(pairs * (weights / nonzero(weights.sum(-1, keepdim=True))).unsqueeze(-2)) @ table
+    first, second = _pairs(responses.sgn().mT)
+    shares = weights / nonzero(weights.sum(-1, keepdim=True))
+    return real_parts(first * second.conj() * shares.unsqueeze(-2)) @ turns
 
 
-def direct_paths(responses: Tensor, weights: Tensor, table: Tensor) -> Tensor:
+def direct_paths(responses: Tensor, weights: Tensor, turns: Tensor) -> Tensor:
     """Steering vectors with one delay and one gain for each microphone; shapes are as in `delay_correlations`.
 
     Both lie on a grid, so no gradient is lost in leaving them out of it.
     """
-    gains = (unit_columns(responses.mT).abs() * weights.unsqueeze(-2)).sum(-1, keepdim=True)
-    largest, nearest = gains.max(-2, keepdim=True)
-    phases = responses.sgn().mT
-    pairs = phases * (torch.take_along_dim(phases, nearest, -2).conj() * weights.unsqueeze(-2))
-    delays = (real_parts(pairs.contiguous()) @ table).argmax(-1)
-    turns = table.mT.index_select(0, delays.flatten()).unflatten(0, delays.shape)
-    return torch.view_as_complex((turns * (GAIN_STEPS * gains / nonzero(largest)).round()).unflatten(-1, (-1, 2))).mT
+    gains = (unit_rows(responses).abs() * weights.unsqueeze(-1)).sum(-2, keepdim=True)
+    largest, nearest = gains.max(-1, keepdim=True)
+    phases = responses.sgn()
+    reference = phases.gather(-1, nearest.expand(*phases.shape[:-1], 1)).conj() * weights.unsqueeze(-1)
+    delays = (real_parts((phases * reference).mT.contiguous()) @ turns).argmax(-1)
+    chosen = turns.mT.index_select(0, delays.flatten()).unflatten(0, delays.shape)
+    rounded = (GAIN_STEPS * gains / nonzero(largest)).round()
+    return torch.view_as_complex((chosen * rounded.mT).unflatten(-1, (-1, 2))).mT
 
 
-def _pairwise(combine: Callable[[Tensor, Tensor], Tensor], rows: Tensor) -> Tensor:
-    """(..., channel, columns) to (..., pair, columns). Each channel is paired with the next few."""
-    channels = rows.shape[-2]
-    shifts = max(1, min(channels // 2, MOST_PAIRS // channels))
-    following = torch.cat([rows, rows], -2).unfold(-2, channels, 1).narrow(-3, 1, shifts).mT
-    pairs = combine(rows.unsqueeze(-3), following).flatten(-3, -2)
-    return pairs.narrow(-2, 0, min(shifts * channels, channels * (channels - 1) // 2))
+def _pairs(rows: Tensor) -> tuple[Tensor, ...]:
+    """(..., channel, columns) to both sides of (..., pair, columns)."""
+    return rows.index_select(-2, _paired_channels(rows.shape[-2], like=rows)).chunk(2, -2)
+
+
+@table
+def _paired_channels(channels: int, _: torch.dtype, device: torch.device) -> Tensor:
+    """Each channel is paired with the next few."""
+    count = min(max(1, MOST_PAIRS // channels) * channels, channels * (channels - 1) // 2)
+    pairs = torch.arange(count, device=device)
+    return torch.cat([pairs, pairs + 1 + pairs // channels]) % channels
 
 
 def place_fits(correlations: Tensor, positions: Tensor, places: Tensor) -> Tensor:
     """`correlations` (..., pair, delay) summed at the delays from each of `places` (..., place, 3): (..., place)."""
-    nearer_m = _pairwise(torch.sub, (positions.unsqueeze(-2) - places.unsqueeze(-3)).norm(dim=-1))
+    nearer_m = torch.sub(*_pairs((positions.unsqueeze(-2) - places.unsqueeze(-3)).norm(dim=-1)))
     middle = correlations.shape[-1] // 2
     steps = (nearer_m / (-SPEED_OF_SOUND * DELAY_STEP_S)).round().clamp(-middle, middle).long() + middle
     return correlations.gather(-1, steps.expand(*correlations.shape[:-1], -1)).sum(-2)

@@ -57,7 +57,7 @@ def direction_votes(
         fit, level = cells @ plane_waves, (field @ plane_waves).amax(-1, keepdim=True)
         best.append(fit.amax(-1, keepdim=True))
         # The few samples of a cell scatter above the diffuse field's own fit.
-        chance.append((level + (1 - level) * level.clamp(max=0.5) / 2).clamp(max=0.999))
+        chance.append(level.addcmul(1 - level, level.clamp(max=0.5), value=0.5).clamp(max=0.999))
         votes += _vote(fit, best[-1], chance[-1], 1).sum(-3)
     return votes / len(centres_hz), Cells(
         covariances, centres_hz, torch.cat(best, -3), torch.cat(chance, -3), microphones
@@ -93,9 +93,9 @@ def geometry_fit(cells: Cells, positions: Tensor, directions: Tensor, favourites
 
 def _vote(fit: Tensor, best: Tensor, chance: Tensor, exponent: int) -> Tensor:
     """A cell votes by its lead over chance, for the directions that fit it nearly best. Overwrites `fit`."""
-    lead = ((best - chance) / (1 - chance)).clamp(min=0)
-    sharpness = SHARPNESS / (1 - chance) / best.clamp(min=0.05)
-    return fit.sub_(best).mul_(sharpness).clamp_(-20, 0).exp_().mul_(lead**exponent)
+    room = 1 - chance
+    lead, width = ((best - chance) / room).clamp(min=0), room / SHARPNESS * best.clamp(min=0.05)
+    return fit.sub_(best).div_(width).clamp_(-20, 0).exp_().mul_(lead**exponent)
 
 
 def _pool(spectrum: Tensor, frequencies_hz: Tensor, band_step: int) -> tuple[Tensor, Tensor, Tensor]:
@@ -104,13 +104,13 @@ def _pool(spectrum: Tensor, frequencies_hz: Tensor, band_step: int) -> tuple[Ten
     chosen = slice(0, groups * CELL_BANDS, band_step)
     spectrum = spectrum[..., chosen, :]
     energy = band_energy(spectrum)
-    live = (energy.sum(-1) > 0).to(energy.dtype)
+    live = energy.sum(-1).sign()
     sounding = sounding_frames(point_power(some_bands(spectrum))).sum(-1, keepdim=True).clamp(min=1)
     # Bands that hold only rounding noise or a resampler's images stay below this and do not vote.
     floor = 1e-7 * nonzero(energy.mean((-2, -1))[..., None, None, None] / sounding)
 
     def outer_products(bands: Tensor, floor: Tensor) -> list[Tensor]:
-        phases = pad(bands * (power(bands) + floor).rsqrt(), (0, -frames % CELL_FRAMES))
+        phases = pad(bands * (power(bands) + floor).rsqrt_(), (0, -frames % CELL_FRAMES))
         cells = phases.view(len(bands), members, channels, -1, CELL_FRAMES).permute(0, 3, 2, 1, 4).flatten(3)
         return [packed_gram(cells)]
 

@@ -11,7 +11,7 @@ from torch import Tensor
 from torch.nn.functional import pad
 
 from torchsep.functional.clustering.whitening import WhitenedPoints
-from torchsep.functional.localization.delays import delay_correlations, delay_table, place_fits
+from torchsep.functional.localization.delays import delay_correlations, place_fits
 from torchsep.functional.localization.steering import diffuse_coherence, steering_vectors
 from torchsep.functional.support.band_blocks import swap_bands
 from torchsep.functional.support.linalg import (
@@ -21,7 +21,7 @@ from torchsep.functional.support.linalg import (
     power,
     principal_vector,
     summed_power,
-    unit_columns,
+    unit_rows,
     unit_trace,
     unpack,
 )
@@ -29,7 +29,7 @@ from torchsep.functional.support.precision import full_precision
 
 PAST_FRAMES = 3  # a sound begins where it rises above so many frames before it
 SHARPNESS = 4
-LOADING = 0.05
+LOADING = 0.1
 ECHO_PULL = 0.09  # see `lowered`
 DISTANCES_M = (50.0, 1.0, 0.35, 0.18)
 
@@ -37,8 +37,8 @@ DISTANCES_M = (50.0, 1.0, 0.35, 0.18)
 class Arrivals(NamedTuple):
     """How each source's direct sound reaches the microphones."""
 
-    responses: Tensor  # (..., band, channel, source), at unit norm and with the microphones' gains evened out
-    weights: Tensor  # (..., band, 1, source): how far each band is to be trusted
+    responses: Tensor  # (..., band, source, channel), at unit norm and with the microphones' gains evened out
+    weights: Tensor  # (..., band, source, 1): how far each band is to be trusted
     live: Tensor  # (..., 1, channel, 1): zero for a dead microphone
     background: Tensor  # (..., band, channel, channel): its spatial covariance, with a diagonal near one
 
@@ -48,39 +48,39 @@ def first_arrivals(points: WhitenedPoints, masks: Tensor, gains: Tensor) -> Arri
     """From `masks` (..., source, band, frame) and the microphones' `gains` (..., channel)."""
     past = pad(points.power, (PAST_FRAMES, -1)).unfold(-1, PAST_FRAMES, 1).amax(-1)
     weights = swap_bands(masks).square() * (1 - past / nonzero(points.power)).clamp(min=0) ** SHARPNESS
-    covariances = unpack(weights @ points.outer.mT, points.white.shape[-2])
-    vectors, onsets = principal_vector(covariances), weights.sum(-1)
+    covariances = unpack(weights @ points.outer.mT, points.live.shape[-2])
+    vectors, onsets = principal_vector(covariances), weights.sum(-1, keepdim=True)
     factor = points.factor * (points.live / nonzero(gains)[..., None, :, None])
-    responses = unit_columns(factor @ vectors.squeeze(-1).mT)
+    responses = unit_rows(vectors @ factor.mT)
     background = unit_trace(factor @ factor.mH) * factor.shape[-1]
-    return Arrivals(responses, (onsets / (onsets + 1)).unsqueeze(-2), points.live, background)
+    return Arrivals(responses, onsets / (onsets + 1), points.live, background)
 
 
 class PlaneWaveFit:
-    """Scores directions against arrivals, through a superdirective beam, which reverberation and noise pull less."""
+    """How much of each arrival comes from a direction, 0 to 1.
+
+    It listens through a superdirective beam, which reverberation and noise pull less.
+    """
 
     def __init__(self, arrivals: Arrivals, positions: Tensor, frequencies_hz: Tensor) -> None:
         self.positions, self.frequencies_hz, live = positions, frequencies_hz, arrivals.live
-        diffuse = diffuse_coherence(positions, frequencies_hz) * (live * live.mT)
-        factor = factorise((diffuse + arrivals.background) / 2, LOADING)
+        diffuse = diffuse_coherence(positions, frequencies_hz)
+        factor = factorise(arrivals.background.addcmul(diffuse, live * live.mT), LOADING)
         self.whitening = invert(factor) * live.mT
-        self.beams = unit_columns(self.whitening @ arrivals.responses).mH.resolve_conj()
-        self.weights = (arrivals.weights * (frequencies_hz / 1000).view(-1, 1, 1)).mT
+        self.beams = unit_rows(arrivals.responses @ self.whitening.mT).conj()
+        weights = arrivals.weights * frequencies_hz.view(-1, 1, 1)
+        self.weights = weights / nonzero(weights.sum(-3, keepdim=True))
 
     def everywhere(self, grid: Tensor) -> Tensor:
         """The same directions (direction, 3) for all sources: (..., source, direction)."""
         waves = self._waves(grid)
-        return (power(self.beams @ waves) * self.weights / nonzero(summed_power(waves))).sum(-3)
+        return power(self.beams @ waves).mul_(self.weights).div_(nonzero(summed_power(waves))).sum(-3)
 
     def around(self, candidates: Tensor) -> Tensor:
         """Each source's own directions (..., source, candidate, 3): (..., source, candidate)."""
         waves, shape = self._waves(candidates.flatten(-3, -2)), candidates.shape[-3:-1]
         passed = (self.beams @ waves).unflatten(-1, shape).diagonal(dim1=-3, dim2=-2).mT
         return (power(passed) * self.weights / nonzero(summed_power(waves)).squeeze(-2).unflatten(-1, shape)).sum(-3)
-
-    def share(self, directions: Tensor) -> Tensor:
-        """How much of each source comes from its direction (..., source, 3), 0 to 1."""
-        return (self.around(directions.unsqueeze(-2)) / nonzero(self.weights.sum(-3))).squeeze(-1)
 
     def _waves(self, directions: Tensor) -> Tensor:
         return self.whitening @ steering_vectors(self.positions, directions, self.frequencies_hz)
@@ -89,7 +89,7 @@ class PlaneWaveFit:
 def lowered(directions: Tensor, shares: Tensor, axes: Tensor) -> Tensor:
     """For a flat array with the `axes` of its `SearchGrid`, undo the lift of the echoes that the onsets still hold.
 
-    They shorten a direction's part within the plane, by as much as they take of `PlaneWaveFit.share`.
+    They shorten a direction's part within the plane, by as much as they take of the `shares` that `PlaneWaveFit` gives.
     """
     within = directions @ axes.narrow(0, 0, 2).mT * (1 + ECHO_PULL * (1 - shares)).unsqueeze(-1)
     within = within * (directions.norm(dim=-1, keepdim=True) / nonzero(within.norm(dim=-1, keepdim=True))).clamp(max=1)
@@ -97,19 +97,15 @@ def lowered(directions: Tensor, shares: Tensor, axes: Tensor) -> Tensor:
 
 
 def geometry_agreement(
-    arrivals: Arrivals, positions: Tensor, frequencies_hz: Tensor, directions: Tensor, grid: Tensor
+    arrivals: Arrivals, positions: Tensor, turns: Tensor, directions: Tensor, grid: Tensor
 ) -> Tensor:
     """How well the delays from the best place explain each source, as a share of how well any delays do.
 
     Echoes, noise and unequal microphones lower both alike, so only a wrong geometry brings it far below one. The places
-    lie near and far, toward the sources' `directions` and along the `grid`.
+    lie near and far, toward the sources' `directions` and along the `grid`. `turns` is from `delay_table`.
     """
-    responses, weights = arrivals.responses.movedim(-1, -3), arrivals.weights.squeeze(-2).mT
-    correlations = delay_correlations(responses, weights, delay_table(frequencies_hz))
-    best = [
-        place_fits(
-            correlations, positions.unsqueeze(-3), torch.cat([toward * distance for distance in DISTANCES_M], -2)
-        ).amax(-1)
-        for toward in (directions.unsqueeze(-2), grid)
-    ]
-    return torch.maximum(*best) / nonzero(correlations.amax(-1).sum(-1))
+    correlations = delay_correlations(swap_bands(arrivals.responses), arrivals.weights.squeeze(-1).mT, turns)
+    toward = torch.cat([directions, grid.expand(*directions.shape[:-2], -1, -1)], -2)
+    places = torch.cat([toward * distance for distance in DISTANCES_M], -2)
+    fits = place_fits(correlations, positions.unsqueeze(-3), places.unsqueeze(-3))
+    return fits.amax(-1) / nonzero(correlations.amax(-1).sum(-1))

@@ -5,8 +5,9 @@ from collections.abc import Callable
 
 import torch
 from torch import Tensor
-from torch.nn.functional import normalize, pad
+from torch.nn.functional import pad
 
+from torchsep.functional.support.linalg import nonzero, row_norms
 from torchsep.functional.support.tables import table
 
 CLOSEST_TALKERS_DEG = 14.0
@@ -21,7 +22,8 @@ def nearness(grid: Tensor, rank: int) -> Callable[[Tensor], tuple[Tensor, ...]]:
     Floor and ceiling echoes arrive from a talker's own azimuth. A line (`rank` 1) has one angle only.
     """
     limit = math.cos(math.radians(CLOSEST_TALKERS_DEG))
-    headings = grid if rank == 1 else pad(normalize(grid.narrow(-1, 0, 2), dim=-1, eps=1e-3), (0, 1))
+    flat = grid.narrow(-1, 0, 2)
+    headings = grid if rank == 1 else pad(flat / row_norms(flat).clamp(min=1e-3), (0, 1))
     both = torch.stack([grid, headings])
 
     def near(point: Tensor) -> tuple[Tensor, ...]:
@@ -61,7 +63,7 @@ def pick_talkers(
         if source < count - 1:
             (beside, stacked), rival = near(points[-1]), lasting.gather(-1, column)
             lead = torch.addcmul(votes - rival, rival, stacked, value=1 - ECHO_FACTOR).relu_().minimum(lead)
-            tie_break = tie_break.masked_fill(stacked & (tie_break > 0), 0).masked_fill_(beside, -1e9)
+            tie_break = tie_break.addcmul(tie_break.relu(), stacked, value=-1).add_(beside, alpha=-1e9)
     chosen = torch.cat(points, -1)
     return grid_points(grid, chosen), torch.cat(leads, -1).topk(EVIDENCE_SLOTS, -2)[0].mean(-2) * trust.take(chosen)
 
@@ -91,24 +93,24 @@ def refine(
     rounds: int,
     stretch: float = 0.0,
     reach: int = 1,
-) -> Tensor:
+) -> tuple[Tensor, Tensor]:
     """Climb from `directions` (..., source, 3) by a pattern search of `reach` steps each way, which shrinks each round.
 
     `score` maps (..., source, candidate, 3) to (..., source, candidate). `axes` and `rank` are a
     `SearchGrid`'s. A direction's length may differ from one by `stretch`, which absorbs an error in the
-    array's size or the speed of sound.
+    array's size or the speed of sound. Returns the directions and their scores.
     """
     moves, seen = _moves(rank, reach, like=directions), (directions @ axes.narrow(0, 0, rank).mT).unsqueeze(-2)
+    axes = pad(axes, (0, 0, 0, rank - 2))  # those that the array sees, and the side that it reports
     for done in range(rounds):
         seen = seen.add(moves, alpha=step / (2 * reach) ** done)
-        length = seen.norm(dim=-1, keepdim=True)
-        seen = seen * length.clamp(1 - stretch if rank == 3 else 0, 1 + stretch) / length.clamp(min=1e-9)
-        # What the array cannot see of a direction goes to the side that it reports.
-        unseen = (1 - seen.square().sum(-1, keepdim=True)).clamp(min=0).sqrt()
-        candidates = pad(torch.cat([seen, unseen], -1), (0, 2 - rank)) @ axes
-        best = score(candidates).argmax(-1)[..., None, None]
-        seen, directions = (x.gather(-2, best.expand(*best.shape[:-1], x.shape[-1])) for x in (seen, candidates))
-    return directions.squeeze(-2)
+        length = row_norms(seen)
+        allowed = length.clamp(1 - stretch if rank == 3 else 0, 1 + stretch)
+        candidates = torch.cat([seen * (allowed / nonzero(length)), (1 - allowed.square()).relu_().sqrt_()], -1)
+        scores, best = score(candidates @ axes).max(-1)
+        chosen = candidates.gather(-2, best[..., None, None].expand(*best.shape, 1, rank + 1))
+        seen = chosen.narrow(-1, 0, rank)
+    return chosen.squeeze(-2) @ axes, scores
 
 
 @table

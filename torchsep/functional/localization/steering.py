@@ -27,4 +27,4 @@ def steering_vectors(positions: Tensor, directions: Tensor, frequencies_hz: Tens
 def diffuse_coherence(positions: Tensor, frequencies_hz: Tensor) -> Tensor:
     """Coherence between microphones in a field that comes equally from everywhere: (..., freq, channel, channel)."""
     distances = (positions.unsqueeze(-3) - positions.unsqueeze(-2)).norm(dim=-1).unsqueeze(-3)
-    return torch.sinc(2 * frequencies_hz.view(-1, 1, 1) * distances / SPEED_OF_SOUND)
+    return torch.sinc(2 / SPEED_OF_SOUND * frequencies_hz.view(-1, 1, 1) * distances)

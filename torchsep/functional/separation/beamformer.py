@@ -6,9 +6,20 @@ import torch
 from torch import Tensor
 
 from torchsep.functional.separation.geometric_separation import demix
+from torchsep.functional.support.band_blocks import swap_bands
 from torchsep.functional.support.covariance import Carry, no_carry, weighted_covariances
 from torchsep.functional.support.levels import inverse_power_weights, point_power, some_bands, sounding_frames
-from torchsep.functional.support.linalg import factorise, nonzero, power, solve, summed_power, trace, unit_trace
+from torchsep.functional.support.linalg import (
+    divided,
+    factorise,
+    nonzero,
+    power,
+    real_dots,
+    solve,
+    summed_power,
+    trace,
+    unit_trace,
+)
 from torchsep.functional.support.precision import full_precision
 
 LOADING = 1e-6  # of the trace; small arrays need deep nulls at low frequencies
@@ -49,7 +60,7 @@ def beamform(
     shared = spectrum.ndim == masks.ndim
     each = spectrum.unsqueeze(-4) if shared else spectrum
     sounding = sounding_frames(point_power(some_bands(each.narrow(-4, 0, 1)))).squeeze(-4)
-    others = ((1 - masks).square() + LEAST_NOISE_SHARE) * sounding
+    others = (1 - masks).square().add_(LEAST_NOISE_SHARE) * sounding
     if activity is not None:
         others = others * activity.unsqueeze(-2)
     stressed = others if source_power is None else others * (inverse_power_weights(source_power, 1e-2) + 1e-12).sqrt()
@@ -61,14 +72,18 @@ def beamform(
     target, noise, frames = carry(BeamformerSums(sums[0], sums[1], own_frames))
 
     ratio = solve(factorise(unit_trace(noise), LOADING), unit_trace(target))
-    reference = (steering / nonzero(summed_power(steering))).movedim(-1, -3).unsqueeze(-1)
-    filters = ratio @ reference / nonzero(trace(ratio))
+    reference = divided(steering.movedim(-1, -3), nonzero(summed_power(steering)).movedim(-1, -3))
+    filters = divided(_times(ratio, reference), nonzero(trace(ratio)).squeeze(-1))
     # That normalisation turns bands down as far as they are noisy or reverberant. Restore the overall level.
-    wanted, passed = ((filters.mH @ target @ other).real.sum(-3, keepdim=True) for other in (reference, filters))
+    seen = _times(target, filters)
+    wanted, passed = (real_dots(seen, other).sum(-2, keepdim=True) for other in (reference, filters))
     filters = filters * (wanted / nonzero(passed))
-    outputs = (
-        demix(spectrum, filters.mH.squeeze(-2).transpose(-3, -2)) if shared else demix(spectrum, filters.mH).squeeze(-3)
-    )
+    demixing = filters.conj()
+    outputs = demix(spectrum, swap_bands(demixing)) if shared else demix(spectrum, demixing.unsqueeze(-2)).squeeze(-3)
     if source_power is not None:
         return outputs, (power(outputs) * others).sum(-1, keepdim=True) / nonzero(own_frames)
-    return outputs, ((filters.mH @ noise @ filters).real.squeeze(-1) / nonzero(frames)).clamp(min=0)
+    return outputs, (real_dots(_times(noise, filters), filters) / nonzero(frames)).clamp(min=0)
+
+
+def _times(matrices: Tensor, vectors: Tensor) -> Tensor:
+    return (matrices * vectors.unsqueeze(-2)).sum(-1)

@@ -3,17 +3,18 @@
 import torch
 from torch import Tensor
 
-from torchsep.functional.support.band_blocks import swap_bands
-from torchsep.functional.support.linalg import identity, nonzero, off_diagonal, summed_power, unit_trace
+from torchsep.functional.support.band_blocks import leading_shape, swap_bands
+from torchsep.functional.support.linalg import divided, identity, nonzero, off_diagonal, summed_power, unit_trace
 from torchsep.functional.support.precision import full_precision
 
 
 def separation_gradient(demixing: Tensor, covariance: Tensor, steering: Tensor) -> tuple[Tensor, Tensor]:
-    """The gradient of the paper's cost (gamma = 1), and a bound on the curvature of its decorrelation term."""
-    seen = demixing @ covariance
-    crosstalk, error = off_diagonal(seen @ demixing.mH), demixing @ steering - identity(steering.shape[-1], steering)
+    """For each band: the gradient of the paper's cost (gamma = 1), and a bound on its decorrelation's curvature."""
+    seen = demixing.bmm(covariance)
+    crosstalk = off_diagonal(seen.bmm(demixing.mH))
+    error = identity(steering.shape[-1], steering).baddbmm(demixing, steering, beta=-1)
     size = _norm(seen)
-    return crosstalk @ seen + error @ steering.mH, torch.addcmul(_norm(crosstalk), size, size, value=2)
+    return crosstalk.bmm(seen).baddbmm(error, steering.mH), torch.addcmul(_norm(crosstalk), size, size, value=2)
 
 
 @full_precision
@@ -31,15 +32,17 @@ def geometric_separation(
     Returns:
         (..., freq, source, channel), for `demix`.
     """
+    bands = leading_shape(covariance, steering)
+    covariance, steering = (x.expand(*bands, -1, -1).reshape(-1, *x.shape[-2:]) for x in (covariance, steering))
     covariance = unit_trace(covariance)
-    covariance = covariance * nonzero(_norm(covariance)).reciprocal()
-    demixing = ahead = (steering * nonzero(summed_power(steering)).reciprocal()).mH.resolve_conj()
-    constraint_curvature = nonzero(_norm(steering.mH @ steering))
+    covariance = divided(covariance, nonzero(_norm(covariance)))
+    demixing = ahead = divided(steering.mH, nonzero(summed_power(steering)).mT).contiguous()
+    constraint_curvature = nonzero(_norm(steering.mH.bmm(steering)))
     for _ in range(iterations):
         gradient, curvature = separation_gradient(ahead, covariance, steering)
-        before, demixing = demixing, torch.addcmul(ahead, gradient, (constraint_curvature + curvature) ** -1, value=-1)
+        before, demixing = demixing, ahead.addcdiv(gradient, constraint_curvature + curvature, value=-1)
         ahead = torch.lerp(demixing, before, -momentum) if momentum else demixing
-    return demixing
+    return demixing.view(*bands, *demixing.shape[-2:])
 
 
 @full_precision

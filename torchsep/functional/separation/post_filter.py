@@ -4,7 +4,7 @@ import torch
 from torch import Tensor
 
 from torchsep.functional.support.band_blocks import map_bands, swap_bands
-from torchsep.functional.support.linalg import nonzero, power
+from torchsep.functional.support.linalg import nonzero, power, real_parts
 from torchsep.functional.support.precision import full_precision
 
 
@@ -18,11 +18,11 @@ def residual_variance(spectrum: Tensor, demixing: Tensor, steering: Tensor) -> T
 
     def estimate(bands: Tensor, demixing: Tensor, steering: Tensor) -> list[Tensor]:
         gains = demixing.abs()
-        sources, aligned = (torch.cat([demixing, gains * steering.mH], 1) @ bands).chunk(2, 1)
+        sources, aligned = torch.cat([demixing, gains * steering.mH], 1).bmm(bands).chunk(2, 1)
         own = (gains * power(steering.mT)).sum(-1, keepdim=True)
-        cross = torch.addcmul(sources.real * aligned.real, sources.imag, aligned.imag)
-        spread = gains @ power(bands) - 2 * cross + own * power(sources)
-        microphones = (steering.mT != 0).sum(-1, keepdim=True)
+        rest = real_parts(sources) * torch.addcmul(real_parts(aligned), own, real_parts(sources), value=-0.5)
+        spread = (rest[..., ::2] + rest[..., 1::2]).baddbmm(gains, power(bands), beta=-2)
+        microphones = steering.count_nonzero(1).unsqueeze(-1)
         return [spread.clamp(min=0) / (microphones - 1).clamp(min=1)]
 
     size = (2 * spectrum.shape[-3] + 4 * demixing.shape[-2]) * spectrum.shape[-1]
@@ -35,5 +35,5 @@ def post_filter(sources: Tensor, variance: Tensor, *, threshold: float = 1.0) ->
     >>> post_filter(torch.tensor([3j, 0.5]), torch.tensor([1.0, 1.0])).abs().round()
     tensor([2., 0.])
     """
-    ratio = variance / nonzero(power(sources) + 1e-6 * variance)
+    ratio = variance / nonzero(power(sources).add(variance, alpha=1e-6))
     return sources * (1 - threshold * (ratio + 1e-12).sqrt()).clamp(min=0)

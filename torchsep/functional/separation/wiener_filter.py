@@ -3,9 +3,9 @@
 import torch
 from torch import Tensor
 
-from torchsep.functional.support.band_blocks import block_bytes, join
+from torchsep.functional.support.band_blocks import block_bytes, join, leading_shape
 from torchsep.functional.support.linalg import nonzero, power
-from torchsep.functional.support.smoothing import moving_average, smooth
+from torchsep.functional.support.smoothing import moving_sum
 
 SURROUNDING_BANDS = 33
 
@@ -17,7 +17,7 @@ def wiener_filter(sources: Tensor, noise_power: Tensor, masks: Tensor, *, floor:
     is below `floor`. Unlike masking itself, this leaves clean points alone.
     """
     # A source's bands depend on each other, so it is sources that are taken a few at a time.
-    inputs = torch.broadcast_tensors(sources[..., :1, :1], noise_power[..., :1, :1], masks[..., :1, :1])[0].shape[:-2]
+    inputs = leading_shape(sources, noise_power, masks)
     step = max(1, block_bytes(sources.device) // (4 * sources.select(-3, 0).numel() * sources.element_size()))
     parts = zip(*(x.expand(*inputs, -1, -1).split(step, -3) for x in (sources, noise_power, masks)), strict=True)
     return join(([_filter(floor, *part)] for part in parts), -3, inputs[-1])[0]
@@ -25,12 +25,14 @@ def wiener_filter(sources: Tensor, noise_power: Tensor, masks: Tensor, *, floor:
 
 def _filter(floor: float, sources: Tensor, noise_power: Tensor, masks: Tensor) -> Tensor:
     signal = power(sources)
-    signal = (signal + smooth(signal)) / 2
-    noise = noise_power * 2 * (1.1 - smooth(masks))
+    signal = signal.add(_with_neighbours(signal), alpha=1 / 9)  # its own power and the mean around it count alike
+    total = torch.addcmul(signal, noise_power, 9.9 - _with_neighbours(masks), value=4 / 9)
     # The gain of the surrounding bands has an equal say, so that lone peaks of noise do not ring through.
-    narrow, wide = _share(signal, noise), _share(*(moving_average(x, SURROUNDING_BANDS, -2) for x in (signal, noise)))
-    return sources * (floor + (1 - floor) * (narrow * wide + 1e-12).sqrt())
+    wide_signal, wide_total = (moving_sum(x, SURROUNDING_BANDS, -2) for x in (signal, total))
+    gain = (signal / nonzero(total) * (wide_signal / nonzero(wide_total))).add_(1e-12).sqrt()
+    return sources * (floor + (1 - floor) * gain)
 
 
-def _share(signal: Tensor, noise: Tensor) -> Tensor:
-    return signal / nonzero(signal + noise)
+def _with_neighbours(values: Tensor) -> Tensor:
+    """The sum of each point and the eight around it."""
+    return moving_sum(moving_sum(values, 3, -1), 3, -2)

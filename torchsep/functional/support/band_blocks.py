@@ -54,7 +54,7 @@ def map_bands(
 
 def map_sections(sections: Sequence[Section]) -> list[Tensor]:
     """Apply each section's function to blocks of (band, rows, columns), and join the results."""
-    shapes = [torch.broadcast_tensors(*(x[..., :1, :1] for x in section.bands))[0].shape[:-2] for section in sections]
+    shapes = [leading_shape(*section.bands) for section in sections]
     items, count = shapes[0][:-1], sum(shape[-1] for shape in shapes)
 
     def results() -> Iterator[Sequence[Tensor]]:
@@ -89,6 +89,11 @@ def join(results: Iterable[Sequence[Tensor]], dim: int, total: int) -> list[Tens
             whole.narrow(dim, start, part.shape[dim]).copy_(part)
         start += parts[0].shape[dim]
     return wholes
+
+
+def leading_shape(*matrices: Tensor) -> torch.Size:
+    """What all dimensions but the last two broadcast to. `torch.broadcast_shapes` would import SymPy, which is slow."""
+    return torch.broadcast_tensors(*(x[..., :1, :1] for x in matrices))[0].shape[:-2]
 
 
 def swap_bands(spectrum: Tensor) -> Tensor:

@@ -20,7 +20,7 @@ def no_carry(sums: Sums) -> Sums:
 def covariance(spectrum: Tensor) -> Tensor:
     """(..., channel, freq, frame) to (..., freq, channel, channel)."""
     size = 2 * spectrum.shape[-3] * spectrum.shape[-1]
-    return map_bands(lambda bands: [bands @ bands.mH.resolve_conj()], [swap_bands(spectrum)], values_per_band=size)[0]
+    return map_bands(lambda bands: [bands.bmm(bands.mH)], [swap_bands(spectrum)], values_per_band=size)[0]
 
 
 def weighted_covariances(spectrum: Tensor, weights: Tensor) -> Tensor:

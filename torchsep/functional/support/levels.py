@@ -1,10 +1,9 @@
 """Levels of a spectrum (..., channel, freq, frame), and which of its frames and channels are there."""
 
-import torch
 from torch import Tensor
 
 from torchsep.functional.support.band_blocks import map_bands, swap_bands
-from torchsep.functional.support.linalg import nonzero, summed_power
+from torchsep.functional.support.linalg import nonzero, row_norms, summed_power
 
 SILENCE = 1e-14  # of the loudest frame's power: below the rounding of float32
 QUIET_SHARE = 0.15
@@ -25,13 +24,13 @@ def some_bands(spectrum: Tensor) -> Tensor:
 def sounding_frames(power: Tensor) -> Tensor:
     """One for each frame of `power` that is not padding or digital silence: (..., 1, 1, frame)."""
     frames = power.detach().sum((-3, -2), keepdim=True)
-    return (frames > SILENCE * frames.amax(-1, keepdim=True)).to(power.dtype)
+    return frames.gt_(SILENCE * frames.amax(-1, keepdim=True))
 
 
 def band_level(power: Tensor, sounding: Tensor) -> Tensor:
     """Mean of `power` over sounding frames, never zero: (..., freq, 1)."""
     mean = power.sum(-1, keepdim=True) / sounding.sum(-1, keepdim=True).clamp(min=1)
-    return nonzero(mean + 1e-10 * mean.mean(-2, keepdim=True))
+    return nonzero(mean.add(mean.mean(-2, keepdim=True), alpha=1e-10))
 
 
 def quiet_level(power: Tensor, sounding: Tensor) -> Tensor:
@@ -44,13 +43,12 @@ def quiet_level(power: Tensor, sounding: Tensor) -> Tensor:
 
 def band_energy(spectrum: Tensor) -> Tensor:
     """Power summed over frames: (..., channel, freq)."""
-    parts = torch.view_as_real(spectrum.resolve_conj()).flatten(-2)
-    return torch.linalg.vector_norm(parts, dim=-1).square()
+    return row_norms(spectrum).squeeze(-1).square()
 
 
 def microphones(spectrum: Tensor) -> Tensor:
     """How many channels of each item are in use."""
-    return (band_energy(some_bands(spectrum.detach())).amax(-1) > 0).sum(-1)
+    return band_energy(some_bands(spectrum.detach())).amax(-1).count_nonzero(-1)
 
 
 def channel_gains(energy: Tensor) -> Tensor:
@@ -59,13 +57,12 @@ def channel_gains(energy: Tensor) -> Tensor:
     Every band that holds sound has about the same say, so hum on one channel does not pass for gain.
     """
     mean = energy.mean(-2, keepdim=True)
-    shares = (energy / nonzero(mean + 1e-3 * mean.mean(-1, keepdim=True))).sum(-1)
+    shares = (energy / nonzero(mean.add(mean.mean(-1, keepdim=True), alpha=1e-3))).sum(-1)
     live = shares > 0
-    typical = shares.sum(-1, keepdim=True) / live.sum(-1, keepdim=True).clamp(min=1)
-    return nonzero(shares / nonzero(typical)).sqrt() * live
+    return nonzero(shares * live.sum(-1, keepdim=True) / nonzero(shares.sum(-1, keepdim=True))).sqrt() * live
 
 
 def inverse_power_weights(power: Tensor, floor: float) -> Tensor:
     """Weights that stress the points where a talker is quiet; `floor` is relative to the band's level."""
     sounding = sounding_frames(power)
-    return sounding / (power / band_level(power, sounding) + floor)
+    return sounding / (power / band_level(power, sounding)).add_(floor)

@@ -6,6 +6,7 @@ from torch import Tensor
 from torchsep.functional.support.tables import table
 
 GIVE_UP = 1e6  # callers scale their matrices to unit trace or unit mean power
+SQUARINGS = 3
 MOST_EIGH_MATRICES = 8192  # cuSOLVER's batched solver is reported to fail near 32,000
 
 
@@ -36,6 +37,27 @@ def nonzero(level: Tensor) -> Tensor:
     return torch.threshold(level, torch.finfo(level.dtype).tiny ** 0.8, 1.0)
 
 
+def divided(values: Tensor, level: Tensor) -> Tensor:
+    """By a real `level` (..., 1). torch would make it complex first, and complex division is slow."""
+    if not values.is_complex():
+        return values / level
+    return torch.view_as_complex(torch.view_as_real(values.resolve_conj()) / level.unsqueeze(-1))
+
+
+def row_norms(rows: Tensor) -> Tensor:
+    """(..., columns) to (..., 1)."""
+    return (real_parts(rows) if rows.is_complex() else rows).norm(dim=-1, keepdim=True)
+
+
+def real_dots(first: Tensor, second: Tensor) -> Tensor:
+    """The real part of each inner product of complex rows: (..., columns) to (..., 1)."""
+    return (torch.view_as_real(first) * torch.view_as_real(second)).sum((-2, -1)).unsqueeze(-1)
+
+
+def unit_rows(vectors: Tensor) -> Tensor:
+    return divided(vectors, nonzero(row_norms(vectors)))
+
+
 def unit_columns(vectors: Tensor) -> Tensor:
     return vectors * nonzero(summed_power(vectors)).rsqrt()
 
@@ -63,7 +85,7 @@ def off_diagonal(matrix: Tensor) -> Tensor:
 
 
 def unit_trace(matrix: Tensor) -> Tensor:
-    return matrix * nonzero(trace(matrix)).reciprocal()
+    return divided(matrix, nonzero(trace(matrix)))
 
 
 def factorise(matrix: Tensor, loading: Tensor | float) -> Tensor:
@@ -72,8 +94,8 @@ def factorise(matrix: Tensor, loading: Tensor | float) -> Tensor:
     Should rounding defeat the loading, the factor is filled with a large number, so that a solve
     gives next to nothing instead of NaN.
     """
-    loaded = matrix.clone()
-    loaded.diagonal(dim1=-2, dim2=-1).add_(loading[..., 0] if isinstance(loading, Tensor) else loading)
+    eye = identity(matrix.shape[-1], matrix)
+    loaded = matrix.addcmul(loading, eye) if isinstance(loading, Tensor) else matrix.add(eye, alpha=loading)
     upper, failed = torch.linalg.cholesky_ex(loaded.mT, upper=True)  # LAPACK's quicker half
     fill = upper.mT.masked_fill if upper.requires_grad else upper.mT.masked_fill_
     return fill(failed.bool()[..., None, None], GIVE_UP)
@@ -102,10 +124,13 @@ def largest_first_eigenvectors(matrix: Tensor) -> Tensor:
 
 
 def principal_vector(matrix: Tensor) -> Tensor:
-    """The leading eigenvector (..., n, 1) of a covariance, by squaring, since `eigh` reads from the device."""
-    matrix = torch.linalg.matrix_power(unit_trace(matrix), 8)
-    strongest = diagonal(matrix).argmax(-1)[..., None, None]
-    return unit_columns(matrix.gather(-1, strongest.expand(*matrix.shape[:-1], 1)))
+    """The leading eigenvector (..., n) of a covariance, by squaring, since `eigh` reads from the device."""
+    size = matrix.shape[-1]
+    raised = unit_trace(matrix).reshape(-1, size, size)
+    for _ in range(SQUARINGS):
+        raised = raised.bmm(raised)
+    strongest = diagonal(raised).argmax(-1).view(-1, 1, 1)
+    return unit_rows(raised.gather(-1, strongest.expand(-1, size, 1)).view(matrix.shape[:-1]))
 
 
 def pack(matrix: Tensor) -> Tensor:
@@ -114,7 +139,10 @@ def pack(matrix: Tensor) -> Tensor:
 
 
 def unpack(packed: Tensor, size: int) -> Tensor:
-    square = packed.unflatten(-1, (size, size))
+    return _hermitian(packed.unflatten(-1, (size, size)))
+
+
+def _hermitian(square: Tensor) -> Tensor:
     return torch.complex(square, square.mT).mT.mul_(0.5 - 0.5j)
 
 
@@ -128,9 +156,10 @@ def weighted_gram(vectors: Tensor, weights: Tensor) -> Tensor:
 
     Real part plus imaginary part determine a Hermitian matrix, and take half the arithmetic of a complex product.
     """
-    vectors, weights = vectors.contiguous(), (weights * (1 - 1j)).contiguous()
+    vectors, weights = vectors.contiguous(), (weights * (1 + 1j)).contiguous()
     turned = real_parts(vectors.unsqueeze(1) * weights.unsqueeze(2))
-    return unpack((turned.flatten(1, 2) @ real_parts(vectors).mT).view(*weights.shape[:2], -1), vectors.shape[1])
+    sums = real_parts(vectors).bmm(turned.flatten(1, 2).mT)  # the short side first, which is quicker
+    return _hermitian(sums.unflatten(-1, (weights.shape[1], -1)).transpose(1, 2))
 
 
 def packed_gram(vectors: Tensor) -> Tensor:

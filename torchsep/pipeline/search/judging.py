@@ -94,7 +94,6 @@ def _groups(talker: Tensor, same_voice: Tensor) -> Tensor:
     It never joins one that joins another, since a mask that holds two talkers would then unite them.
     """
     slots = torch.arange(talker.shape[-1], device=talker.device)
-    odds = torch.where(talker.unsqueeze(-2) > talker.unsqueeze(-1), same_voice, -1.0)
-    is_head = odds.amax(-1) <= 0
-    best, head = torch.where(is_head.unsqueeze(-2), odds, -1.0).max(-1)
+    odds = same_voice * (talker.unsqueeze(-2) > talker.unsqueeze(-1))
+    best, head = (odds * (odds.amax(-1) <= 0).unsqueeze(-2)).max(-1)
     return (torch.where(best > 0, head, slots).unsqueeze(-2) == slots.unsqueeze(-1)).to(talker.dtype)

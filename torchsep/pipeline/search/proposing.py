@@ -7,7 +7,6 @@ from torchsep.functional.clustering.simplex import simplex_shares
 from torchsep.functional.clustering.spatial_mixture import initial_masks
 from torchsep.functional.clustering.subsample import Subsample
 from torchsep.functional.clustering.whitening import WhitenedPoints
-from torchsep.functional.support.levels import band_energy, channel_gains
 from torchsep.nn.directions import DirectionVoting
 from torchsep.pipeline.base import TalkerPipeline
 from torchsep.pipeline.search.directions import plane_waves, separate_by_direction
@@ -52,6 +51,5 @@ def steered_masks(
     elif pipeline.music is not None:
         directions, heard = pipeline.music(dry, slots, heard.sum(-1)), order < heard.sum(-1, keepdim=True)
     positions = pipeline.voting.positions.to(subsample.frequencies_hz).index_select(-2, subsample.channels)
-    gains = channel_gains(band_energy(subsample.spectrum))
-    steering = plane_waves(positions, gains, directions, heard, subsample.frequencies_hz)
+    steering = plane_waves(positions, subsample.gains, directions, heard, subsample.frequencies_hz)
     return initial_masks(*separate_by_direction(pipeline, subsample.spectrum, steering))
