@@ -49,9 +49,11 @@ def simplex_shares(points: WhitenedPoints, count: int) -> Tensor:
 
 def _similarity(points: WhitenedPoints, anchors: Tensor) -> Tensor:
     """The inner products of the moments' spatial covariances, over their audible points: (..., anchor, moment)."""
+    moments = _pooled(points.outer * points.loudness)
     # What any two sounds share is left out: the isotropic part.
-    isotropic = torch.diag_embed(points.live.squeeze(-1)).flatten(-2) / points.rank.squeeze(-1).clamp(min=1)
-    moments = _pooled((points.outer - isotropic.unsqueeze(-1)).mul_(points.loudness)).flatten(-3, -2)
+    diagonals = moments[..., :: points.live.shape[-2] + 1, :]
+    diagonals.addcmul_(points.live / points.rank.clamp(min=1), _pooled(points.loudness), value=-1)
+    moments = moments.flatten(-3, -2)
     scale = nonzero(moments.square().sum(-2, keepdim=True)) ** -0.25
     return _at(moments, anchors).mT @ moments * (_at(scale, anchors).mT * scale)
 

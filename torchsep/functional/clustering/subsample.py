@@ -102,4 +102,4 @@ def _interpolation(layout: Layout, dtype: torch.dtype, device: torch.device) -> 
 
 
 def _sampled(values: Tensor, bands: Tensor) -> Tensor:
-    return swap_bands(swap_bands(values).index_select(-3, bands)[..., ::FRAME_STEP].contiguous())
+    return swap_bands(values.movedim(-2, 0).index_select(0, bands)[..., ::FRAME_STEP].movedim(0, -3).contiguous())

@@ -117,7 +117,7 @@ def _weights(run: _Bands, tracks: Tensor) -> Tensor:
 def _descend(system: PredictionSystem, tracks: Tensor, weights: Tensor, steps: int) -> Tensor:
     """Conjugate gradients on each row's weighted energy. The filters themselves are never needed."""
     weights = torch.stack([weights, weights], -1).flatten(-2)
-    parts, direction, before = real_parts(tracks), None, 1.0
+    parts, direction, before = real_parts(tracks), None, weights.new_ones(())
     for _ in range(steps):
         pull = system.correlate(_whole(parts * weights))
         step = system.solve(pull)

@@ -3,7 +3,7 @@
 import torch
 from torch import Tensor
 
-from torchsep.functional.support.band_blocks import leading_shape, swap_bands
+from torchsep.functional.support.band_blocks import leading_shape, map_bands, swap_bands
 from torchsep.functional.support.linalg import divided, identity, nonzero, off_diagonal, summed_power, unit_trace
 from torchsep.functional.support.precision import full_precision
 
@@ -48,7 +48,8 @@ def geometric_separation(
 @full_precision
 def demix(spectrum: Tensor, demixing: Tensor) -> Tensor:
     """Apply (..., freq, source, channel) to (..., channel, freq, frame): (..., source, freq, frame)."""
-    return swap_bands(demixing @ swap_bands(spectrum))
+    inputs, size = [demixing, swap_bands(spectrum)], demixing.shape[-2] * spectrum.shape[-1]
+    return swap_bands(map_bands(lambda *own: [torch.bmm(*own)], inputs, values_per_band=size)[0])
 
 
 def _norm(matrix: Tensor) -> Tensor:

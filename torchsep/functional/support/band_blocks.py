@@ -7,6 +7,7 @@ from contextvars import ContextVar
 from itertools import chain
 from typing import NamedTuple
 
+import numpy as np
 import torch
 from torch import Tensor
 from torch.utils.checkpoint import checkpoint
@@ -15,6 +16,10 @@ from torchsep.functional.support.precision import full_precision
 
 CPU_BLOCK_BYTES = 16 * 2**20  # stays in the last-level cache
 _most_bytes = ContextVar("most_bytes", default=4 * 2**30)  # of a block on any other device
+
+# glibc keeps up to twice the largest block yet freed, if that is under 32 MiB, and returns the rest to the system.
+# Fetching pages anew takes a tenth of a call, so free such a block once. It is never touched, and so costs nothing.
+np.empty(2**25 - 2**16, np.uint8)
 
 
 def block_bytes(device: torch.device) -> int:
