@@ -104,6 +104,7 @@ class Engine:
                 span_samples = (stft.hop_length * frame for frame in (end - self.history.frames, end))
                 failed = [*self.task.left_out, *failed_within(self.task.changes, *span_samples)]
                 self.history.append(new, intact, end, refit, failed)
+            del new, samples  # the history holds them, and memory peaks in what follows
             # The last block may be short, and then makes up for it with more of the past.
             span = self.context + max(frames + ahead, self.block + self.lookahead)
             spectra, past = self.history.recent(span), partial(self.history.recent, span + self.listen)

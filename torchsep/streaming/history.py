@@ -62,8 +62,8 @@ class History:
         """Up to `frames` frames that end `before` frames short of the newest."""
         end = self.dry.shape[-1] - before
         window = slice(max(0, end - frames), end)
-        intact = None if self.intact[window].all() else self.intact[window]
-        return Spectra(self.live(self.spectrum[..., window]), self.dry[..., window], self.whole[window], intact)
+        whole, intact = (None if flags[window].all() else flags[window] for flags in (self.whole, self.intact))
+        return Spectra(self.live(self.spectrum[..., window]), self.dry[..., window], whole, intact)
 
     def live(self, spectrum: Tensor) -> Tensor:
         """With the faulty channels zeroed, and the reversed ones turned back."""

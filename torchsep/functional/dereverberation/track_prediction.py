@@ -37,8 +37,9 @@ WITHIN_TURNS = Effort(2, 3)  # a short turn has few frames, to which more steps 
 class _Bands(NamedTuple):
     """A run of bands. Each field is (..., band, rows, frame or 1)."""
 
-    microphones: Tensor  # at unit power
-    tracks: Tensor  # likewise
+    microphones: Tensor
+    loudness: Tensor  # their mean power
+    tracks: Tensor  # at unit power
     levels: Tensor  # the power that the tracks were divided by
     shares: Tensor  # the talker's part of a track's power
     present: Tensor
@@ -74,7 +75,7 @@ def track_prediction(
         if count:
             used, scale = usable_taps(sounding, channels, length, frames_per_coefficient)[1], level.sqrt()
             shares = wanted / nonzero(power(own))
-            run = _Bands(divided(heard, loudness.sqrt()), divided(own, scale), level, shares, swap_bands(present))
+            run = _Bands(heard, loudness, divided(own, scale), level, shares, swap_bands(present))
             own = _refine(run, used, delay, effort) * (scale * sounding)
         parts.append(own)
     return swap_bands(torch.cat(parts, -3))
@@ -83,10 +84,11 @@ def track_prediction(
 def _refine(run: _Bands, used: Tensor, delay: int, effort: Effort) -> Tensor:
     size, (channels, frames), sources = used.shape[-2], run.microphones.shape[-2:], run.tracks.shape[-2]
 
-    def factor(microphones: Tensor, weights: Tensor, used: Tensor) -> list[Tensor]:
+    def factor(microphones: Tensor, loudness: Tensor, weights: Tensor, used: Tensor) -> list[Tensor]:
         step = effort.frame_step
-        past, weights = past_frames(microphones, size // channels, delay)[..., ::step], weights[..., ::step] * step
-        return [weighted_system(past, weights, used, LOADING).factor]
+        past = past_frames(microphones, size // channels, delay)[..., ::step]
+        weights = weights[..., ::step] * (step / loudness)
+        return [weighted_system(past, weights, used, LOADING).factor * loudness.sqrt()]
 
     def descend(microphones: Tensor, factor: Tensor, used: Tensor, tracks: Tensor, weights: Tensor) -> list[Tensor]:
         system = PredictionSystem(past_frames(microphones, size // channels, delay), factor, used)
@@ -95,7 +97,8 @@ def _refine(run: _Bands, used: Tensor, delay: int, effort: Effort) -> Tensor:
     tracks, weights = run.tracks, _weights(run, run.tracks)
     shared = (weights / nonzero(weights.sum(-1, keepdim=True))).sum(-2, keepdim=True)
     shared = shared * (run.present > 0).sum(-1, True).amax(-2, True)
-    (factors,) = map_bands(factor, [run.microphones, shared, used], values_per_band=2 * size * (frames + size))
+    inputs = [run.microphones, run.loudness, shared, used]
+    (factors,) = map_bands(factor, inputs, values_per_band=2 * size * (frames + size))
     for done in range(effort.rounds):
         weights = _weights(run, tracks) if done else weights
         inputs = [run.microphones, factors, used, tracks, weights]
