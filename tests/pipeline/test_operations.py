@@ -8,7 +8,7 @@ from tests.helpers import RATE, RING, error_db, mixture
 from torchsep import Dereverberator, InputError, InputWarning, Separator, collate
 from torchsep.functional.support import band_blocks
 from torchsep.pipeline import front
-from torchsep.pipeline.notices import ItemWarning, standing_for
+from torchsep.pipeline.notices import ItemWarning, callers_item, standing_for
 
 MOST_OPERATIONS, MOST_READS = {"fast": 4200, "quality": 5200}, 12
 
@@ -43,7 +43,7 @@ def test_without_checks_nothing_is_read():
 def test_only_the_item_with_a_fault_is_repaired(monkeypatch):
     clean, repaired, repair = mixture(4.0), [], front.repair
     late = torch.cat([clean[:4], clean[4:].roll(800, -1)])[:, : 3 * RATE + 77]
-    monkeypatch.setattr(front, "repair", lambda *arguments: repaired.append(arguments[-1]) or repair(*arguments))
+    monkeypatch.setattr(front, "repair", lambda *given: repaired.append(callers_item(given[-1])) or repair(*given))
     separator = Separator(RING, RATE, 2, "fast")
     with pytest.warns(InputWarning, match="channels 4, 5 are out of step"):
         together = separator(*collate([clean, late, clean[:, :RATE]])).sources

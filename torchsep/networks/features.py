@@ -18,7 +18,7 @@ from torchsep.functional.clustering.subsample import (
     delays_of,
 )
 from torchsep.functional.clustering.whitening import WhitenedPoints
-from torchsep.functional.localization.delays import compare_places, delay_correlations
+from torchsep.functional.localization.delays import DelayTable, compare_places, delay_correlations
 from torchsep.functional.support.band_blocks import across_bands
 from torchsep.functional.support.linalg import diagonal, nonzero, power
 from torchsep.functional.support.smoothing import moving_average, moving_sum
@@ -51,7 +51,7 @@ class Bands(NamedTuple):
     """What depends on the subsample's frequencies alone. Each is (rows, band), but for the first two."""
 
     layout: Layout
-    delays: Tensor  # from `delay_table`
+    delays: DelayTable
     envelope: Tensor
     combs: Tensor  # of harmonics, over the low bands
 
@@ -148,8 +148,8 @@ def _joined(parts: Sequence[Scaled]) -> Tensor:
 
 @table
 def _scaling(runs: tuple[tuple[int, float, float], ...], dtype: torch.dtype, device: torch.device) -> Tensor:
-    each = [(scale, offset) for count, scale, offset in runs for _ in range(count)]
-    return torch.tensor(each, dtype=dtype, device=device).T.contiguous()
+    ones = torch.ones(1, dtype=dtype, device=device)
+    return torch.cat([torch.stack([scale * ones, offset * ones]).expand(2, count) for count, scale, offset in runs], 1)
 
 
 @table

@@ -11,7 +11,7 @@ from torch import Tensor
 from torch.nn.functional import pad
 
 from torchsep.functional.clustering.whitening import WhitenedPoints
-from torchsep.functional.localization.delays import delay_correlations, place_fits
+from torchsep.functional.localization.delays import DelayTable, delay_correlations, place_fits
 from torchsep.functional.localization.steering import diffuse_coherence, steering_vectors
 from torchsep.functional.support.band_blocks import swap_bands
 from torchsep.functional.support.linalg import (
@@ -97,14 +97,14 @@ def lowered(directions: Tensor, shares: Tensor, axes: Tensor) -> Tensor:
 
 
 def geometry_agreement(
-    arrivals: Arrivals, positions: Tensor, turns: Tensor, directions: Tensor, grid: Tensor
+    arrivals: Arrivals, positions: Tensor, delays: DelayTable, directions: Tensor, grid: Tensor
 ) -> Tensor:
     """How well the delays from the best place explain each source, as a share of how well any delays do.
 
     Echoes, noise and unequal microphones lower both alike, so only a wrong geometry brings it far below one. The places
-    lie near and far, toward the sources' `directions` and along the `grid`. `turns` is from `delay_table`.
+    lie near and far, toward the sources' `directions` and along the `grid`.
     """
-    correlations = delay_correlations(swap_bands(arrivals.responses), arrivals.weights.squeeze(-1).mT, turns)
+    correlations = delay_correlations(swap_bands(arrivals.responses), arrivals.weights.squeeze(-1).mT, delays)
     toward = torch.cat([directions, grid.expand(*directions.shape[:-2], -1, -1)], -2)
     places = torch.cat([toward * distance for distance in DISTANCES_M], -2)
     fits = place_fits(correlations, positions.unsqueeze(-3), places.unsqueeze(-3))
