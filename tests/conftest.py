@@ -7,13 +7,14 @@ import torch
 from hypothesis import HealthCheck, settings
 
 from tests.helpers import scene, write_audio
-from torchsep.cli import main
+from torchsep.cli import collect_garbage_seldom, main
 from torchsep.pipeline import presets
 
 settings.register_profile(
     "seeded", derandomize=True, deadline=None, database=None, suppress_health_check=list(HealthCheck)
 )
 settings.load_profile("seeded")
+collect_garbage_seldom()
 
 if "PYTEST_XDIST_WORKER" in os.environ:
     # Each test process, and each command that it starts, keeps to one core.

@@ -1,5 +1,6 @@
 """The judge's recipe, on a few scenes of synthesised voices."""
 
+import os
 import subprocess
 import sys
 
@@ -28,19 +29,21 @@ def folders(tmp_path):
 
 
 def test_the_recipe_runs_from_folders_to_weights_and_resumes(folders):
-    def run(*options):
+    def run(*options, processes=1):
         command = [sys.executable, "-m", "scripts.training", "--scenes", "10", "--validation-scenes", "1", *options]
         for name in ("speech", "noise", "work", "output"):
             command += [f"--{name}", folders / name]
-        return subprocess.run(command, cwd=ROOT, capture_output=True, text=True)
+        environment = os.environ | {"OMP_NUM_THREADS": str(processes)}
+        return subprocess.run(command, cwd=ROOT, capture_output=True, text=True, env=environment)
 
     first = run("--epochs", "2")
     assert first.returncode == 0 and "a talker lost" in first.stdout, first.stderr
     trained = Judge(folders / "output").frame_input.weight
     assert trained.isfinite().all() and (trained - untrained(0).frame_input.weight).abs().max() > 1e-3
+    (folders / "work/validation/0.pt").unlink()
     stamps = {path: path.stat().st_mtime_ns for path in folders.glob("work/*/*.pt")}
     (folders / "work/training 2.pt").unlink()
-    assert run("--epochs", "2").returncode == 0
+    assert run("--epochs", "2", processes=2).returncode == 0 and (folders / "work/validation/0.pt").exists()
     assert {path: path.stat().st_mtime_ns for path in stamps} == stamps
     torch.testing.assert_close(Judge(folders / "output").frame_input.weight, trained, atol=1e-3, rtol=0)
     assert "other settings" in run("--epochs", "3").stderr

@@ -36,8 +36,10 @@ def shown(items: Iterable[Item], title: str, total: int) -> Iterable[Item]:
 def make_each(make: Callable[[int], Any], count: int, folder: Path) -> list[Path]:
     """The files of `make(0)`, `make(1)` and so on, made by a process for each of torch's threads."""
     paths = [folder / f"{number}.pt" for number in range(count)]
-    if missing := [path for path in paths if not path.exists()]:
-        workers = torch.get_num_threads()
+    missing, workers = [path for path in paths if not path.exists()], torch.get_num_threads()
+    if workers == 1:
+        list(shown(map(partial(_make, make), missing), folder.name, len(missing)))
+    elif missing:
         os.environ["OMP_NUM_THREADS"] = os.environ["OPENBLAS_NUM_THREADS"] = "1"  # for the workers
         with ProcessPoolExecutor(workers, multiprocessing.get_context("spawn")) as pool:
             try:

@@ -78,13 +78,12 @@ def session_processes(leader):
     return found
 
 
-def assert_resumes(corpus, output):
+def assert_resumes(cli, corpus, output):
     before, expected = finished(output), contents(corpus / "unbroken")
     assert 0 < len(before) < RECORDINGS
     for folder in before:
         assert len(contents(folder)) == 4
-    again = run_command("separate", corpus / "in", *OPTIONS, "-o", output, text=True)
-    assert again.returncode == 0 and f"{len(before)} done before" in again.stderr
+    assert f"{len(before)} done before" in cli("separate", corpus / "in", *OPTIONS, "-o", output).err
     assert before.items() <= finished(output).items()
     assert contents(output) == expected
 
@@ -96,12 +95,12 @@ def assert_same_audio(corpus, output):
 
 
 @pytest.mark.parametrize("stop", [signal.SIGINT, signal.SIGKILL])
-def test_a_stopped_run_carries_on_to_the_same_bytes(stop, corpus, tmp_path):
+def test_a_stopped_run_carries_on_to_the_same_bytes(stop, corpus, tmp_path, cli):
     process = start(corpus, tmp_path / "out")
     process.send_signal(stop)
     said = process.communicate(timeout=60)[1]
     assert process.returncode == (130 if stop == signal.SIGINT else -stop) and "Traceback" not in said
-    assert_resumes(corpus, tmp_path / "out")
+    assert_resumes(cli, corpus, tmp_path / "out")
 
 
 def test_an_interrupted_overwrite_carries_on(corpus, tmp_path, cli):
@@ -115,7 +114,7 @@ def test_an_interrupted_overwrite_carries_on(corpus, tmp_path, cli):
     assert redone <= finished(out).items() and contents(out).keys() == contents(corpus / "unbroken").keys()
 
 
-def test_a_full_disk_stops_the_run_and_it_carries_on(corpus, tmp_path):
+def test_a_full_disk_stops_the_run_and_it_carries_on(corpus, tmp_path, cli):
     """On a small file system that only this test's own process sees."""
     disk = tmp_path / "disk"
     disk.mkdir()
@@ -138,22 +137,22 @@ def test_a_full_disk_stops_the_run_and_it_carries_on(corpus, tmp_path):
     if done is None or done.returncode == 77 or done.stderr.startswith("unshare"):
         pytest.skip("cannot mount a small file system here")
     assert done.returncode == 1 and f"cannot write {disk}/out/" in done.stderr and "No space left" in done.stderr
-    assert_resumes(corpus, tmp_path / "out")
+    assert_resumes(cli, corpus, tmp_path / "out")
 
 
-def test_failed_writes_leave_no_partial_result(corpus, tmp_path):
+def test_failed_writes_leave_no_partial_result(corpus, tmp_path, cli):
     def limit():
         resource.setrlimit(resource.RLIMIT_FSIZE, (110_000, 110_000))
 
     done = run_command("separate", corpus / "in", *OPTIONS, "-o", tmp_path / "out", preexec_fn=limit, text=True)
     assert done.returncode == 1 and "File too large" in done.stderr and "10 failed" in done.stderr
-    assert_resumes(corpus, tmp_path / "out")
+    assert_resumes(cli, corpus, tmp_path / "out")
 
 
-def test_other_settings_are_refused(corpus):
+def test_other_settings_are_refused(corpus, cli):
     before = contents(corpus / "unbroken")
-    done = run_command("separate", corpus / "in", *OPTIONS, "--preset", "quality", "-o", corpus / "unbroken", text=True)
-    assert done.returncode == 1 and 'preset "fast", now "quality"' in done.stderr
+    done = cli("separate", corpus / "in", *OPTIONS, "--preset", "quality", "-o", corpus / "unbroken", status=1)
+    assert 'preset "fast", now "quality"' in done.err
     assert contents(corpus / "unbroken") == before
 
 

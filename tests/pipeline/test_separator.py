@@ -37,10 +37,9 @@ def test_dereverberation_improves_every_channel_and_mono(preset, device):
 
 def test_the_papers_stages_each_add_something():
     room = scene(3.0, t60_s=0.6)
-    variants = {"G": {"mclp": None, "post_filter": None}, "LP+G": {"post_filter": None}, "LP+G+P": {}}
-    scores = [
-        sdr(Separator(RING, RATE, 2, "paper", **blocks)(room.mixture).sources, room) for blocks in variants.values()
-    ]
+    alone = Separator(RING, RATE, 2, "paper", mclp=None, post_filter=None)(room.mixture)
+    whole = Separator(RING, RATE, 2, "paper")(room.mixture)
+    scores = [sdr(tracks, room) for tracks in (alone.sources, whole.linear_sources, whole.sources)]
     assert scores == sorted(scores) and scores[-1] > scores[0] + 3
 
 

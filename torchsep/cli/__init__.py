@@ -1,5 +1,7 @@
 """The command line: parsing and printing. Commands import torch only once they run."""
 
+import atexit
+import gc
 import warnings
 from typing import Annotated, Any
 
@@ -42,7 +44,15 @@ def _show_warning(message: Warning | str, *_: Any, **__: Any) -> None:
     warn(f"warning: {message}")
 
 
+def collect_garbage_seldom() -> None:
+    """Python would spend a second on searching torch's many objects for cycles, at its import and at the exit."""
+    gc.set_threshold(100_000)
+    atexit.register(gc.freeze)
+
+
 def main(arguments: list[str] | None = None) -> None:
+    if arguments is None:  # the process is the command's own
+        collect_garbage_seldom()
     with warnings.catch_warnings():
         warnings.showwarning = _show_warning
         try:
