@@ -7,7 +7,7 @@ from tests.helpers import RING_OPTION, scene, write_audio
 
 
 def test_a_recording_needs_no_references(cli, tmp_path):
-    write_audio(tmp_path / "field/office/talk.wav", scene().mixture)
+    write_audio(tmp_path / "field/office/talk.wav", scene(2.3).mixture)  # which DNSMOS repeats to just one window
     (tmp_path / "field/office/truth.json").write_text('{"talkers": 2}')
     table = cli("evaluate", "field", *RING_OPTION, "--preset", "fast", "--json", "own.json").out
     cli("separate", "field", *RING_OPTION, "--preset", "fast", "-o", "out")

@@ -56,11 +56,16 @@ def separate(request, preset, cli, tmp_path):
     return in_python if request.param == "python" else by_command
 
 
+@cache
+def back_to_back(preset):
+    return Separator(RING, RATE, 2, preset)(torch.cat([mixture(2.5), mixture(2.5, seed=1)], -1)).sources
+
+
 def test_digital_silence_does_no_harm(separate, preset):
     later = scene(2.5, seed=1)
     parts = mixture(2.5), torch.from_numpy(later.mixture)
     tracks, *_ = separate(torch.cat([pad(parts[0], (4096, 4096)), pad(parts[1], (0, 4000))], -1))
-    without = Separator(RING, RATE, 2, preset)(torch.cat(parts, -1)).sources
+    without = back_to_back(preset)
     assert sdr(tracks[:, 4096:44096], scene(2.5)) > sdr(without[:, :40000], scene(2.5)) - 1
     assert sdr(tracks[:, 48192:88192], later) > sdr(without[:, 40000:], later) - 1
 

@@ -67,7 +67,8 @@ def _vowel(count: int, sample_rate: int, pitch_hz: float, random: np.random.Gene
         for first, last, gain in zip(start, end, (1, 0.6, 0.3), strict=True)
     )
     phase = 2 * np.pi * np.cumsum(pitch) / sample_rate
-    return ((resonance + 0.4 / harmonics) * np.sin(harmonics * phase + random.uniform(0, 7, harmonics.shape))).sum(0)
+    partials = torch.from_numpy(harmonics * phase + random.uniform(0, 7, harmonics.shape)).sin_()  # NumPy's is slow
+    return ((resonance + 0.4 / harmonics) * partials.numpy()).sum(0)
 
 
 def room_response(

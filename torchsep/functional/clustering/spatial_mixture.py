@@ -69,14 +69,13 @@ def subsample_mixture(points: WhitenedPoints, masks: Tensor, steps: int) -> Tens
     loaded lest it fit just those, and no prior rules a class out.
     """
     classes = weights = swap_bands(_with_noise(masks, points.sounding)).contiguous()
-    loudness, never = points.loudness, _never(classes * points.loudness)
+    loudness, never = points.loudness, _never(classes)
     stress = pad(loudness.expand_as(swap_bands(masks)), (0, 0, 0, 1), value=1.0)
     for _ in range(steps):
         audible = classes * loudness
         loading = LOADING + (audible.sum(-1)[..., None, None] + 1).reciprocal()
-        classes, weights = _step(
-            points.outer, weights * stress, _smooth_log_prior(audible, never), points.rank, loading
-        )
+        log_prior = _smooth_log_prior(audible, never)
+        classes, weights = _step(points.outer, weights * stress, log_prior, points.rank, loading)
     return swap_bands(classes).narrow(-3, 0, masks.shape[-3]) * points.sounding
 
 

@@ -47,13 +47,12 @@ def whitened_points(spectrum: Tensor) -> WhitenedPoints:
     """
     bands = swap_bands(spectrum)
     heard = summed_power(bands)
-    factor = factorise(unit_trace(bands * nonzero(heard).reciprocal() @ bands.mH), LOADING)
+    units, sounding = bands * nonzero(heard).rsqrt(), sounding_frames(heard)
+    factor = factorise(unit_trace(units @ units.mH), LOADING)
     whitening, live = invert(factor), (diagonal(factor) > (3 * LOADING) ** 0.5).to(heard.dtype).unsqueeze(-1)
-    white, sounding = whitening @ bands, sounding_frames(heard)
+    white, rank = whitening @ bands, live.sum(-2, keepdim=True)
     power = summed_power(white)
     outer, quiet = packed_outer(white * (nonzero(power).rsqrt() * sounding)), quiet_level(power, sounding)
     inverse = solve(factorise(unit_trace(white @ white.mH), BEAM_LOADING), identity(bands.shape[-2], bands))
     nulled, loudness = inverse.mH @ white, power / nonzero(power.add(quiet, alpha=AUDIBLE))
-    return WhitenedPoints(
-        factor, whitening * live, nulled, outer, power, loudness, quiet, live, live.sum(-2, True), sounding
-    )
+    return WhitenedPoints(factor, whitening * live, nulled, outer, power, loudness, quiet, live, rank, sounding)

@@ -33,7 +33,7 @@ def geometric_separation(
         (..., freq, source, channel), for `demix`.
     """
     bands = leading_shape(covariance, steering)
-    covariance, steering = (x.expand(*bands, -1, -1).reshape(-1, *x.shape[-2:]) for x in (covariance, steering))
+    covariance, steering = (x.expand(1, *bands, -1, -1).flatten(0, -3) for x in (covariance, steering))
     covariance = unit_trace(covariance)
     covariance = divided(covariance, nonzero(_norm(covariance)))
     demixing = ahead = divided(steering.mH, nonzero(summed_power(steering)).mT).contiguous()
