@@ -12,7 +12,9 @@ from torchsep.functional.clustering.spatial_mixture import subsample_mixture
 from torchsep.functional.clustering.subsample import take_subsample
 from torchsep.functional.clustering.whitening import whitened_points
 from torchsep.networks.features import PER_FRAME, PER_PAIR, PER_TRACK, bands_of, features
-from torchsep.networks.judge import WEIGHTS, Judge
+from torchsep.networks.judge import WEIGHTS, Judge, Verdict
+from torchsep.pipeline.search.judging import judge_candidates
+from torchsep.pipeline.shortcuts import Shortcuts
 
 
 def heard(channels=6, rate=RATE):
@@ -51,6 +53,20 @@ def test_order_level_padding_and_empty_slots_change_nothing():
     torch.testing.assert_close(other.talker, pad(plain.talker[order], (0, 2)), atol=5e-3, rtol=0)
     torch.testing.assert_close(other.same_voice[:3, :3], plain.same_voice[order][:, order], atol=0.05, rtol=0)
     assert (other.same_voice[3:] < 0).all()
+
+
+@pytest.mark.parametrize(
+    ("second", "asked", "kept"), [(-2.0, None, 1), (-2.0, 1, 1), (-2.0, 2, 2), (2.0, None, 2), (2.0, 1, 1), (2.0, 2, 2)]
+)
+def test_an_undecided_merge_follows_the_number_asked_for(second, asked, kept):
+    def undecided(rough):
+        count = rough.masks.shape[-2]
+        return Verdict(torch.tensor([9, second])[:count], torch.full((count,), 9.0), torch.full((count, count), -0.5))
+
+    subsample = take_subsample(nn.STFT(RATE)(mixture(1.0)), RATE)
+    masks = torch.rand(2, *subsample.spectrum.shape[1:]) / 2
+    found = judge_candidates(undecided, subsample.points, subsample.delays, masks, Shortcuts(True), asked)
+    assert found.present.sum() == kept
 
 
 def test_the_weights_are_small_and_are_neither_state_nor_parameters():

@@ -40,7 +40,7 @@ def search(
     points, slots = subsample.points, max(MAX_COUNTED_SOURCES, (expected or 0) + SPARE_SLOTS)
     steered = None if pipeline.array is None else steered_masks(pipeline, dry, subsample, slots, azimuth_deg)
     masks, bands = propose_candidates(points, steered, slots), bands_of(subsample.layout, like=dry)
-    asked = counts if counts is not None else expected if expected and azimuth_deg is None else torch.inf
+    asked = counts if counts is not None else expected if azimuth_deg is None else None
     found = judge_candidates(
         lambda x: pipeline.judge(features(x, points, bands)), points, bands.delays, masks, shortcuts, asked
     )

@@ -14,6 +14,7 @@ from torchsep.functional.support.band_blocks import swap_bands
 from torchsep.networks.judge import Verdict
 from torchsep.pipeline.shortcuts import Shortcuts
 
+STEPS = 2, 2, 3  # of the mixture model, in each round
 DIRECT_SHARE = 0.9  # of each mask goes by the direct paths; the rest keeps what delays cannot tell apart
 LEAST_PRIOR = 0.01  # beside a candidate's confidence, so that a noise keeps the points that come from its place
 # The log odds that a merge needs. A wrong one loses a talker for good, while a doubtful one can wait for better masks.
@@ -55,31 +56,36 @@ def judge_candidates(
     delays: DelayTable,
     masks: Tensor,
     shortcuts: Shortcuts,
-    asked: Tensor | float = torch.inf,
+    asked: Tensor | int | None = None,
 ) -> Candidates:
-    """In three rounds. Between them, the candidates' direct paths put all bands in one order.
-
-    Where there seem to be more talkers than the caller `asked` for (...), two are the likelier to be one.
-    """
-
-    def judged(masks: Tensor, steps: int, least_log_odds: Tensor | float, is_last: bool = False) -> Candidates:
+    """Between rounds, the candidates' direct paths put all bands in one order. The caller `asked` for so many (...)."""
+    masks = shortcuts.occupied(masks.detach().amax((-2, -1)) > 0, masks)[0]
+    found = None
+    for done, steps in enumerate(STEPS):
+        if found is not None:
+            steering = swap_bands(direct_paths(found.responses, found.trust, delays))
+            dealt = direct_path_masks(points, found.masks, steering, found.confidence + LEAST_PRIOR)
+            masks = torch.lerp(found.masks, dealt, DIRECT_SHARE)
         masks = subsample_mixture(points, masks, steps)
         verdict = judge(rough := rough_tracks(points, masks))
         talker = verdict.talker
-        if is_last:
-            # What gets no track is cancelled, and a hole in a voice is worse than a little noise in it.
-            is_talker = talker > TALKER
-            least_log_odds = torch.where(is_talker.unsqueeze(-2) > is_talker.unsqueeze(-1), LENIENT, least_log_odds)
-        merged = _merged(masks, rough, talker, _groups(talker, verdict.same_voice - least_log_odds))
-        return Candidates(*shortcuts.occupied(merged.present, *merged))
-
-    found = judged(shortcuts.occupied(masks.detach().amax((-2, -1)) > 0, masks)[0], steps=2, least_log_odds=HESITANT)
-    for steps, is_last in ((2, False), (3, True)):
-        least_log_odds = torch.where(found.is_talker.sum(-1) > asked, LENIENT, 0.0)[..., None, None]
-        steering = swap_bands(direct_paths(found.responses, found.trust, delays))
-        dealt = direct_path_masks(points, found.masks, steering, found.confidence + LEAST_PRIOR)
-        found = judged(torch.lerp(found.masks, dealt, DIRECT_SHARE), steps, least_log_odds, is_last)
+        needed = HESITANT if found is None else LENIENT * _is_eased(found, talker, asked, done == len(STEPS) - 1)
+        merged = _merged(masks, rough, talker, _groups(talker, verdict.same_voice - needed))
+        found = Candidates(*shortcuts.occupied(merged.present, *merged))
+    assert found is not None
     return found
+
+
+def _is_eased(before: Candidates, talker: Tensor, asked: Tensor | int | None, is_last: bool) -> Tensor | bool:
+    """Whether lower odds suffice for (..., candidate, other) to be one voice."""
+    is_talker = talker > TALKER
+    # What gets no track is cancelled, and a hole in a voice is worse than a little noise in it.
+    would_be_cancelled = is_last and is_talker.unsqueeze(-2) > is_talker.unsqueeze(-1)
+    if asked is None:
+        return would_be_cancelled
+    # With more talkers than were asked for, two are the likelier to be one. With fewer, a doubtful one is wanted.
+    surplus = (before.is_talker.sum(-1) - asked)[..., None, None]
+    return (surplus > 0) | ((surplus == 0) & would_be_cancelled)
 
 
 def _merged(masks: Tensor, rough: RoughTracks, talker: Tensor, groups: Tensor) -> Candidates:
