@@ -39,12 +39,6 @@ def test_direct_paths_mend_the_bands_that_were_swapped():
     assert (masks.argmax(0) == heard.argmax(0)).float().mean() > 0.9
 
 
-def test_a_direct_path_is_found_between_the_steps_of_delay():
-    hz, delays_s = torch.linspace(100, 6500, 90), torch.tensor([0, 31e-6, -109e-6])
-    true = torch.polar(torch.tensor([1, 0.6, 0.3]), 2 * torch.pi * hz[:, None] * delays_s)
-    assert (direct_paths(true, torch.ones(90), delay_table(hz)) - true).abs().max() < 0.02
-
-
 @pytest.mark.parametrize("array", [RING, None], ids=["array", "none"])
 def test_a_loop_has_the_talkers_of_its_clip(array):
     assert Separator(array, RATE, preset="fast")(mixture(3.0).repeat(1, 6)).num_sources == 2

@@ -18,7 +18,7 @@ from torchsep.functional.clustering.subsample import (
     delays_of,
 )
 from torchsep.functional.clustering.whitening import WhitenedPoints
-from torchsep.functional.localization.delays import DelayTable, compare_places, delay_correlations
+from torchsep.functional.localization.delays import compare_places, delay_correlations
 from torchsep.functional.support.band_blocks import across_bands
 from torchsep.functional.support.linalg import diagonal, nonzero, power
 from torchsep.functional.support.smoothing import moving_average, moving_sum
@@ -51,7 +51,7 @@ class Bands(NamedTuple):
     """What depends on the subsample's frequencies alone. Each is (rows, band), but for the first two."""
 
     layout: Layout
-    delays: DelayTable
+    delays: Tensor  # from `delay_table`
     envelope: Tensor
     combs: Tensor  # of harmonics, over the low bands
 

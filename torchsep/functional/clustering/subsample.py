@@ -7,7 +7,7 @@ from torch import Tensor
 from torch.nn.functional import pad
 
 from torchsep.functional.clustering.whitening import WhitenedPoints, whitened_points
-from torchsep.functional.localization.delays import DelayTable, delay_table
+from torchsep.functional.localization.delays import delay_table
 from torchsep.functional.support.band_blocks import across_bands, swap_bands
 from torchsep.functional.support.levels import band_energy, channel_gains
 from torchsep.functional.support.tables import table
@@ -45,7 +45,7 @@ class Subsample(NamedTuple):
         return chosen_bands(self.layout, like=self.spectrum)[1]
 
     @property
-    def delays(self) -> DelayTable:
+    def delays(self) -> Tensor:
         return delays_of(self.layout, like=self.spectrum)
 
     def sample(self, values: Tensor) -> Tensor:
@@ -85,7 +85,8 @@ def chosen_bands(layout: Layout, dtype: torch.dtype, device: torch.device) -> tu
 
 
 @table
-def delays_of(layout: Layout, dtype: torch.dtype, device: torch.device) -> DelayTable:
+def delays_of(layout: Layout, dtype: torch.dtype, device: torch.device) -> Tensor:
+    """The `delay_table` of the chosen bands."""
     return delay_table(chosen_bands(layout, like=torch.empty(0, dtype=dtype, device=device))[1])
 
 

@@ -19,7 +19,7 @@ from torchsep.functional.dereverberation.prediction import affordable_taps, long
 from torchsep.functional.dereverberation.prediction_system import toeplitz_system, weighted_system
 from torchsep.functional.support.band_blocks import Section, map_bands, map_sections, swap_bands
 from torchsep.functional.support.levels import band_level, point_power, sounding_frames
-from torchsep.functional.support.linalg import divided, nonzero
+from torchsep.functional.support.linalg import nonzero
 from torchsep.functional.support.precision import full_precision
 
 LOADING = 1e-5
@@ -152,7 +152,7 @@ def _fit_bands(
     longest, delay, step, epsilon, grouped, weighted = settings
     size, channels = used.shape[1], bands.shape[1]
     taps, unused = size // channels, longest * channels - size
-    bands = divided(bands, level)
+    bands = bands * level.reciprocal()
     if weighted or step > 1:
         past, loading = past_frames(bands, taps, delay), LOADING if weighted else PLAIN_LOADING
         system, correlations = weighted_system(past[..., ::step].contiguous(), stress, used, loading), None

@@ -4,7 +4,6 @@ Delays are the same in every band, so they tell whether a hiss up high and a vow
 """
 
 import math
-from typing import NamedTuple
 
 import torch
 from torch import Tensor
@@ -15,51 +14,43 @@ from torchsep.functional.support.tables import table
 
 LONGEST_DELAY_S, DELAY_STEP_S = 0.008, 2e-5
 MOST_PAIRS = 64
-DECIMALS = 2  # of a direct path's gains, and of its delays in steps
+GAIN_STEPS = 16
 
 
-class DelayTable(NamedTuple):
-    turns: Tensor  # (2 * band, delay): the cosine and the sine by which each delay turns each band
-    step_angles: Tensor  # (band, 1): how far one step of delay turns it
+def delay_table(frequencies_hz: Tensor) -> Tensor:
+    """The cosine and the sine by which each delay turns each band: (2 * band, delay)."""
+    steps = round(LONGEST_DELAY_S / DELAY_STEP_S)
+    delays = torch.arange(-steps, steps + 1, dtype=frequencies_hz.dtype, device=frequencies_hz.device)
+    turn = (2 * math.pi * DELAY_STEP_S * frequencies_hz).unsqueeze(-1) * delays
+    return torch.stack([turn.cos(), turn.sin()], 1).flatten(0, 1)
 
 
-def delay_table(frequencies_hz: Tensor) -> DelayTable:
-    reach, step_angles = round(LONGEST_DELAY_S / DELAY_STEP_S), 2 * math.pi * DELAY_STEP_S * frequencies_hz.view(-1, 1)
-    angles = step_angles * torch.arange(-reach, reach + 1, device=frequencies_hz.device)
-    return DelayTable(torch.stack([angles.cos(), angles.sin()], 1).flatten(0, 1), step_angles)
-
-
-def delay_correlations(responses: Tensor, weights: Tensor, delays: DelayTable) -> Tensor:
+def delay_correlations(responses: Tensor, weights: Tensor, delays: Tensor) -> Tensor:
     """How well each delay explains each pair of microphones, one at best: (..., pair, delay).
 
     Args:
         responses: a source's sound at each microphone, (..., band, channel), at any scale. Dead ones have zeros.
         weights: how far each band is to be trusted, (..., band).
+        delays: from `delay_table`.
     """
     first, second = _pairs(responses.sgn().mT)
     shares = weights / nonzero(weights.sum(-1, keepdim=True))
-    return real_parts(first * second.conj() * shares.unsqueeze(-2)) @ delays.turns
+    return real_parts(first * second.conj() * shares.unsqueeze(-2)) @ delays
 
 
-def direct_paths(responses: Tensor, weights: Tensor, delays: DelayTable) -> Tensor:
+def direct_paths(responses: Tensor, weights: Tensor, delays: Tensor) -> Tensor:
     """Steering vectors with one delay and one gain for each microphone; shapes are as in `delay_correlations`.
 
-    Both are rounded, so no gradient is lost in leaving them out of it; but finely, so that no result hangs on it.
+    Both lie on a grid, so no gradient is lost in leaving them out of it.
     """
     gains = (unit_rows(responses).abs() * weights.unsqueeze(-1)).sum(-2, keepdim=True)
     largest, nearest = gains.max(-1, keepdim=True)
     phases = responses.sgn()
     reference = phases.gather(-1, nearest.expand(*phases.shape[:-1], 1)).conj() * weights.unsqueeze(-1)
-    steps = _peaks(real_parts((phases * reference).mT.contiguous()) @ delays.turns).mT.round(decimals=DECIMALS)
-    return torch.polar((gains / nonzero(largest)).round(decimals=DECIMALS), steps * delays.step_angles)
-
-
-def _peaks(correlations: Tensor) -> Tensor:
-    """The top of the parabola through each row's highest value and its neighbours, in steps from the middle."""
-    first = correlations[..., 1:-1].argmax(-1, keepdim=True)
-    before, peak, after = correlations.gather(-1, first + torch.arange(3, device=first.device)).split(1, -1)
-    shift = (after - before) / nonzero(4 * peak - 2 * (before + after))
-    return shift.clamp(-1, 1) + (first + (1 - correlations.shape[-1] // 2))
+    best = (real_parts((phases * reference).mT.contiguous()) @ delays).argmax(-1)
+    turns = delays.mT.index_select(0, best.flatten()).unflatten(0, best.shape)
+    rounded = (GAIN_STEPS * gains / nonzero(largest)).round()
+    return torch.view_as_complex((turns * rounded.mT).unflatten(-1, (-1, 2))).mT
 
 
 def _pairs(rows: Tensor) -> tuple[Tensor, ...]:

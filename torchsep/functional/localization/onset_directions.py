@@ -11,7 +11,7 @@ from torch import Tensor
 from torch.nn.functional import pad
 
 from torchsep.functional.clustering.whitening import WhitenedPoints
-from torchsep.functional.localization.delays import DelayTable, delay_correlations, place_fits
+from torchsep.functional.localization.delays import delay_correlations, place_fits
 from torchsep.functional.localization.steering import diffuse_coherence, steering_vectors
 from torchsep.functional.support.band_blocks import swap_bands
 from torchsep.functional.support.linalg import (
@@ -97,7 +97,7 @@ def lowered(directions: Tensor, shares: Tensor, axes: Tensor) -> Tensor:
 
 
 def geometry_agreement(
-    arrivals: Arrivals, positions: Tensor, delays: DelayTable, directions: Tensor, grid: Tensor
+    arrivals: Arrivals, positions: Tensor, delays: Tensor, directions: Tensor, grid: Tensor
 ) -> Tensor:
     """How well the delays from the best place explain each source, as a share of how well any delays do.
 

@@ -156,10 +156,10 @@ def weighted_gram(vectors: Tensor, weights: Tensor) -> Tensor:
 
     Real part plus imaginary part determine a Hermitian matrix, and take half the arithmetic of a complex product.
     """
-    vectors, weights = vectors.contiguous(), (weights * (1 + 1j)).contiguous()
+    vectors, weights = vectors.contiguous(), (weights * (1 - 1j)).contiguous()
     turned = real_parts(vectors.unsqueeze(1) * weights.unsqueeze(2))
     sums = real_parts(vectors).bmm(turned.flatten(1, 2).mT)  # the short side first, which is quicker
-    return _hermitian(sums.unflatten(-1, (weights.shape[1], -1)).transpose(1, 2))
+    return _hermitian(sums.unflatten(-1, (weights.shape[1], -1)).permute(0, 2, 3, 1))
 
 
 def packed_gram(vectors: Tensor) -> Tensor:

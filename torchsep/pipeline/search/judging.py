@@ -9,7 +9,7 @@ from torch import Tensor
 from torchsep.functional.clustering.rough_tracks import RoughTracks, rough_tracks
 from torchsep.functional.clustering.spatial_mixture import direct_path_masks, subsample_mixture
 from torchsep.functional.clustering.whitening import WhitenedPoints
-from torchsep.functional.localization.delays import DelayTable, direct_paths
+from torchsep.functional.localization.delays import direct_paths
 from torchsep.functional.support.band_blocks import swap_bands
 from torchsep.networks.judge import Verdict
 from torchsep.pipeline.shortcuts import Shortcuts
@@ -53,7 +53,7 @@ class Candidates(NamedTuple):
 def judge_candidates(
     judge: Callable[[RoughTracks], Verdict],
     points: WhitenedPoints,
-    delays: DelayTable,
+    delays: Tensor,
     masks: Tensor,
     shortcuts: Shortcuts,
     asked: Tensor | int | None = None,
