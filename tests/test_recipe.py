@@ -1,18 +1,17 @@
 """The judge's recipe, on a few scenes of synthesised voices."""
 
 import os
-import subprocess
-import sys
 
 import numpy as np
 import pytest
 import torch
 
+from scripts.training.__main__ import main
 from scripts.training.examples import NOBODY, labels
 from scripts.training.fitting import untrained
 from scripts.training.rooms import Room
 from scripts.training.sounds import Library
-from tests.helpers import RATE, ROOT, write_audio
+from tests.helpers import RATE, write_audio
 from torchsep import InputError
 from torchsep.evaluation.synthetic import voice
 from torchsep.networks.judge import Judge
@@ -28,25 +27,27 @@ def folders(tmp_path):
     return tmp_path
 
 
-def test_the_recipe_runs_from_folders_to_weights_and_resumes(folders):
-    def run(*options, processes=1):
-        command = [sys.executable, "-m", "scripts.training", "--scenes", "10", "--validation-scenes", "1", *options]
-        for name in ("speech", "noise", "work", "output"):
-            command += [f"--{name}", folders / name]
-        environment = os.environ | {"OMP_NUM_THREADS": str(processes)}
-        return subprocess.run(command, cwd=ROOT, capture_output=True, text=True, env=environment)
+def test_the_recipe_runs_from_folders_to_weights_and_resumes(folders, capsys, monkeypatch):
+    def run(*options):
+        paths = [f"--{name}={folders / name}" for name in ("speech", "noise", "work", "output")]
+        main(["--scenes", "10", "--validation-scenes", "1", *paths, *options])
 
-    first = run("--epochs", "2")
-    assert first.returncode == 0 and "a talker lost" in first.stdout, first.stderr
+    monkeypatch.setattr(torch, "get_num_threads", lambda: 1)
+    run("--epochs", "2")
+    assert "a talker lost" in capsys.readouterr().out
     trained = Judge(folders / "output").frame_input.weight
     assert trained.isfinite().all() and (trained - untrained(0).frame_input.weight).abs().max() > 1e-3
     (folders / "work/validation/0.pt").unlink()
-    stamps = {path: path.stat().st_mtime_ns for path in folders.glob("work/*/*.pt")}
     (folders / "work/training 2.pt").unlink()
-    assert run("--epochs", "2", processes=2).returncode == 0 and (folders / "work/validation/0.pt").exists()
-    assert {path: path.stat().st_mtime_ns for path in stamps} == stamps
+    stamps = {path: path.stat().st_mtime_ns for path in folders.glob("work/*/*.pt")}
+    monkeypatch.setattr(torch, "get_num_threads", lambda: 2)  # so that worker processes make what is missing
+    monkeypatch.setattr(os, "environ", dict(os.environ))
+    run("--epochs", "2")
+    assert {path: path.stat().st_mtime_ns for path in stamps} == stamps and (folders / "work/validation/0.pt").exists()
     torch.testing.assert_close(Judge(folders / "output").frame_input.weight, trained, atol=1e-3, rtol=0)
-    assert "other settings" in run("--epochs", "3").stderr
+    with pytest.raises(SystemExit, match="1"):
+        run("--epochs", "3")
+    assert "other settings" in capsys.readouterr().err
 
 
 @pytest.mark.parametrize("name", ["speech", "noise"])

@@ -18,7 +18,7 @@ from torchsep.io.outputs.atomic import staged_file
 from torchsep.networks.judge import WEIGHTS
 
 
-def main() -> None:
+def main(words: list[str] | None = None) -> None:
     parser = argparse.ArgumentParser(prog="python -m scripts.training", description=__doc__)
     add = parser.add_argument
     add("--speech", type=Path, nargs="+", default=[], help="folders of dry speech")
@@ -30,7 +30,7 @@ def main() -> None:
     add("--validation-scenes", type=int, default=200)
     add("--epochs", type=int, default=6)
     add("--seed", type=int, default=0)
-    arguments = parser.parse_args()
+    arguments = parser.parse_args(words)
     if not arguments.debian and not (arguments.speech and arguments.noise):
         parser.error("give --speech and --noise, or --debian, or all three")
     if (

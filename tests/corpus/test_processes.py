@@ -156,12 +156,12 @@ def test_other_settings_are_refused(corpus, cli):
     assert contents(corpus / "unbroken") == before
 
 
-def test_workers_give_the_same_results_and_die_with_their_parent(corpus, tmp_path):
+def test_workers_give_the_same_results_and_die_with_their_parent(corpus, tmp_path, cli):
     process = start(corpus, tmp_path / "out", "--workers", "2")
     assert sum("spawn_main" in line for line in session_processes(process.pid).values()) == 2
     process.kill()
     process.communicate(timeout=60)  # returns once no worker holds the pipe
-    assert run_command("separate", corpus / "in", *OPTIONS, "-o", tmp_path / "out", "--workers", 2).returncode == 0
+    cli("separate", corpus / "in", *OPTIONS, "-o", tmp_path / "out", "--workers", 2)
     assert_same_audio(corpus, tmp_path / "out")
 
 
