@@ -62,7 +62,7 @@ def _errors(settings: Settings, task: Task, numbered: tuple[int, Script]) -> Err
 
     def errors(tracks: np.ndarray, line: Line) -> tuple[Utterance, int]:
         spoken = tracks[line.talker, round(line.start_s * RATE) : round((line.end_s + TAIL_S) * RATE)]
-        return line.utterance, word_errors(settings.whisper, spoken, line.utterance.transcript)
+        return line.utterance, word_errors(settings.whisper, spoken, line.utterance)
 
     return {system: [errors(tracks, line) for line in lines] for system, tracks in by_talker.items()}
 
@@ -98,7 +98,7 @@ def _show(title: str, scenes: list[Errors]) -> None:
         for system, counts in scene.items():
             for utterance, count in counts:
                 errors[system][utterances.index(utterance)] += count
-                words[utterances.index(utterance)] += word_count(utterance.transcript) * (system == BASELINE)
+                words[utterances.index(utterance)] += word_count(utterance) * (system == BASELINE)
     draws, rows = np.random.default_rng(0).integers(len(words), size=(RESAMPLINGS, len(words))), []
     for system, own in errors.items():
         differences = 100 * (own - errors[BASELINE])[draws].sum(1) / words[draws].sum(1)

@@ -1,12 +1,14 @@
 """Fetches eight voices that neither tuning nor training has heard, as a folder for `--speech`. Keep it that way."""
 
 import argparse
+import csv
 import tempfile
 from pathlib import Path
 
 import numpy as np
 import soundfile
 
+from benchmarks.recogniser import recognise
 from benchmarks.settings import RATE
 from benchmarks.speech import MOST_UTTERANCES
 from scripts.training.debian import unpack
@@ -17,6 +19,7 @@ from torchsep.evaluation.simulation import read_at
 PACKAGE, READERS = "tuxpaint-stamps-default", ("be", "bg", "ca", "da", "es", "lt", "ro")
 VOICES = {"en": "tuxpaint/**/*_desc.ogg"} | {name: f"tuxpaint/**/*_desc_{name}.ogg" for name in READERS}
 UTTERANCE_S, PAUSE_S = 8, 0.1
+TRANSCRIBED = "ca", "en", "es", "ro"  # the languages among them that Whisper knows best
 
 
 def phrase(path: Path) -> np.ndarray:
@@ -37,9 +40,24 @@ def write(share: Path, folder: Path) -> None:
             soundfile.write(folder / f"{voice}-0-{number}.flac", 0.9 * utterance / np.abs(joined).max(), RATE)
 
 
+def transcribe(folder: Path, model: str) -> None:
+    """Nobody has written these voices down, so what the recogniser hears in the dry speech stands in."""
+    rows = [
+        [path.name, recognise(model, read_at(path, RATE)[0], language), language]
+        for language in TRANSCRIBED
+        for path in sorted(folder.glob(f"{language}-*.flac"))
+    ]
+    with (folder / "index.tsv").open("w", encoding="utf-8", newline="") as file:
+        csv.writer(file, delimiter="\t").writerows([["file", "transcript", "language"], *rows])
+
+
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(prog="python -m benchmarks.unseen_voices", description=__doc__)
     parser.add_argument("folder", type=Path)
-    (output := parser.parse_args().folder).mkdir(parents=True, exist_ok=True)
+    parser.add_argument("--whisper", help="a faster-whisper model's name or folder, to write transcripts with")
+    arguments = parser.parse_args()
+    arguments.folder.mkdir(parents=True, exist_ok=True)
     with tempfile.TemporaryDirectory() as scratch:
-        write(unpack([PACKAGE], Path(scratch)), output)
+        write(unpack([PACKAGE], Path(scratch)), arguments.folder)
+    if arguments.whisper:
+        transcribe(arguments.folder, arguments.whisper)

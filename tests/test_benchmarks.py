@@ -38,6 +38,14 @@ def test_a_round_speaks_each_transcribed_utterance_once(split, library):
     assert all(len({speaker for speaker, _ in own}) > 1 for own in scripts)
 
 
+def test_an_index_gives_transcripts_and_their_languages(tmp_path):
+    for speaker in range(6):
+        write_audio(tmp_path / f"{speaker}-0-0.wav", np.zeros(9))
+    index = "file\ttranscript\tlanguage\n0-0-0.wav\t¿Qué  tal?\tes\n1-0-0.wav\tHello\n"
+    (tmp_path / "index.tsv").write_text(index, "utf-8")
+    assert [voice[0][1:] for voice in voices(tmp_path)[:3]] == [("¿Qué tal?", "es"), ("Hello", "en"), ("", "en")]
+
+
 def test_the_gpu_check_says_where_it_runs_and_fails_on_a_difference(capsys, monkeypatch):
     monkeypatch.setattr(gpu, "PIPELINES", dict([gpu.PIPELINES.copy().popitem()]))
     arguments = ["--seconds", "1", "--batches", "2", "--repeats", "1"]
