@@ -10,7 +10,7 @@ from torch.nn.functional import pad
 
 from torchsep.functional.channels.changes import Change, mended
 from torchsep.functional.channels.retiming import HALF_WIDTH
-from torchsep.functional.channels.timing import Excerpt, take_excerpt
+from torchsep.functional.channels.timing import Excerpts, excerpts_of
 from torchsep.functional.support.precision import full_precision
 from torchsep.pipeline.base import Pipeline
 from torchsep.pipeline.front.alignment import (
@@ -64,18 +64,20 @@ def _on_own_clocks(steps: Iterator[Step], offsets: Sequence[Offset], sample_rate
 
 @full_precision
 @torch.no_grad()
-def _excerpts(pipeline: Pipeline, pieces: Iterable[Tensor], length: int) -> list[Excerpt]:
+def _excerpts(pipeline: Pipeline, pieces: Iterable[Tensor], length: int) -> Excerpts | None:
     """A header may not tell the length, so every second excerpt is dropped whenever there are too many."""
-    rate, excerpts, stride = pipeline.sample_rate, list[Excerpt](), 1
+    rate, hop, excerpts, stride = pipeline.sample_rate, pipeline.stft.hop_length, list[Excerpts](), 1
     for index, waveform in enumerate(pieces):
         check_finite(waveform, index * length)
         if index % stride or waveform.shape[-1] < SHORTEST_S * rate:
             continue
         spectrum = pipeline.stft(pad(normalise(waveform, None).waveform, (0, length - waveform.shape[-1])))
-        excerpts.append(take_excerpt(spectrum, rate, index * length / rate, pipeline.stft.hop_length / rate))
+        excerpts.append(excerpts_of(spectrum, rate, hop / rate, spectrum.shape[-1], 1))
         if len(excerpts) > MOST_EXCERPTS:
             excerpts, stride = excerpts[::2], 2 * stride
-    return excerpts
+    if not excerpts:
+        return None
+    return excerpts[0]._replace(phases=torch.cat([one.phases for one in excerpts], -2), apart_s=stride * length / rate)
 
 
 def _mended(blocks: Iterable[Tensor], changes: Sequence[Change]) -> Iterator[Tensor]:

@@ -43,52 +43,52 @@ def mended(waveform: Tensor, changes: Sequence[Change], start: int = 0) -> Tenso
     return waveform
 
 
-class Signs(NamedTuple):
-    """Of a change in each item. A split is the number of the second after which it lies."""
+class Sides(NamedTuple):
+    """The mean correlations on either side of each full second, (..., pair, second, lag). Negative lags wrap round."""
 
-    turn: Tensor  # (...); zero for none
-    turn_split: Tensor
-    failed: Tensor  # (..., channel)
-    shifts: Tensor  # (..., channel): how far each one's delay to the next has moved, at the low rate
-    break_split: Tensor
+    before: Tensor
+    after: Tensor
+    balance: Tensor  # (..., 1, second, 1): how evenly each second splits the item
 
     @property
-    def any(self) -> Tensor:
-        return (self.turn > 0) | self.failed.any(-1) | self.shifts.any(-1)
+    def rate(self) -> int:
+        return self.before.shape[-1] // 2
+
+
+class Break(NamedTuple):
+    """The second after which the pairs' peaks fall most, and what becomes of each there: (..., pair, 1, 1)."""
+
+    split: Tensor
+    linked: Tensor
+    lost: Tensor
+    moved: Tensor
+    shift: Tensor  # of its delay, at the low rate
 
 
 @full_precision
 @torch.no_grad()
-def signs_of_change(waveform: Tensor, sample_rate: int, lengths: Tensor) -> Signs:
-    """For (..., channel, time) of `SHORTEST_S` or more, with zeros past each item's own `lengths` (...)."""
-    step, most = max(1, sample_rate // LOW_RATE), waveform.shape[-1] // sample_rate
-    low = run_sums(waveform.narrow(-1, 0, most * sample_rate // step * step), step)
-    rate, seconds = low.shape[-1] // most, (lengths // sample_rate).to(low)[..., None, None]
-    is_whole = torch.arange(low.shape[-1], device=low.device) < seconds * rate
-    before, after, balance = _sides(_whitened(low * is_whole, seconds * rate) * is_whole, rate, seconds)
-    return Signs(*_turned(before, after, rate, balance), *_broken(before, after, rate, balance))
+def may_have_changed(waveform: Tensor, sample_rate: int, lengths: Tensor | None) -> Tensor:
+    """(...): false where `find_change` would find nothing in (..., channel, time), of `SHORTEST_S` or more."""
+    sides = _low_rate_sides(waveform, sample_rate, lengths)
+    found = _broken(sides)
+    return (found.linked & (found.lost | found.moved)).any((-3, -2, -1)).logical_or(_turned(sides)[0])
 
 
 @full_precision
 @torch.no_grad()
 def find_change(waveform: Tensor, sample_rate: int) -> Change | None:
     """The clearest change in (channel, time) that lies a second or more from its ends."""
-    length = torch.tensor(waveform.shape[-1], device=waveform.device)
-    if (
-        waveform.shape[-1] < SHORTEST_S * sample_rate
-        or not (signs := signs_of_change(waveform, sample_rate, length)).any
-    ):
+    if waveform.shape[-1] < SHORTEST_S * sample_rate:
         return None
-    change, split = Change(0, int(signs.turn)), int(signs.turn_split if signs.turn else signs.break_split)
-    if not change.turn:
-        lags, failed = pad(signs.shifts.cumsum(0), (1, -1)), signs.failed.nonzero().flatten().tolist()
-        early = [] if failed else (2 * lags < lags.min() + lags.max()).nonzero().flatten().tolist()
-        if not failed and not early:
+    turn, split = map(int, _turned(sides := _low_rate_sides(waveform, sample_rate, None)))
+    change = Change(0, turn)
+    if not turn:
+        split, change = int((found := _broken(sides)).split), _failure_or_skip(sides, found)
+        if not change.failed and not change.early:
             return None
-        change = Change(0, early=early, failed=failed)
     # Only the full rate shows the exact delay and moment.
-    white = _whitened(waveform, length)
-    before, after = (side[:, split] for side in _sides(white, sample_rate, (length // sample_rate).view(1, 1))[:2])
+    white = _whitened(waveform, waveform.shape[-1])
+    before, after = (side[:, split] for side in _sides(white, sample_rate, waveform.shape[-1] // sample_rate)[:2])
     if change.early:
         pair = next(last for last in change.early if (last + 1) % len(waveform) not in change.early)
         shifts = torch.fft.irfft(torch.fft.rfft(after[pair]) * torch.fft.rfft(before[pair]).conj())
@@ -102,24 +102,32 @@ def find_change(waveform: Tensor, sample_rate: int) -> Change | None:
     return None if (level[list(change.failed)] > OWN * level.quantile(0.5)).any() else change._replace(sample=moment)
 
 
-def _whitened(waveform: Tensor, length: Tensor) -> Tensor:
+def _low_rate_sides(waveform: Tensor, sample_rate: int, lengths: Tensor | None) -> Sides:
+    step, most = max(1, sample_rate // LOW_RATE), waveform.shape[-1] // sample_rate
+    low = run_sums(waveform.narrow(-1, 0, most * sample_rate // step * step), step)
+    rate = low.shape[-1] // most
+    if lengths is None:
+        return _sides(_whitened(low.narrow(-1, 0, most * rate), most * rate), rate, most)
+    seconds = (lengths // sample_rate).clamp(0, most)[..., None, None]
+    is_whole = torch.arange(low.shape[-1], device=low.device) < seconds * rate
+    seconds = (seconds * (seconds >= SHORTEST_S)).unsqueeze(-1)
+    return _sides(_whitened(low * is_whole, seconds.squeeze(-1) * rate) * is_whole, rate, seconds)
+
+
+def _whitened(waveform: Tensor, length: Tensor | int) -> Tensor:
     frames = WHITENING_SAMPLES, WHITENING_SAMPLES // 2
     white = istft(stft(waveform, *frames).sgn(), *frames, waveform.shape[-1])
-    return white * (length.sqrt() / nonzero(white.norm(dim=-1, keepdim=True).amax(-2, keepdim=True)))
+    return white / (nonzero(white.norm(dim=-1, keepdim=True).amax(-2, keepdim=True)) / length**0.5)
 
 
-def _sides(white: Tensor, rate: int, seconds: Tensor) -> tuple[Tensor, Tensor, Tensor]:
-    """The mean correlations before and after each full second, (..., pair, second, lag). Negative lags wrap round.
-
-    Also how evenly each second splits the item's own `seconds` (..., 1, 1): (..., 1, second).
-    """
-    spectra = torch.fft.rfft(white.unfold(-1, rate, rate), 2 * rate)
+def _sides(white: Tensor, rate: int, seconds: Tensor | int) -> Sides:
+    """Each item is so many whole `seconds` long."""
+    spectra = torch.fft.rfft(white.unfold(-1, rate, rate), 2 * rate, norm="ortho")
     sums = torch.fft.irfft(spectra.roll(-1, -3) * spectra.conj()).cumsum(-2)
     first, total = sums.split([sums.shape[-2] - 1, 1], -2)
-    done = torch.arange(1, sums.shape[-2], device=white.device)
-    left = (seconds - done).relu()
-    before, after = first / (rate * done.unsqueeze(-1)), (total - first) / (rate * left.clamp(min=1)).unsqueeze(-1)
-    return before, after, (done * left).sqrt() * (seconds >= SHORTEST_S)
+    done = torch.arange(1, sums.shape[-2], device=white.device).view(1, -1, 1) / 2  # the transform halved the sums
+    left = (seconds / 2 - done).relu()
+    return Sides(first / done, (total - first) / nonzero(left), (done * left).sqrt())
 
 
 def _echoes(correlations: Tensor, rate: int) -> Tensor:
@@ -127,38 +135,41 @@ def _echoes(correlations: Tensor, rate: int) -> Tensor:
     return torch.cat([correlations[..., first:last], correlations[..., -last:-first]], -1)
 
 
-def _turned(before: Tensor, after: Tensor, rate: int, balance: Tensor) -> tuple[Tensor, Tensor]:
-    """Each pair has taken over the echoes of another."""
-    echoes = torch.stack([_echoes(before, rate), _echoes(after, rate)]).transpose(-3, -2)
+def _turned(sides: Sides) -> tuple[Tensor, Tensor]:
+    """By how many pairs the echoes have moved on, and after which second. Both are (...)."""
+    echoes = torch.stack([_echoes(side, sides.rate).transpose(-3, -2) for side in sides[:2]])
     echoes = echoes - echoes.mean(-2, keepdim=True)
     then, now = echoes / nonzero(echoes.norm(dim=(-2, -1), keepdim=True))
-    pairs, count = then @ now.mT, before.shape[-3]
+    pairs, count = then @ now.mT, then.shape[-2]
     alike = torch.cat([pairs, pairs], -1).unfold(-1, count, 1).narrow(-2, 0, count).diagonal(0, -3, -2).sum(-1)
     unturned = alike.narrow(-1, 0, 1)  # of (..., second, turn)
-    best = ((alike - unturned) * balance.mT).flatten(-2).argmax(-1, keepdim=True)
+    best = ((alike - unturned) * sides.balance.squeeze(-3)).flatten(-2).argmax(-1, keepdim=True)
     is_clear = (alike - unturned.relu()).flatten(-2).gather(-1, best) > SAME_ECHOES
     return (best % count * is_clear).squeeze(-1), best.squeeze(-1) // count
 
 
-def _broken(before: Tensor, after: Tensor, rate: int, balance: Tensor) -> tuple[Tensor, Tensor, Tensor]:
-    """Some pairs have lost their peak, or have it elsewhere, while others go on."""
-    height, peak = before.abs().max(-1, keepdim=True)
-    fall = (height - after.gather(-1, peak).abs()).amax(-3) * balance.mT
-    score, split = torch.where(balance.mT > 0, fall, -torch.inf).max(-2, keepdim=True)
-    before, after, height, peak = (
-        x.gather(-2, split.unsqueeze(-1).expand(*x.shape[:-2], 1, x.shape[-1])).squeeze(-2)
-        for x in (before, after, height, peak)
-    )
-    new_height, new_peak = after.abs().max(-1, keepdim=True)
-    shift = (new_peak - peak + rate) % (2 * rate) - rate
-    linked, lost = (height > LINKED) & (score > -torch.inf), new_height <= COLLAPSED * height
-    goes_on = linked & ~lost
-    moved = goes_on & (shift.abs() > SHORTEST_SKIP_S * rate)
-    kept = goes_on & ~moved
-    failed = lost & lost.roll(1, -2) & (linked | linked.roll(1, -2)) & kept.any(-2, keepdim=True)
-    then, now = ((_echoes(x, rate) * kept).flatten(-2) for x in (before, after))
-    is_same_room = torch.cosine_similarity(then, now, -1).unsqueeze(-1) > SAME_ECHOES
-    return failed.squeeze(-1), (shift * moved).squeeze(-1) * is_same_room, split.view(split.shape[:-2])
+def _broken(sides: Sides) -> Break:
+    before, after, rate = sides.before.abs(), sides.after.abs(), sides.rate
+    (height, peak), (new_height, new_peak) = before.max(-1, keepdim=True), after.max(-1, keepdim=True)
+    fall = (height - after.gather(-1, peak)).amax(-3, keepdim=True) * sides.balance
+    is_inside, shift = sides.balance > 0, (new_peak - peak + rate) % (2 * rate) - rate
+    split = fall.masked_fill(~is_inside, -torch.inf).argmax(-2, keepdim=True)
+    linked, lost, moved = height > LINKED, new_height <= COLLAPSED * height, shift.abs() > SHORTEST_SKIP_S * rate
+    signs = torch.stack([linked & is_inside, lost, moved])
+    at = split.expand(*shift.shape[:-2], 1, 1)
+    return Break(split, *signs.gather(-2, at.expand(3, *at.shape)), shift.gather(-2, at))
+
+
+def _failure_or_skip(sides: Sides, found: Break) -> Change:
+    """Of one recording: some pairs have lost their peak, or have it elsewhere, while others go on."""
+    linked, lost, moved, shift = (x.flatten() for x in found[1:])
+    kept = linked & ~lost & ~moved
+    if failed := (lost & lost.roll(1) & (linked | linked.roll(1)) & kept.any()).nonzero().flatten().tolist():
+        return Change(0, failed=failed)
+    then, now = (_echoes(side[kept, int(found.split)], sides.rate).flatten() for side in sides[:2])
+    is_same_room = torch.cosine_similarity(then, now, 0) > SAME_ECHOES
+    lags = pad((shift * (linked & ~lost & moved & is_same_room)).cumsum(0), (1, -1))
+    return Change(0, early=(2 * lags < lags.min() + lags.max()).nonzero().flatten().tolist())
 
 
 def _moment(white: Tensor, before: Tensor, after: Tensor) -> int:

@@ -1,5 +1,7 @@
 """Small batched linear algebra. Nothing here reads a value back from the device."""
 
+import math
+
 import torch
 from torch import Tensor
 
@@ -27,9 +29,20 @@ def blend(start: Tensor, end: Tensor, share: Tensor, reuse: bool = False) -> Ten
     return torch.view_as_complex(torch.lerp(start, end, share, out=spare))
 
 
+def products(first: Tensor, second: Tensor) -> Tensor:
+    """`first @ second` where both have the same leading dimensions. Unlike `@`, it dispatches a single operation."""
+    flat = torch.bmm(*(x.reshape(math.prod(x.shape[:-2]), *x.shape[-2:]) for x in (first, second)))
+    return flat.view(*first.shape[:-2], *flat.shape[-2:])
+
+
 def run_sums(values: Tensor, size: int) -> Tensor:
     """The sum of each `size` values along the last dimension, as a product: torch is slow to sum so few."""
-    return values.unflatten(-1, (-1, size)) @ values.new_ones(size)
+    return torch.mv(values.reshape(-1, size), values.new_ones(size)).view(*values.shape[:-1], -1)
+
+
+def phasors(angles: Tensor) -> Tensor:
+    """exp(i `angles`). torch's `polar` and complex `exp` are several times slower."""
+    return torch.complex(angles.cos(), angles.sin())
 
 
 def nonzero(level: Tensor) -> Tensor:

@@ -8,9 +8,8 @@ import torch
 from torch import Tensor
 
 from torchsep.functional.channels.retiming import retime
-from torchsep.functional.channels.timing import Excerpt, Timing, measure_timing, take_excerpt
+from torchsep.functional.channels.timing import Excerpts, Timing, excerpts_of, measure_timing
 from torchsep.functional.localization.steering import SPEED_OF_SOUND
-from torchsep.functional.support.levels import some_bands
 from torchsep.pipeline.base import Pipeline, TalkerPipeline
 from torchsep.pipeline.notices import ItemWarning
 
@@ -37,34 +36,34 @@ class Offset(NamedTuple):
         return (1 + self.drift) * sample + round(self.delay_s * sample_rate, 6)
 
 
-def take_excerpts(pipeline: Pipeline, spectrum: Tensor, samples: int) -> list[Excerpt]:
+def take_excerpts(pipeline: Pipeline, spectrum: Tensor, samples: int) -> Excerpts | None:
     """What is examined of a recording of so many `samples`: equally long spans, all over it."""
     rate, hop = pipeline.sample_rate, pipeline.stft.hop_length
-    length = min(samples, round(EXCERPT_S * rate))
-    count = min(MOST_EXCERPTS, -(-samples // length)) if samples >= SHORTEST_S * rate and spectrum.shape[-3] > 1 else 0
-    starts = (index * (samples - length) // max(1, count - 1) // hop for index in range(count))
-    return [take_excerpt(spectrum.narrow(-1, at, length // hop), rate, at * hop / rate, hop / rate) for at in starts]
+    if samples < SHORTEST_S * rate or spectrum.shape[-3] == 1:
+        return None
+    whole, frames = samples // hop, min(samples, round(EXCERPT_S * rate)) // hop
+    others = min(MOST_EXCERPTS, -(-whole // frames)) - 1
+    apart = (whole - frames) // others if others else frames
+    return excerpts_of(spectrum.narrow(-1, 0, whole), rate, hop / rate, frames, apart)
 
 
-def seems_out_of_step(pipeline: Pipeline, excerpts: Sequence[Excerpt]) -> Tensor | bool:
+def seems_out_of_step(pipeline: Pipeline, excerpts: Excerpts) -> Tensor:
     """(...): whether `find_offsets` has anything to look into, by its first measurement."""
-    if not excerpts:
-        return False
     is_live = _is_live(excerpts)
-    timing = measure_timing(excerpts, is_live.byte().argmax(-1), _acoustic_s(pipeline))
+    timing = measure_timing(excerpts, is_live.max(-1).indices, _acoustic_s(pipeline), exactly=False)
     is_clear = timing.clarity > CLEAR
     is_out = is_clear & ((timing.in_reach < OUT_OF_REACH) | (timing.drift_gain > SHARED_BY_A_DEVICE))
     # Where the first channel shares a sound with itself alone, another must be tried.
     return is_out.any(-1) | ((is_clear.sum(-1) < 2) & (is_live.sum(-1) > 2))
 
 
-def _is_live(excerpts: Sequence[Excerpt]) -> Tensor:
-    return torch.cat([some_bands(excerpt.phases).real for excerpt in excerpts], -1).any((-2, -1))
+def _is_live(excerpts: Excerpts) -> Tensor:
+    return excerpts.phases[..., ::8, :, :].real.any((-3, -2, -1))
 
 
-def find_offsets(pipeline: Pipeline, excerpts: Sequence[Excerpt], item: Sequence[int] = ()) -> list[Offset]:
+def find_offsets(pipeline: Pipeline, excerpts: Excerpts | None, item: Sequence[int] = ()) -> list[Offset]:
     """The groups of channels that are out of step, each with a warning."""
-    if not excerpts:
+    if excerpts is None:
         return []
     live = _is_live(excerpts).nonzero().flatten().tolist()
     anchor, offsets = _behind_the_first(pipeline, excerpts, live, _acoustic_s(pipeline, item))
@@ -81,10 +80,10 @@ def find_offsets(pipeline: Pipeline, excerpts: Sequence[Excerpt], item: Sequence
 
 
 def _behind_the_first(
-    pipeline: Pipeline, excerpts: Sequence[Excerpt], left: list[int], acoustic_s: Tensor | float
+    pipeline: Pipeline, excerpts: Excerpts, left: list[int], acoustic_s: Tensor | float
 ) -> tuple[int, list[Offset]]:
     def behind(leader: int, channels: list[int]) -> Timing:
-        every = measure_timing(excerpts, torch.tensor(leader, device=excerpts[0].phases.device), acoustic_s)
+        every = measure_timing(excerpts, torch.tensor(leader, device=excerpts.phases.device), acoustic_s)
         return Timing(*(values[channels] for values in every))
 
     # The anchor is the first channel that shares anything with another.

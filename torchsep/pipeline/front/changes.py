@@ -2,12 +2,11 @@
 
 import warnings
 from collections.abc import Iterable, Iterator, Sequence
-from functools import reduce
 
 import torch
 from torch import Tensor
 
-from torchsep.functional.channels.changes import SHORTEST_S, Change, find_change, mended, signs_of_change
+from torchsep.functional.channels.changes import SHORTEST_S, Change, find_change, may_have_changed, mended
 from torchsep.pipeline.base import Pipeline, TalkerPipeline
 from torchsep.pipeline.front.alignment import EXCERPT_S
 from torchsep.pipeline.notices import ItemWarning
@@ -33,17 +32,14 @@ def watched(
         previous, start = [piece], start + window.shape[-1] - piece.shape[-1]
 
 
-def seems_changed(pipeline: Pipeline, waveform: Tensor, lengths: Tensor | None) -> Tensor | bool:
-    """(...): whether `watched` has anything to look into in (..., channel, time)."""
-    rate, samples = pipeline.sample_rate, waveform.shape[-1]
-    if not isinstance(pipeline, TalkerPipeline) or samples < SHORTEST_S * rate:
-        return False
-    lengths = waveform.new_full((), samples, dtype=torch.long) if lengths is None else lengths
-    piece, found = round(EXCERPT_S * rate), []
-    for start in range(0, max(1, samples - piece), piece):
-        window = waveform[..., start : start + 2 * piece]
-        found.append(signs_of_change(window, rate, (lengths - start).clamp(0, window.shape[-1])).any)
-    return reduce(torch.logical_or, found)
+def seems_changed(pipeline: Pipeline, waveform: Tensor, lengths: Tensor | None) -> Iterator[Tensor]:
+    """For each window of `watched`: whether it has anything to look into in (..., channel, time)."""
+    rate, samples, piece = pipeline.sample_rate, waveform.shape[-1], round(EXCERPT_S * pipeline.sample_rate)
+    if isinstance(pipeline, TalkerPipeline) and samples >= SHORTEST_S * rate:
+        for start in range(0, max(1, samples - piece), piece):
+            yield may_have_changed(
+                waveform[..., start : start + 2 * piece], rate, None if lengths is None else lengths - start
+            )
 
 
 def failed_within(changes: Sequence[Change], start: int, end: int) -> list[int]:

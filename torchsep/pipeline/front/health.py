@@ -9,7 +9,7 @@ from torch import Tensor
 from torchsep.functional.localization.steering import diffuse_coherence
 from torchsep.functional.support.band_blocks import swap_bands
 from torchsep.functional.support.covariance import covariance
-from torchsep.functional.support.linalg import diagonal, nonzero, off_diagonal, power
+from torchsep.functional.support.linalg import diagonal, nonzero, off_diagonal, power, products
 from torchsep.nn.stft import band_frequencies
 from torchsep.pipeline.base import Pipeline, TalkerPipeline
 from torchsep.pipeline.notices import warn_of_channels, warn_of_items
@@ -40,21 +40,20 @@ def channel_faults(pipeline: Pipeline, spectrum: Tensor, failed: Tensor | None =
     first, last = (round(2 * hz / pipeline.sample_rate * (spectrum.shape[-2] - 1)) for hz in BAND_HZ)
     bands = spectrum.detach()[..., first : last + 1, :]
     covariances = covariance(bands)
-    energy = diagonal(covariances)
-    scale, level = nonzero(energy).rsqrt().unsqueeze(-1), energy.sum(-2)
-    coherence, ordered = covariances * (scale * scale.mT), level.sort(-1)[0]
+    energy, level = nonzero(diagonal(covariances)).unsqueeze(-1), diagonal(covariances).sum(-2)
+    scale = energy.rsqrt()
+    coherence, ordered = covariances * scale * scale.mT, level.sort(-1)[0]
 
     none = torch.zeros_like(level, dtype=torch.bool)
-    failed = none if failed is None else failed
-    dead = _is_dead(level, ordered) | failed
-    is_loud = level > LOUD * _middle(ordered)
-    unrelated = _is_unrelated(coherence, power(swap_bands(bands)) * scale.square(), is_loud) & ~dead
-    mono = _is_mono(coherence, dead) if isinstance(pipeline, TalkerPipeline) else none.select(-1, 0)
+    dead = _is_dead(level, ordered) if failed is None else _is_dead(level, ordered) | failed
+    failed, is_live, is_loud = none if failed is None else failed, ~dead, level > LOUD * _middle(ordered)
+    unrelated = _is_unrelated(coherence, power(swap_bands(bands)).div_(energy), is_loud) & is_live
+    mono = _is_mono(coherence, is_live) if isinstance(pipeline, TalkerPipeline) else none.select(-1, 0)
     if pipeline.array is None:
         return Faults(failed, dead, unrelated, none, mono)
     frequencies_hz = band_frequencies(spectrum, pipeline.sample_rate)[first : last + 1]
     diffuse = diffuse_coherence(pipeline.positions.to(level), frequencies_hz)
-    return Faults(failed, dead, unrelated, _is_reversed(coherence, diffuse, (~(dead | unrelated)).to(level)), mono)
+    return Faults(failed, dead, unrelated, _is_reversed(coherence, diffuse, (is_live ^ unrelated).to(level)), mono)
 
 
 def warn_of_faults(pipeline: Pipeline, *faults: np.ndarray) -> None:
@@ -73,14 +72,14 @@ def _is_dead(level: Tensor, ordered: Tensor) -> Tensor:
     return is_faint | ((level == 0) & (ordered[..., -1:] > 0))
 
 
-def _is_mono(coherence: Tensor, dead: Tensor) -> Tensor:
+def _is_mono(coherence: Tensor, is_live: Tensor) -> Tensor:
     is_same = coherence.real.mean(-3).abs() > SAME
-    return (is_same | dead.unsqueeze(-1) | dead.unsqueeze(-2)).all((-2, -1)) & ~dead.all(-1)
+    return (is_same >= (is_live.unsqueeze(-1) & is_live.unsqueeze(-2))).all((-2, -1)) & is_live.any(-1)
 
 
 def _is_unrelated(coherence: Tensor, shares: Tensor, is_loud: Tensor) -> Tensor:
     """A channel that shares far less with the others than they do. It may just be far off, unless it is loud too."""
-    closest, chance = (off_diagonal(pairs.mean(-3)).amax(-1) for pairs in (power(coherence), shares @ shares.mT))
+    closest, chance = off_diagonal(torch.stack([power(coherence), products(shares, shares.mT)]).mean(-3)).amax(-1)
     return ((closest < CHANCE * chance) | is_loud) & (closest < _middle(closest.sort(-1)[0]) / 4)
 
 
@@ -88,10 +87,10 @@ def _is_reversed(coherence: Tensor, diffuse: Tensor, usable: Tensor) -> Tensor:
     """Microphones much closer than a wavelength move together, wherever the sound comes from. The majority is right."""
     weights = (diffuse - 0.7).relu() * off_diagonal(usable.unsqueeze(-1) * usable.unsqueeze(-2)).unsqueeze(-3)
     agreement, total = (coherence.real * weights).sum(-3), weights.sum((-3, -1))
-    anchor = (usable * (total > 0.5 * total.amax(-1, keepdim=True))).argmax(-1)
-    is_opposed = torch.take_along_dim(agreement, anchor[..., None, None], -2) < 0
-    sides = torch.where(is_opposed, -usable.unsqueeze(-2), usable.unsqueeze(-2))
-    sides = torch.where(sides.sum(-1, keepdim=True) < 0, -sides, sides)
+    anchor = (total > 0.5 * total.amax(-1, keepdim=True)).max(-1).indices[..., None, None]
+    is_opposed = agreement.gather(-2, anchor.expand(*agreement.shape[:-2], 1, agreement.shape[-1])) < 0
+    sides = usable.unsqueeze(-2).addcmul(is_opposed, usable.unsqueeze(-2), value=-2)
+    sides = sides * (sides.sum(-1, keepdim=True) + 0.5).sign()
     return (agreement * sides).sum(-1) < REVERSED * total
 
 

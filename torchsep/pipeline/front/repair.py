@@ -40,9 +40,10 @@ def suspect_items(
     pipeline: Pipeline, normalised: Tensor, spectrum: Tensor, gain: Tensor, lengths: Tensor | None
 ) -> Tensor:
     """(...): false for an item that `repair` would leave as it is. Nothing is read from the device."""
-    is_spoilt = ~(gain.amax((-2, -1)) < torch.inf) | seems_clipped(normalised) | seems_wrapped(normalised)
-    excerpts = take_excerpts(pipeline, spectrum, normalised.shape[-1])
-    return is_spoilt | seems_changed(pipeline, normalised, lengths) | seems_out_of_step(pipeline, excerpts)
+    signs = [seems_clipped(normalised), seems_wrapped(normalised), *seems_changed(pipeline, normalised, lengths)]
+    if (excerpts := take_excerpts(pipeline, spectrum, normalised.shape[-1])) is not None:
+        signs.append(seems_out_of_step(pipeline, excerpts))
+    return torch.stack([~(gain.amax((-2, -1)) < torch.inf), *signs]).any(0)
 
 
 def repair(pipeline: Pipeline, samples: Tensor, item: Sequence[int]) -> Repaired:
