@@ -100,17 +100,23 @@ def refine(
     `SearchGrid`'s. A direction's length may differ from one by `stretch`, which absorbs an error in the
     array's size or the speed of sound. Returns the directions and their scores.
     """
-    moves, seen = _moves(rank, reach, like=directions), (directions @ axes.narrow(0, 0, rank).mT).unsqueeze(-2)
-    axes = pad(axes, (0, 0, 0, rank - 2))  # those that the array sees, and the side that it reports
+    spanned = axes.narrow(0, 0, rank)
+    moves, directions = _moves(rank, reach, like=directions).mm(spanned), directions.unsqueeze(-2)
     for done in range(rounds):
-        seen = seen.add(moves, alpha=step / (2 * reach) ** done)
-        length = row_norms(seen)
-        allowed = length.clamp(1 - stretch if rank == 3 else 0, 1 + stretch)
-        candidates = torch.cat([seen * (allowed / nonzero(length)), (1 - allowed.square()).relu_().sqrt_()], -1)
-        scores, best = score(candidates @ axes).max(-1)
-        chosen = candidates.gather(-2, best[..., None, None].expand(*best.shape, 1, rank + 1))
-        seen = chosen.narrow(-1, 0, rank)
-    return chosen.squeeze(-2) @ axes, scores
+        candidates = directions.add(moves, alpha=step / (2 * reach) ** done)
+        scores, best = score(candidates).max(-1)
+        directions = candidates.gather(-2, best[..., None, None].expand(*best.shape, 1, 3))
+    seen = directions.squeeze(-2) @ spanned.mT
+    length = row_norms(seen)
+    return lifted(seen, length, length.clamp(1 - stretch if rank == 3 else 0, 1 + stretch), axes), scores
+
+
+def lifted(seen: Tensor, length: Tensor, wanted: Tensor, axes: Tensor) -> Tensor:
+    """Directions from their part along the `axes` that an array spans, which is brought to the `wanted` length."""
+    seen, rank = seen * (wanted / nonzero(length)), seen.shape[-1]
+    if rank < 3:  # the rest of a unit vector lies on the side that the array reports
+        seen = torch.cat([seen, (1 - wanted.square()).relu_().sqrt_()], -1)
+    return seen @ axes.narrow(0, 0, seen.shape[-1])
 
 
 @table

@@ -4,7 +4,7 @@ import torch
 from torch import Tensor
 
 from torchsep.functional.support.band_blocks import leading_shape, map_bands, swap_bands
-from torchsep.functional.support.linalg import divided, identity, nonzero, off_diagonal, summed_power, unit_trace
+from torchsep.functional.support.linalg import divided, identity, nonzero, off_diagonal, power, products, summed_power, unit_rows, unit_trace
 from torchsep.functional.support.precision import full_precision
 
 
@@ -43,6 +43,15 @@ def geometric_separation(
         before, demixing = demixing, ahead.addcdiv(gradient, constraint_curvature + curvature, value=-1)
         ahead = torch.lerp(demixing, before, -momentum) if momentum else demixing
     return demixing.view(*bands, *demixing.shape[-2:])
+
+
+@full_precision
+def delay_and_sum(spectrum: Tensor, steering: Tensor) -> tuple[Tensor, Tensor]:
+    """Where `geometric_separation` starts: the outputs, up to a scale, and the variance of their errors."""
+    bands = swap_bands(spectrum)
+    outputs = products(unit_rows(steering.mT.contiguous()).conj(), bands)
+    others = (steering.count_nonzero(-2).unsqueeze(-1) - 1).clamp(min=1)
+    return swap_bands(outputs), swap_bands((summed_power(bands) - power(outputs)).relu_() / others)
 
 
 @full_precision

@@ -11,10 +11,12 @@ from torchsep.functional.clustering.spatial_mixture import direct_path_masks, su
 from torchsep.functional.clustering.whitening import WhitenedPoints
 from torchsep.functional.localization.delays import direct_paths
 from torchsep.functional.support.band_blocks import swap_bands
+from torchsep.functional.support.linalg import products
 from torchsep.networks.judge import Verdict
 from torchsep.pipeline.shortcuts import Shortcuts
 
-STEPS = 2, 2, 3  # of the mixture model, in each round
+# Of the mixture model: before the first verdict, after each new start, and after the last verdict.
+FIRST_STEPS, RESTART_STEPS, LAST_STEPS = 2, (2, 3), 1
 DIRECT_SHARE = 0.9  # of each mask goes by the direct paths; the rest keeps what delays cannot tell apart
 LEAST_PRIOR = 0.01  # beside a candidate's confidence, so that a noise keeps the points that come from its place
 # The log odds that a merge needs. A wrong one loses a talker for good, while a doubtful one can wait for better masks.
@@ -58,29 +60,30 @@ def judge_candidates(
     shortcuts: Shortcuts,
     asked: Tensor | int | None = None,
 ) -> Candidates:
-    """Between rounds, the candidates' direct paths put all bands in one order. The caller `asked` for so many (...)."""
+    """The judge is heard twice, and in between the mixture model starts anew. The caller `asked` for so many (...)."""
     masks = shortcuts.occupied(masks.detach().amax((-2, -1)) > 0, masks)[0]
-    found = None
-    for done, steps in enumerate(STEPS):
-        if found is not None:
-            steering = swap_bands(direct_paths(found.responses, found.trust, delays))
-            dealt = direct_path_masks(points, found.masks, steering, found.confidence + LEAST_PRIOR)
-            masks = torch.lerp(found.masks, dealt, DIRECT_SHARE)
-        masks = subsample_mixture(points, masks, steps)
-        verdict = judge(rough := rough_tracks(points, masks))
-        talker = verdict.talker
-        needed = HESITANT if found is None else LENIENT * _is_eased(found, talker, asked, done == len(STEPS) - 1)
-        merged = _merged(masks, rough, talker, _groups(talker, verdict.same_voice - needed))
-        found = Candidates(*shortcuts.occupied(merged.present, *merged))
-    assert found is not None
-    return found
+    masks = subsample_mixture(points, masks, FIRST_STEPS)
+    verdict = judge(rough := rough_tracks(points, masks))
+    first = _merged(masks, rough, verdict.talker, verdict.same_voice - HESITANT, shortcuts)
+
+    masks, responses, trust, prior = first.masks, first.responses, first.trust, first.confidence + LEAST_PRIOR
+    for steps in RESTART_STEPS:  # the candidates' direct paths put all bands in one order
+        dealt = direct_path_masks(points, masks, swap_bands(direct_paths(responses, trust, delays)), prior)
+        masks = subsample_mixture(points, torch.lerp(masks, dealt, DIRECT_SHARE), steps)
+        rough = rough_tracks(points, masks)
+        responses, trust = rough.responses, rough.trust
+
+    talker = (verdict := judge(rough)).talker
+    odds = verdict.same_voice.sub(_is_eased(first, talker, asked).to(talker.dtype), alpha=LENIENT)
+    last = _merged(masks, rough, talker, odds, shortcuts)
+    return last._replace(masks=subsample_mixture(points, last.masks, LAST_STEPS))
 
 
-def _is_eased(before: Candidates, talker: Tensor, asked: Tensor | int | None, is_last: bool) -> Tensor | bool:
+def _is_eased(before: Candidates, talker: Tensor, asked: Tensor | int | None) -> Tensor:
     """Whether lower odds suffice for (..., candidate, other) to be one voice."""
     is_talker = talker > TALKER
     # What gets no track is cancelled, and a hole in a voice is worse than a little noise in it.
-    would_be_cancelled = is_last and is_talker.unsqueeze(-2) > is_talker.unsqueeze(-1)
+    would_be_cancelled = is_talker.unsqueeze(-2) > is_talker.unsqueeze(-1)
     if asked is None:
         return would_be_cancelled
     # With more talkers than were asked for, two are the likelier to be one. With fewer, a doubtful one is wanted.
@@ -88,10 +91,12 @@ def _is_eased(before: Candidates, talker: Tensor, asked: Tensor | int | None, is
     return (surplus > 0) | ((surplus == 0) & would_be_cancelled)
 
 
-def _merged(masks: Tensor, rough: RoughTracks, talker: Tensor, groups: Tensor) -> Candidates:
-    confidence, energy = ((groups * x.unsqueeze(-2)).sum(-1) for x in (talker, rough.spectra.sum((-3, -1))))
+def _merged(masks: Tensor, rough: RoughTracks, talker: Tensor, odds: Tensor, shortcuts: Shortcuts) -> Candidates:
+    groups = _groups(talker, odds)
+    confidence, energy = products(groups, torch.stack([talker, rough.spectra.sum((-3, -1))], -1)).unbind(-1)
     masks = swap_bands(groups.unsqueeze(-3) @ swap_bands(masks))
-    return Candidates(masks, confidence.clamp(max=1), energy, rough.responses, rough.trust)
+    merged = Candidates(masks, confidence.clamp(max=1), energy, rough.responses, rough.trust)
+    return Candidates(*shortcuts.occupied(merged.present, *merged))
 
 
 def _groups(talker: Tensor, same_voice: Tensor) -> Tensor:

@@ -7,9 +7,10 @@ from torchsep.functional.clustering.simplex import simplex_shares
 from torchsep.functional.clustering.spatial_mixture import initial_masks
 from torchsep.functional.clustering.subsample import Subsample
 from torchsep.functional.clustering.whitening import WhitenedPoints
-from torchsep.nn.directions import DirectionVoting
+from torchsep.functional.separation.geometric_separation import delay_and_sum
+from torchsep.nn import DirectionVoting, GeometricSeparation
 from torchsep.pipeline.base import TalkerPipeline
-from torchsep.pipeline.search.directions import plane_waves, separate_by_direction
+from torchsep.pipeline.search.directions import plane_waves
 from torchsep.pipeline.shortcuts import occupied_first
 
 SPARE_SLOTS = 2  # beside the talkers who are expected
@@ -33,7 +34,7 @@ def propose_candidates(points: WhitenedPoints, steered: Tensor | None, slots: in
 def steered_masks(
     pipeline: TalkerPipeline, dry: Tensor, subsample: Subsample, slots: int, azimuth_deg: Tensor | None
 ) -> Tensor:
-    """The paper's separation toward each direction that gets votes."""
+    """The paper's post-filter on a beam toward each direction that gets votes."""
     if azimuth_deg is not None:
         azimuth_deg = azimuth_deg.narrow(-1, 0, min(azimuth_deg.shape[-1], len(subsample.channels) - 1))
     if type(pipeline.voting) is DirectionVoting and pipeline.music is None:
@@ -52,4 +53,7 @@ def steered_masks(
         directions, heard = pipeline.music(dry, slots, heard.sum(-1)), order < heard.sum(-1, keepdim=True)
     positions = pipeline.voting.positions.to(subsample.frequencies_hz).index_select(-2, subsample.channels)
     steering = plane_waves(positions, subsample.gains, directions, heard, subsample.frequencies_hz)
-    return initial_masks(*separate_by_direction(pipeline, subsample.spectrum, steering))
+    # The mixture model makes up for all that the preset's separation would gain over its own start.
+    separate = delay_and_sum if type(pipeline.separation) is GeometricSeparation else pipeline.separation
+    linear, variance = separate(subsample.spectrum, steering)
+    return initial_masks(linear, linear if pipeline.post_filter is None else pipeline.post_filter(linear, variance))
