@@ -20,7 +20,7 @@ from torchsep.functional.clustering.subsample import (
 from torchsep.functional.clustering.whitening import WhitenedPoints
 from torchsep.functional.localization.delays import compare_places, delay_correlations
 from torchsep.functional.support.band_blocks import across_bands
-from torchsep.functional.support.linalg import diagonal, nonzero, power
+from torchsep.functional.support.linalg import diagonal, nonzero, power, products
 from torchsep.functional.support.smoothing import moving_average, moving_sum
 from torchsep.functional.support.tables import table
 
@@ -87,8 +87,8 @@ def _of_frames(rough: RoughTracks, points: WhitenedPoints, bands: Bands, own: Te
     ripple = _ripple(rough.powers * rough.spectra, bands.envelope).mul_(points.sounding)
     # Notes and rings hold their partials, while a voice glides.
     padded, frames = pad(ripple, (LAGS[-1], 0)), ripple.shape[-1]
-    products = bands.pool(torch.stack([padded.narrow(-1, LAGS[-1] - lag, frames) for lag in LAGS]).mul_(ripple), 3)
-    depth, held = products.split([1, len(LAGS) - 1])
+    lagged = bands.pool(torch.stack([padded.narrow(-1, LAGS[-1] - lag, frames) for lag in LAGS]).mul_(ripple), 3)
+    depth, held = lagged.split([1, len(LAGS) - 1])
     return [
         Scaled(bands.pool(rough.powers * (rough.frames / nonzero(own)), 20).add_(0.01).log_(), 1 / 3),
         Scaled(bands.pool(rough.masks, 10), 2),
@@ -120,22 +120,22 @@ def _of_pairs(rough: RoughTracks, points: WhitenedPoints, bands: Bands, place: T
     activity = moving_sum(rough.masks.mean(-3, keepdim=True).square(), 9, -1) * points.sounding
     timing, activity = (activity / nonzero(x) for x in (activity.sum(-1, True), activity.amax(-1, True)))
     both = rough.trust.mT.unsqueeze(-1) * rough.trust.mT.unsqueeze(-2)
-    shared = ((rough.powers * activity).flatten(-3, -2) @ activity.squeeze(-3).mT).view(both.shape)
+    shared = products((rough.powers * activity).flatten(-3, -2), activity.squeeze(-3).mT).view(both.shape)
+    active = rough.tracks * activity
+    coherence, while_active, steered = power(
+        torch.stack([products(x, x.mH) for x in (rough.tracks, active, rough.steering)])
+    )
     likenesses = [
-        _squared_products(rough.tracks),  # coherence
-        _squared_products(rough.tracks * activity) / nonzero(shared * shared.mT),  # the same while both are active
-        _squared_products(rough.steering) - points.rank.clamp(min=1).reciprocal(),
+        coherence,
+        while_active / nonzero(shared * shared.mT),
+        steered - points.rank.clamp(min=1).reciprocal(),
     ]
     within, place = bands.pool(rough.within, 4).sqrt(), place.unsqueeze(-3)
     return [
         *(Scaled(x, 4) for x in bands.pool(torch.stack(likenesses) * both, 4) / nonzero(bands.pool(both, 4))),
         *(Scaled(x, 2) for x in (within, within.mT, place, place.mT)),
-        Scaled(timing.cumsum(-1) @ timing.mT, 2, -1),  # whether one takes over from the other
+        Scaled(products(timing.cumsum(-1), timing.mT), 2, -1),  # whether one takes over from the other
     ]
-
-
-def _squared_products(rows: Tensor) -> Tensor:
-    return power(rows @ rows.mH)
 
 
 def _joined(parts: Sequence[Scaled]) -> Tensor:

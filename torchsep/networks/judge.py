@@ -8,7 +8,7 @@ from torch import Tensor
 from torch.nn import Module, ModuleList
 from torch.nn.functional import linear, pad
 
-from torchsep.functional.support.linalg import off_diagonal
+from torchsep.functional.support.linalg import off_diagonal, products
 from torchsep.networks.features import PER_FRAME, PER_PAIR, PER_TRACK, Features
 
 WEIGHTS = Path(__file__).with_name("judge.pt")
@@ -73,10 +73,10 @@ class Judge(Module):
         # A track is judged where it draws attention, so one remark counts like a long speech.
         attention, rhythms = (self.rhythms(frames).sigmoid() * sounding).mT.split([2, RHYTHMS], -2)
         attended = attention.sum(-1, keepdim=True) + 0.1
-        summary = (attention / attended @ frames).flatten(-2), attended.squeeze(-1).clamp(max=100).log() / 2
+        summary = products(attention / attended, frames).flatten(-2), attended.squeeze(-1).clamp(max=100).log() / 2
         tracks = self.track_input(*summary, features.tracks).relu()
         rhythms = (rhythms / (rhythms.square().sum(-1, keepdim=True) + 1e-3).sqrt()).transpose(-3, -2).contiguous()
-        pairs = self.pair_input(features.pairs, (2 * (rhythms @ rhythms.mT) - 1).movedim(-3, -1)).relu()
+        pairs = self.pair_input(features.pairs, (2 * products(rhythms, rhythms.mT) - 1).movedim(-3, -1)).relu()
 
         present = features.present
         others = off_diagonal(present.unsqueeze(-1) * present.unsqueeze(-2))

@@ -96,10 +96,10 @@ class DirectionVoting(_DirectionSearch):
         positions, grid, axes = (x.to(frequencies_hz) for x in (self.positions, self.grid, self._axes))
         votes, cells = direction_votes(bands, positions, frequencies_hz, grid)
         directions, evidence = self._pick(votes, cells, num_sources, azimuth_deg)
-        for halvings in (2, 6):
+        for rounds in (2, 3):
             covariances = talker_covariances(cells, positions, directions, evidence > 1)
             score = partial(_beam_power, covariances, cells, positions)
-            directions = refine(score, directions, axes, self._rank, self._step / 2, halvings, STRETCH)[0]
+            directions = refine(score, directions, axes, self._rank, self._step / 2, rounds, STRETCH)[0]
         fit = evidence.new_ones(evidence.shape[:-1])
         if judge_geometry:
             fit = geometry_fit(cells, positions, directions, grid_points(grid, votes.argmax(-1)))
@@ -146,7 +146,7 @@ class OnsetDirections(_DirectionSearch):
         arrivals = arrivals._replace(weights=arrivals.weights * (frequencies_hz < self.band_hz[1]).view(-1, 1, 1))
         fit = PlaneWaveFit(arrivals, positions, frequencies_hz)
         directions = grid_points(grid, fit.everywhere(grid).argmax(-1))
-        directions, shares = refine(fit.around, directions, axes, self._rank, self._step / 2, 4, STRETCH, reach=2)
+        directions, shares = refine(fit.around, directions, axes, self._rank, self._step / 2, 2, STRETCH, reach=2)
         agreement = geometry_agreement(arrivals, positions, subsample.delays, directions, grid)
         return lowered(directions, shares, axes) if self._rank == 2 else directions, agreement
 

@@ -6,7 +6,6 @@ from contextlib import contextmanager
 from contextvars import ContextVar
 
 import numpy as np
-import torch
 from torch import Tensor
 
 from torchsep.errors import InputWarning
@@ -49,13 +48,6 @@ class ItemWarning(InputWarning):
     def text(self, names: Sequence[int] | None) -> str:
         """The message, with each microphone called by its entry in `names`."""
         return self.template.format(*(self.microphones if names is None else [names[m] for m in self.microphones]))
-
-
-def fetched(*values: Tensor) -> list[np.ndarray]:
-    """Flags or counts, brought from the device in one read, since each read waits for all work before it."""
-    joined = torch.cat([x.flatten() for x in values]).cpu().numpy()
-    parts = np.split(joined, np.cumsum([x.numel() for x in values[:-1]]))
-    return [part.reshape(x.shape) for part, x in zip(parts, values, strict=True)]
 
 
 def warn_of_items(found: Flags, text: str) -> None:

@@ -29,13 +29,12 @@ class Proposal(NamedTuple):
     @classmethod
     def of_masks(cls, subsample: Subsample, masks: Tensor, directions: Tensor, heard: Tensor) -> "Proposal":
         """A track for each of `masks`, which lie on the subsample."""
-        clearness, odds = (
-            x.new_zeros(*heard.shape, subsample.input_shape[-3]).index_copy(-1, subsample.channels, x)
-            for x in microphone_merit(subsample.spectrum, masks)
-        )
-        return cls(directions, heard, heard.sum(-1), heard.shape[-1], Merit(clearness, odds), subsample.spread(masks))
+        merit, inputs = microphone_merit(subsample.spectrum, masks), subsample.input_shape[-3]
+        if inputs > len(subsample.channels):
+            merit = Merit(*(x.new_zeros(*heard.shape, inputs).index_copy(-1, subsample.channels, x) for x in merit))
+        return cls(directions, heard, heard.sum(-1), heard.shape[-1], merit, subsample.spread(masks))
 
-    def references(self, retimed: Tensor) -> Tensor | None:
+    def references(self, retimed: Tensor | None) -> Tensor | None:
         """(..., 1 + output): the best microphone for all talkers together, and then each one's own.
 
         An array's microphones hear alike, so its tracks share one. So that tracks share a clock, a channel that was
@@ -43,9 +42,11 @@ class Proposal(NamedTuple):
         """
         if self.merit is None:
             return None
-        (clearness, odds), moved = self.merit, retimed.unsqueeze(-2)
-        is_own = odds > OWN_ODDS * torch.where(moved, 0, odds).amax(-1, keepdim=True).clamp(min=1)
-        common = torch.where(moved, 1e-3 * clearness, clearness).sum(-2, keepdim=True).argmax(-1)
-        own = torch.where(moved & ~is_own, 1e-3 * clearness, clearness).argmax(-1)
-        is_unplaced = self.directions.narrow(-2, 0, self.outputs).isnan().any(-1)
-        return torch.cat([common, torch.where(is_unplaced, own, common)], -1)
+        common = own = self.merit.clearness
+        if retimed is not None:
+            odds, moved = self.merit.odds, retimed.unsqueeze(-2)
+            is_own = odds > OWN_ODDS * torch.where(moved, 0, odds).amax(-1, keepdim=True).clamp(min=1)
+            common, own = (torch.where(last, 1e-3 * own, own) for last in (moved, moved & ~is_own))
+        common = common.sum(-2, keepdim=True).argmax(-1)
+        is_unplaced = self.directions.narrow(-2, 0, self.outputs).select(-1, 0).isnan()
+        return torch.cat([common, torch.where(is_unplaced, own.argmax(-1), common)], -1)

@@ -7,10 +7,10 @@ from torch.nn.functional import pad
 from torchsep.functional.channels.gaps import fill_gaps
 from torchsep.functional.dereverberation.mclp import apply_filters
 from torchsep.functional.support.band_blocks import swap_bands
+from torchsep.functional.support.host import fetched
 from torchsep.pipeline.base import Pipeline
 from torchsep.pipeline.front import Spectra
-from torchsep.pipeline.front.health import channel_faults, warn_of_faults
-from torchsep.pipeline.notices import fetched
+from torchsep.pipeline.front.health import Health, channel_signs, measure_health
 from torchsep.streaming.running_prediction import RunningPrediction
 
 
@@ -39,9 +39,8 @@ class History:
             failed[left_out] = True
             self.spectrum, whole = fill_gaps(self.spectrum * ~failed[:, None, None] if left_out else self.spectrum)
             self.whole = self.whole & whole
-            faults = channel_faults(self.pipeline, self.spectrum, failed)
-            warn_of_faults(self.pipeline, *fetched(*faults))
-            self.signs = faults.signs
+            *health, is_failed = fetched(*measure_health(self.pipeline, self.spectrum), failed)
+            self.signs = new.real.new_tensor(channel_signs(self.pipeline, Health(*health), is_failed > 0))
         if mclp is None:
             self.dry = self.live(self.spectrum)
         elif self.running is not None:

@@ -2,12 +2,14 @@
 
 from collections.abc import Callable
 
+import numpy as np
 import torch
 from torch import Tensor
 from torch.nn.functional import max_pool1d, pad
 
 from torchsep.functional.stft import istft, stft
 from torchsep.functional.support.band_blocks import swap_bands
+from torchsep.functional.support.host import fetched
 from torchsep.functional.support.linalg import factorise, identity, nonzero, solve, summed_power, unit_trace
 from torchsep.functional.support.precision import full_precision
 
@@ -23,18 +25,21 @@ ROUNDS, STEPS = 2, 12
 LOADING = 1e-4
 
 
-def seems_clipped(waveform: Tensor) -> Tensor:
-    """(...): whether a channel of (..., channel, time) has enough samples at its limits for `clipped_samples`."""
-    limits = AT_RAIL * waveform.amin(-1, keepdim=True), AT_RAIL * waveform.amax(-1, keepdim=True)
-    return waveform.clamp(*limits).ne_(waveform).sum(-1).amax(-1) > FEWEST
+def measure_overload(waveform: Tensor) -> list[Tensor]:
+    """Counts each channel's samples at its limits, those near the item's, and the leaps over most of the range."""
+    lowest, highest = waveform.amin(-1, keepdim=True), waveform.amax(-1, keepdim=True)
+    limit = torch.maximum(-lowest, highest).amax(-2, keepdim=True)
+    at_rail = waveform.clamp(AT_RAIL * lowest, AT_RAIL * highest).ne_(waveform).sum(-1)
+    return [at_rail, waveform.abs().gt_(NEAR_RAIL * limit).sum(-1), waveform.diff().abs_().gt_(LEAP * limit).sum(-1)]
 
 
-def seems_wrapped(waveform: Tensor) -> Tensor:
-    """(...): whether (..., channel, time) dwells near its limit, and leaps over most of its range now and then."""
-    sizes = waveform.abs()
-    limit = sizes.amax((-2, -1), keepdim=True)
-    near, leaps = (x.sum((-2, -1)) for x in (sizes.gt_(NEAR_RAIL * limit), waveform.diff().abs_().gt_(LEAP * limit)))
-    return (near >= NEAR_A_WRAP) & (leaps >= FEWEST)
+def seems_overloaded(at_rail: np.ndarray, near: np.ndarray, leaps: np.ndarray) -> np.ndarray:
+    """(...), from `measure_overload`: false where neither `clipped_samples` nor `unwrap` would find anything."""
+    return (at_rail > FEWEST).any(-1) | _seems_wrapped(near, leaps)
+
+
+def _seems_wrapped(near: np.ndarray, leaps: np.ndarray) -> np.ndarray:
+    return (near.sum(-1) >= NEAR_A_WRAP) & (leaps.sum(-1) >= FEWEST)
 
 
 def clipped_samples(waveform: Tensor) -> Tensor:
@@ -55,7 +60,7 @@ def unwrap(waveform: Tensor, sample_rate: int) -> Tensor:
 
     A hiss has large steps of its own, so the samples around large steps are judged by what all others say of them.
     """
-    if not waveform.numel() or not seems_wrapped(waveform):
+    if not waveform.numel() or not _seems_wrapped(*fetched(*measure_overload(waveform)[1:])):
         return waveform
     limit = (sizes := waveform.abs()).max()
     jumps = waveform.diff().abs_() > limit

@@ -7,11 +7,12 @@ cross-spectrum add up best over time, whoever speaks and from where. The delay i
 import math
 from typing import NamedTuple
 
+import numpy as np
 import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
-from torchsep.functional.support.linalg import nonzero, phasors, power, real_parts, run_sums
+from torchsep.functional.support.linalg import nonzero, phasors, power, products, real_parts, run_sums
 from torchsep.functional.support.precision import full_precision
 from torchsep.functional.support.tables import table
 
@@ -40,11 +41,11 @@ class Excerpts(NamedTuple):
 class Timing(NamedTuple):
     """What a channel hears at time t, the leader heard `delay_s` + `drift` t earlier. Each is (..., channel)."""
 
-    delay_s: Tensor
-    drift: Tensor
-    drift_gain: Tensor  # how many times more the channels share with the drift undone
-    clarity: Tensor  # the correlation's peak over its root mean square
-    in_reach: Tensor  # the best correlation at a delay that sound itself may take, as a share of the peak
+    delay_s: np.ndarray
+    drift: np.ndarray
+    drift_gain: np.ndarray  # how many times more the channels share with the drift undone
+    clarity: np.ndarray  # the correlation's peak over its root mean square
+    in_reach: np.ndarray  # the best correlation at a delay that sound itself may take, as a share of the peak
 
 
 def excerpts_of(spectrum: Tensor, sample_rate: int, hop_s: float, frames: int, apart: int) -> Excerpts:
@@ -58,40 +59,43 @@ def excerpts_of(spectrum: Tensor, sample_rate: int, hop_s: float, frames: int, a
 
 
 @full_precision
-def measure_timing(excerpts: Excerpts, leader: Tensor, acoustic_s: Tensor | float, exactly: bool = True) -> Timing:
-    """Of each channel against the `leader` (...).
+def measure_timing(
+    excerpts: Excerpts, leader: Tensor, acoustic_s: Tensor | float, exactly: bool = True
+) -> list[Tensor]:
+    """The fields of `Timing`, still on the device, for each channel against the `leader` (...).
 
     `acoustic_s` (..., 1, 1) is the longest that sound takes between microphones. Unless it is measured `exactly`, the
     drift in a single excerpt is just good enough to tell whether there is one.
     """
     speeds, shifts_s, inverse_transform = _transform(excerpts.bands, excerpts.band_hz, like=excerpts.phases)
     lags_s, cross, bound = _cross_spectrum(excerpts, leader)
-    cross = cross * phasors(-speeds * lags_s.unsqueeze(-2)).unsqueeze(-1)
     (count, pools), pool_s = cross.shape[-2:], POOL_FRAMES * excerpts.hop_s
-    starts_s = _spaced(pool_s / 2, excerpts.apart_s, count, like=speeds)
-    times_s = starts_s.unsqueeze(-1) + (local_s := _spaced(0, pool_s, pools, like=speeds))
+    local_s = _spaced(-(pools - 1) * pool_s / 2, pool_s, pools, like=speeds)  # from an excerpt's middle
     step, finest = (0.25 / (BAND_HZ[1] * (start_s + (pools - 0.5) * pool_s)) for start_s in (0, excerpts.last_start_s))
 
     # Each excerpt by itself gives the drift roughly, and all in phase with one another give it exactly.
-    drift = _best_drift(cross, speeds * local_s, FASTEST_DRIFT, step := min(FASTEST_DRIFT, step))
-    chunks = run_sums(cross * phasors(drift[..., None, None] * (speeds.unsqueeze(-1) * times_s)), CHUNK_POOLS)
+    drift = _best_drift(cross, turns := speeds * local_s, FASTEST_DRIFT, step := min(FASTEST_DRIFT, step))
+    chunks = run_sums(cross * phasors(drift.unsqueeze(-1) * turns).unsqueeze(-2), CHUNK_POOLS)
+    middles_s = _spaced(pools * pool_s / 2, excerpts.apart_s, count, like=speeds)
+    centre_s = lags_s.addcmul(drift, middles_s, value=-1)
     if exactly or count > 1:
-        turns = speeds * run_sums(times_s, CHUNK_POOLS).flatten() / CHUNK_POOLS
+        cross = cross * phasors(-speeds * lags_s.unsqueeze(-2)).unsqueeze(-1)
+        chunks = chunks * phasors(-speeds * centre_s.unsqueeze(-2)).unsqueeze(-1)
+        turns = speeds * (middles_s.unsqueeze(-1) + run_sums(local_s, CHUNK_POOLS) / CHUNK_POOLS).flatten()
         fine = _best_drift(chunks.flatten(-2).unsqueeze(-2), turns, step, min(step / 24, finest / 2))
-        drift, chunks = drift + fine, chunks * phasors(fine.unsqueeze(-1) * turns).view(chunks.shape)
-    total = chunks.sum((-2, -1))
+        drift, clearest = drift + fine, power(chunks).sum((-3, -1)).argmax(-1, keepdim=True)
+        centre_s = lags_s.addcmul(drift, middles_s, value=-1).gather(-1, clearest)
+        chunks = chunks * phasors(fine.unsqueeze(-1) * turns + speeds * centre_s.unsqueeze(-2)).view(chunks.shape)
+    total = chunks.sum((-2, -1))  # its delays count from `centre_s`
     shared, shared_without = _shared_information(torch.stack([total, cross.sum((-2, -1))]) / nonzero(bound))
-
-    clearest = power(chunks).sum((-3, -1)).argmax(-1, keepdim=True)
-    centre_s = lags_s.addcmul(drift, times_s.mean(-1), value=-1).gather(-1, clearest)
-    centred = total * phasors(speeds.mT * centre_s) * nonzero(total.abs()).rsqrt()
+    centred = total * nonzero(total.abs()).rsqrt()
     # The magnitude finds a reversed microphone's peak too.
-    correlation, delays_s = (centred @ inverse_transform).abs(), centre_s + shifts_s
+    correlation, delays_s = products(centred, inverse_transform).abs(), centre_s + shifts_s
     peak, best = correlation.max(-1, keepdim=True)
     correlation = correlation / nonzero(peak)
     in_reach, clarity = (correlation * (delays_s.abs() <= acoustic_s)).amax(-1), correlation.square().mean(-1)
     delay_s = delays_s.gather(-1, best).squeeze(-1)
-    return Timing(delay_s, drift.squeeze(-1), shared / nonzero(shared_without), nonzero(clarity).rsqrt(), in_reach)
+    return [delay_s, drift.squeeze(-1), shared / nonzero(shared_without), nonzero(clarity).rsqrt(), in_reach]
 
 
 @table

@@ -10,9 +10,10 @@ from torchsep.functional.support.band_blocks import swap_bands
 from torchsep.functional.support.linalg import (
     diagonal,
     nonzero,
-    pack,
     power,
     principal_vector,
+    products,
+    real_dots,
     row_norms,
     unit_rows,
     unpack,
@@ -47,18 +48,19 @@ def rough_tracks(points: WhitenedPoints, masks: Tensor) -> RoughTracks:
     """
     masks, live = swap_bands(masks).contiguous(), points.rank.clamp(min=2)
     weights = masks * points.power
-    own, surely_own = (torch.cat([weights, weights * masks], -2) @ points.outer.mT).chunk(2, -2)
-    steering = principal_vector(unpack(surely_own, points.live.shape[-2]))  # a louder talker's leak must not turn it
-    energy = (own * pack(steering.unsqueeze(-1) * steering.conj().unsqueeze(-2))).sum(-1, keepdim=True).relu_()
+    sums = products(torch.stack([weights, weights * masks], -2).flatten(-3, -2), points.outer.mT)
+    own, surely_own = unpack(sums, points.live.shape[-2]).unflatten(-3, (-1, 2)).unbind(-3)
+    steering = principal_vector(surely_own)  # a louder talker's leak must not turn it
+    energy = real_dots(steering, (own * steering.unsqueeze(-2)).sum(-1)).relu_()
 
-    tracks = unit_rows(steering.conj() @ points.nulled)
+    tracks = unit_rows(products(steering.conj(), points.nulled))
     powers = power(tracks)
 
     frames = masks.sum(-1, keepdim=True)
-    purity = (live * energy / nonzero(weights.sum(-1, keepdim=True))).sub_(1).div_(live - 1).relu_()
+    purity = (energy / nonzero(weights.sum(-1, keepdim=True))).mul_(live).sub_(1).div_(live - 1).relu_()
     above_noise = energy / energy.addcmul(frames.clamp(min=1), nonzero(points.quiet), value=CLEAR_SNR)
     clarity = purity.square() * above_noise * frames / (frames + CLEAR_FRAMES)
-    within, responses = powers @ masks.mT, steering @ points.factor.mT * energy.sqrt()
+    within, responses = products(powers, masks.mT), products(steering, points.factor.mT) * energy.sqrt()
     spectra, trust = row_norms(responses).square(), (clarity.squeeze(-1) * diagonal(within)).mT
     responses = swap_bands(responses)
     return RoughTracks(masks, frames, tracks, powers, steering, energy, spectra, clarity, within, responses, trust)

@@ -12,6 +12,7 @@ from torchsep.functional.clustering.whitening import WhitenedPoints
 from torchsep.functional.support.linalg import (
     factorise,
     nonzero,
+    products,
     row_norms,
     solve,
     trace,
@@ -42,7 +43,7 @@ def simplex_shares(points: WhitenedPoints, count: int) -> Tensor:
     places = places * nonzero(row_norms(places)).rsqrt()
     corners = _corners(places)
     size = nonzero(trace(gram := corners.mT.bmm(corners)))
-    activity = solve(factorise(gram / size, LOADING), corners.mT.bmm(places) / size).relu()
+    activity = solve(factorise(gram, LOADING * size), corners.mT.bmm(places)).relu()
     shares = (activity / (activity.sum(-2, keepdim=True) + UNCLAIMED)).view(*sounding.shape[:-2], count, -1)
     return shares.repeat_interleave(MOMENT_FRAMES, -1).narrow(-1, 0, points.outer.shape[-1])
 
@@ -55,7 +56,7 @@ def _similarity(points: WhitenedPoints, anchors: Tensor) -> Tensor:
     diagonals.addcmul_(points.live / points.rank.clamp(min=1), _pooled(points.loudness), value=-1)
     moments = moments.flatten(-3, -2)
     scale = nonzero(moments.square().sum(-2, keepdim=True)) ** -0.25
-    return _at(moments, anchors).mT @ moments * (_at(scale, anchors).mT * scale)
+    return products(_at(moments, anchors).mT, moments) * (_at(scale, anchors).mT * scale)
 
 
 def _capped(similarity: Tensor, anchors: Tensor, moments: Tensor) -> Tensor:

@@ -11,6 +11,7 @@ from torchsep.functional.clustering.whitening import WhitenedPoints
 from torchsep.functional.support.band_blocks import across_bands, map_bands, swap_bands
 from torchsep.functional.support.levels import point_power, some_bands, sounding_frames
 from torchsep.functional.support.linalg import (
+    cholesky,
     diagonal,
     factorise,
     invert,
@@ -18,7 +19,9 @@ from torchsep.functional.support.linalg import (
     pack,
     packed_outer,
     power,
+    products,
     summed_power,
+    unit_columns,
     unit_rows,
     unit_trace,
     unpack,
@@ -38,9 +41,12 @@ STEERING_ERROR, ECHOES = 0.01, 0.03  # of a direct path's power: at each microph
 def initial_masks(linear: Tensor, filtered: Tensor) -> Tensor:
     """Each talker's share of each point, from the outputs before and after the post-filter."""
     kept = power(filtered)
-    present = (kept.amax((-2, -1), keepdim=True) > 0).sum(-3, keepdim=True).clamp(min=1)
-    noise = (power(linear) - kept).sum(-3, keepdim=True) / (4 * present)
-    return kept / nonzero(kept.sum(-3, keepdim=True) + noise)
+    present, total = (
+        kept.detach().amax((-2, -1), keepdim=True).count_nonzero(-3).unsqueeze(-3),
+        kept.sum(-3, keepdim=True),
+    )
+    removed = summed_power(swap_bands(linear)).transpose(-3, -2) - total
+    return kept / nonzero(total.addcdiv(removed, present.clamp(min=1), value=1 / 4))
 
 
 @full_precision
@@ -53,7 +59,7 @@ def spatial_mixture(spectrum: Tensor, masks: Tensor, *, rounds: int = 3, iterati
     """
     channels, _, frames = spectrum.shape[-3:]
     sounding = sounding_frames(point_power(some_bands(spectrum)))
-    classes = _with_noise(masks, sounding)
+    classes = _with_noise(masks, sounding, -3)
     for _ in range(rounds):
         inputs = [swap_bands(x) for x in (spectrum, classes, _log_prior(classes), sounding)]
         fit = partial(_fit_bands, iterations=iterations)
@@ -68,7 +74,7 @@ def subsample_mixture(points: WhitenedPoints, masks: Tensor, steps: int) -> Tens
     It has to find its way from poor masks. So sources are fitted to audible points alone, one with few of them is
     loaded lest it fit just those, and no prior rules a class out.
     """
-    classes = weights = swap_bands(_with_noise(masks, points.sounding)).contiguous()
+    classes = weights = _with_noise(swap_bands(masks), points.sounding, -2)
     loudness, never = points.loudness, _never(classes)
     stress = pad(loudness.expand_as(swap_bands(masks)), (0, 0, 0, 1), value=1.0)
     for _ in range(steps):
@@ -76,7 +82,7 @@ def subsample_mixture(points: WhitenedPoints, masks: Tensor, steps: int) -> Tens
         loading = LOADING + (audible.sum(-1)[..., None, None] + 1).reciprocal()
         log_prior = _smooth_log_prior(audible, never)
         classes, weights = _step(points.outer, weights * stress, log_prior, points.rank, loading)
-    return swap_bands(classes).narrow(-3, 0, masks.shape[-3]) * points.sounding
+    return _sources(classes, points)
 
 
 @full_precision
@@ -97,15 +103,15 @@ def steered_shares(points: WhitenedPoints, steering: Tensor) -> Tensor:
     factor = _steered_factor(points, pad(steering, (0, 0, 0, 1)))
     audible = _assign(points.outer, factor, points.quiet.new_zeros(()), points.rank)[0] * points.loudness
     shares = _assign(points.outer, factor, _smooth_log_prior(audible, _never(audible)), points.rank)[0]
-    return swap_bands(shares).narrow(-3, 0, steering.shape[-2]) * points.sounding
+    return _sources(shares, points)
 
 
 def _steered_factor(points: WhitenedPoints, steering: Tensor) -> Tensor:
     """Of the covariances of sources that are their `steering` vectors. A vector of zeros gives the background's."""
-    waves = (unit_rows(steering) @ points.whitening.mT).unsqueeze(-1)
-    errors = (points.whitening @ points.whitening.mH).unsqueeze(-3)
+    waves = products(unit_rows(steering.contiguous()), points.whitening.mT).unsqueeze(-1)
+    errors = products(points.whitening, points.whitening.mH).unsqueeze(-3)
     covariances = (waves * waves.mH).addcmul_(errors, waves.any(-2, True), value=STEERING_ERROR / steering.shape[-1])
-    return factorise(unit_trace(covariances), ECHOES)
+    return cholesky(unit_trace(covariances), ECHOES)[0]
 
 
 def _never(classes: Tensor) -> Tensor:
@@ -114,10 +120,13 @@ def _never(classes: Tensor) -> Tensor:
 
 
 def _smooth_log_prior(classes: Tensor, offsets: Tensor) -> Tensor:
-    """Of (..., band, class, frame), plus `offsets`. A prior is smooth over the bands, so a few knots hold it."""
+    """Of (..., band, class, frame), plus `offsets`, and up to what all classes share.
+
+    A prior is smooth over the bands, so a few knots hold it.
+    """
     pooling, interpolation = _knots(classes.shape[-3], like=classes)
     pooled = across_bands(pooling, classes)
-    prior = (pooled / nonzero(pooled.sum(-2, keepdim=True))).add_(SUBSAMPLE_PRIOR_FLOOR)
+    prior = nonzero(pooled.add(pooled.sum(-2, keepdim=True), alpha=SUBSAMPLE_PRIOR_FLOOR))
     return across_bands(interpolation, prior.log() + offsets)
 
 
@@ -139,11 +148,16 @@ def guided_mixture(points: WhitenedPoints, activity: Tensor, steps: int) -> Tens
     weights = (prior * points.sounding).expand(*points.power.shape[:-2], -1, -1)
     for _ in range(steps):
         shares, weights = _step(points.outer, weights, log_prior, points.rank)
-    return swap_bands(shares).narrow(-3, 0, activity.shape[-2]) * points.sounding
+    return _sources(shares, points)
 
 
-def _with_noise(masks: Tensor, sounding: Tensor) -> Tensor:
-    return torch.cat([masks, (1 - masks.sum(-3, keepdim=True)).clamp(min=0)], -3) * sounding
+def _with_noise(masks: Tensor, sounding: Tensor, dim: int) -> Tensor:
+    return torch.cat([masks, (1 - masks.sum(dim, keepdim=True)).relu_()], dim).mul_(sounding)
+
+
+def _sources(classes: Tensor, points: WhitenedPoints) -> Tensor:
+    """The masks (..., source, band, frame) of all classes but the last, which is the noise."""
+    return swap_bands(classes.narrow(-2, 0, classes.shape[-2] - 1) * points.sounding)
 
 
 def _log_prior(classes: Tensor) -> Tensor:
@@ -156,7 +170,7 @@ def _fit_bands(bands: Tensor, masks: Tensor, log_prior: Tensor, sounding: Tensor
     rank = diagonal(overall).count_nonzero(-1).view(-1, 1, 1)
     # The model ignores any linear map of the channels, and white data keeps its quadratic forms accurate.
     white = invert(factorise(overall, 1e-6)).bmm(bands)
-    outer, weights = packed_outer(white * (nonzero(summed_power(white)).rsqrt() * sounding)), masks
+    outer, weights = packed_outer(unit_columns(white, sounding)), masks
     for _ in range(iterations):
         masks, weights = _step(outer, weights, log_prior, rank)
     return [masks * sounding]
@@ -166,15 +180,15 @@ def _step(
     outer: Tensor, weights: Tensor, log_prior: Tensor, rank: Tensor, loading: Tensor | float = LOADING
 ) -> tuple[Tensor, Tensor]:
     """Fit each class to its weighted points. Returns the new masks and weights, both (..., class, frame)."""
-    covariances = unpack(weights @ outer.mT, math.isqrt(outer.shape[-2]))
-    masks, distance = _assign(outer, factorise(unit_trace(covariances), loading), log_prior, rank)
+    covariances = unpack(products(weights, outer.mT), math.isqrt(outer.shape[-2]))
+    masks, distance = _assign(outer, cholesky(unit_trace(covariances), loading)[0], log_prior, rank)
     return masks, masks / distance
 
 
 def _assign(outer: Tensor, factor: Tensor, log_prior: Tensor, rank: Tensor) -> tuple[Tensor, Tensor]:
     """Each class's share of each point, and its distance from it. `factor` is of the classes' covariances."""
     inverse_factor = invert(factor)
-    distance = (pack(inverse_factor.mH @ inverse_factor) @ outer).clamp_(min=1e-3)
+    distance = products(pack(products(inverse_factor.mH, inverse_factor)), outer).clamp_(min=1e-3)
     score = torch.addcmul(log_prior, rank, distance.log(), value=-1)
     score = score.sub_(diagonal(factor).log().sum(-1, keepdim=True), alpha=2)
     return torch.threshold(score.softmax(-2), 1e-12, 0.0), distance  # denormal numbers would be very slow

@@ -7,13 +7,13 @@ from torch import Tensor
 from torchsep.functional.support.band_blocks import swap_bands
 from torchsep.functional.support.levels import quiet_level, sounding_frames
 from torchsep.functional.support.linalg import (
+    cholesky,
     diagonal,
     factorise,
-    identity,
     invert,
     nonzero,
     packed_outer,
-    solve,
+    products,
     summed_power,
     unit_trace,
 )
@@ -48,11 +48,11 @@ def whitened_points(spectrum: Tensor) -> WhitenedPoints:
     bands = swap_bands(spectrum)
     heard = summed_power(bands)
     units, sounding = bands * nonzero(heard).rsqrt(), sounding_frames(heard)
-    factor = factorise(unit_trace(units @ units.mH), LOADING)
+    factor = factorise(unit_trace(products(units, units.mH)), LOADING)
     whitening, live = invert(factor), (diagonal(factor) > (3 * LOADING) ** 0.5).to(heard.dtype).unsqueeze(-1)
-    white, rank = whitening @ bands, live.sum(-2, keepdim=True)
+    white, rank = products(whitening, bands), live.sum(-2, keepdim=True)
     power = summed_power(white)
     outer, quiet = packed_outer(white * (nonzero(power).rsqrt() * sounding)), quiet_level(power, sounding)
-    inverse = solve(factorise(unit_trace(white @ white.mH), BEAM_LOADING), identity(bands.shape[-2], bands))
-    nulled, loudness = inverse.mH @ white, power / nonzero(power.add(quiet, alpha=AUDIBLE))
+    nulling = invert(cholesky(unit_trace(products(white, white.mH)), BEAM_LOADING)[0])
+    nulled, loudness = products(products(nulling.mH, nulling), white), power / nonzero(power.add(quiet, alpha=AUDIBLE))
     return WhitenedPoints(factor, whitening * live, nulled, outer, power, loudness, quiet, live, rank, sounding)

@@ -100,24 +100,34 @@ def mclp(
     schedule = Schedule(iterations, reweight_every, tolerance)
     short, sparse = (bands if band is None else min(band, bands) for band in (halve_taps_from, halve_frames_from))
 
-    def section(first: int, end: int) -> Section:
-        step, most = 1 if first < sparse else 2, taps if first < short else max(1, taps // 2)
-        length, used = usable_taps(sounding, channels, most, step * frames_per_coefficient)
-        own, own_level, own_powers, own_mean, own_limits = (
-            swap_bands(x.narrow(-2, first, end - first)) for x in (spectrum, level, powers, mean, limits)
+    runs = list(pairwise(sorted({0, short, sparse, bands})))
+    steps = [1 if first < sparse else 2 for first, _ in runs]
+    used = [
+        usable_taps(sounding, channels, taps if first < short else max(1, taps // 2), step * frames_per_coefficient)[1]
+        for (first, _), step in zip(runs, steps, strict=True)
+    ]
+    stress = sounding.expand_as(powers)
+    if power_floor is not None:
+        # Frames of no weight stay out of the system too.
+        counted = sounding if weights is None else limits.amax(-3, keepdim=True).sign()
+        sizes = [
+            own.expand(*own.shape[:-3], end - first, -1, -1).sum(-2)
+            for own, (first, end) in zip(used, runs, strict=True)
+        ]
+        stress = _stress(powers / mean, counted, torch.cat(sizes, -2).unsqueeze(-3), power_floor)
+
+    def section(run: tuple[int, int], step: int, used: Tensor) -> Section:
+        first, count, size = run[0], run[1] - run[0], used.shape[-2]
+        own, own_level, own_stress, own_limits = (
+            swap_bands(x.narrow(-2, first, count)) for x in (spectrum, level, stress, limits)
         )
-        own_limits, stress = own_limits[..., ::step], sounding[..., ::step]
-        if power_floor is not None:
-            if weights is not None:  # frames of no weight stay out of the system too
-                stress = stress * (own_limits.amax(-2, keepdim=True) > 0)
-            stress = _stress(own_powers[..., ::step] / own_mean, stress, used.sum(-2, keepdim=True) / step, power_floor)
         settings = _Settings(longest, delay, step, epsilon, grouped, weighted=power_floor is not None)
-        inputs = [own, own_level, sounding, stress, own_limits, used]
-        inputs += [start.narrow(-3, first, end - first) for start in starts]
-        values_per_band = channels * ((length + delay + 6) * frames + 3 * channels * length**2)
+        inputs = [own, own_level, sounding, own_stress[..., ::step], own_limits[..., ::step], used]
+        inputs += [start.narrow(-3, first, count) for start in starts]
+        values_per_band = (size + channels * (delay + 6)) * frames + 3 * size**2
         return Section(partial(_fit_bands, schedule, settings), inputs, values_per_band)
 
-    residual, rows = map_sections([section(*run) for run in pairwise(sorted({0, short, sparse, bands}))])
+    residual, rows = map_sections(list(map(section, runs, steps, used)))
     return swap_bands(residual), rows.unflatten(-1, (longest, channels)).flip(-2)
 
 
@@ -174,7 +184,7 @@ def _stress(powers: Tensor, sounding: Tensor, coefficients: Tensor, floor: float
     logs = ((powers + 1e-6).log() * sounding).sum(-1, keepdim=True) / frames
     floors = (floor * (2 * logs).exp()).clamp(max=HIGHEST_FLOOR) + 1e-4
     # With many frames for each coefficient, least squares hardly predicts the voice, and weights only stress noise.
-    exponent = (FEW_FRAMES * coefficients / frames).clamp(max=1)
-    stress = sounding / (powers + floors) ** exponent
+    exponent = (-FEW_FRAMES * coefficients / frames).clamp(min=-1)
+    stress = ((powers + floors).log() * exponent).exp() * sounding  # quicker than a power
     # Else a high floor would put every frame below the threshold, which is least squares again.
-    return stress * (LEAST_POWER / nonzero((stress * powers).sum(-1, keepdim=True) / frames)).clamp(min=1)
+    return stress / (nonzero((stress * powers).sum(-1, keepdim=True)) / (LEAST_POWER * frames)).clamp(max=1)

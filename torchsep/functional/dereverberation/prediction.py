@@ -4,6 +4,8 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
+from torchsep.functional.support.tables import table
+
 
 def past_frames(bands: Tensor, taps: int, delay: int) -> Tensor:
     """The transposed data matrix: (band, channel, frame) to (band, taps * channel, frame), oldest lag first."""
@@ -28,5 +30,13 @@ def usable_taps(sounding: Tensor, channels: int, taps: int, frames_per_coefficie
     The second is (..., 1, taps * channel, 1).
     """
     taps = longest_filter(sounding.shape[-1], channels, taps, frames_per_coefficient)
-    lengths = torch.arange(taps, 0, -1, device=sounding.device).repeat_interleave(channels).unsqueeze(-1)
-    return taps, (lengths <= sounding.sum(-1, keepdim=True) / (frames_per_coefficient * channels)).to(sounding.dtype)
+    needed = _frames_needed(taps, channels, frames_per_coefficient, like=sounding)
+    return taps, (needed <= sounding.sum(-1, keepdim=True)).to(sounding.dtype)
+
+
+@table
+def _frames_needed(
+    taps: int, channels: int, per_coefficient: float, dtype: torch.dtype, device: torch.device
+) -> Tensor:
+    lengths = torch.arange(taps, 0, -1, dtype=dtype, device=device).repeat_interleave(channels)
+    return lengths.unsqueeze(-1) * (per_coefficient * channels)

@@ -59,7 +59,9 @@ def weighted_prediction(
         late = (torch.cat(filters, 1) @ past).unflatten(1, (-1, channels))
         return [(bands.unsqueeze(1) - late) * (level * sounding).unsqueeze(1)]
 
-    weights = inverse_power_weights(source_power, POWER_FLOOR) * presence(source_power, sounding)
+    weights = inverse_power_weights(source_power, sounding_frames(source_power), POWER_FLOOR) * presence(
+        source_power, sounding
+    )
     inputs = [*(swap_bands(x) for x in (spectrum, weights, band_level(powers, sounding).sqrt(), sounding)), used]
     return map_bands(predict, inputs, values_per_band=2 * size * (frames + size))[0].movedim(-4, -2)
 

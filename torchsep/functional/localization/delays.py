@@ -9,7 +9,7 @@ import torch
 from torch import Tensor
 
 from torchsep.functional.localization.steering import SPEED_OF_SOUND
-from torchsep.functional.support.linalg import nonzero, real_parts, unit_rows
+from torchsep.functional.support.linalg import nonzero, products, real_parts, unit_rows
 from torchsep.functional.support.tables import table
 
 LONGEST_DELAY_S, DELAY_STEP_S = 0.008, 2e-5
@@ -35,7 +35,7 @@ def delay_correlations(responses: Tensor, weights: Tensor, delays: Tensor) -> Te
     """
     first, second = _pairs(responses.sgn().mT)
     shares = weights / nonzero(weights.sum(-1, keepdim=True))
-    return real_parts(first * second.conj() * shares.unsqueeze(-2)) @ delays
+    return products(real_parts(first * second.conj() * shares.unsqueeze(-2)), delays)
 
 
 def direct_paths(responses: Tensor, weights: Tensor, delays: Tensor) -> Tensor:
@@ -47,7 +47,7 @@ def direct_paths(responses: Tensor, weights: Tensor, delays: Tensor) -> Tensor:
     largest, nearest = gains.max(-1, keepdim=True)
     phases = responses.sgn()
     reference = phases.gather(-1, nearest.expand(*phases.shape[:-1], 1)).conj() * weights.unsqueeze(-1)
-    best = (real_parts((phases * reference).mT.contiguous()) @ delays).argmax(-1)
+    best = products(real_parts((phases * reference).mT.contiguous()), delays).argmax(-1)
     turns = delays.mT.index_select(0, best.flatten()).unflatten(0, best.shape)
     rounded = (GAIN_STEPS * gains / nonzero(largest)).round()
     return torch.view_as_complex((turns * rounded.mT).unflatten(-1, (-1, 2))).mT

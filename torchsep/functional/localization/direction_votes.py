@@ -8,12 +8,12 @@ from torch.nn.functional import pad
 
 from torchsep.functional.localization.steering import diffuse_coherence, steering_vectors
 from torchsep.functional.support.band_blocks import block_bytes, map_bands, swap_bands
-from torchsep.functional.support.levels import band_energy, point_power, some_bands, sounding_frames
-from torchsep.functional.support.linalg import nonzero, packed_gram, packed_outer, power
+from torchsep.functional.support.linalg import nonzero, packed_gram, packed_outer, power, products, real_parts
 from torchsep.functional.support.precision import full_precision
 
 CELL_BANDS, CELL_FRAMES = 8, 3
 SHARPNESS = 8.0
+FLOOR = 3e-11  # of the loudest point's power
 
 
 class Cells(NamedTuple):
@@ -45,6 +45,7 @@ def direction_votes(
     live = live / microphones.unsqueeze(-1)
     live_pairs = (live.unsqueeze(-1) * live.unsqueeze(-2)).unsqueeze(-3)
     diffuse = (diffuse_coherence(positions, centres_hz) * live_pairs).flatten(-2).unsqueeze(-2)
+    rows = torch.cat([covariances, diffuse], -2)
     steering = steering_vectors(positions, directions, centres_hz)
 
     slots, pairs = covariances.shape[-2:]
@@ -52,16 +53,14 @@ def direction_votes(
     bytes_per_group = 2 * (microphones.numel() * slots + arrays * pairs) * len(directions) * covariances.element_size()
     step = max(1, block_bytes(spectrum.device) // bytes_per_group)
     votes, best, chance = covariances.new_zeros(*microphones.shape, slots, len(directions)), [], []
-    for cells, vectors, field in zip(*(x.split(step, -3) for x in (covariances, steering, diffuse)), strict=True):
-        plane_waves = packed_outer(vectors)
-        fit, level = cells @ plane_waves, (field @ plane_waves).amax(-1, keepdim=True)
-        best.append(fit.amax(-1, keepdim=True))
+    for cells, vectors in zip(rows.split(step, -3), steering.split(step, -3), strict=True):
+        fit = products(cells, packed_outer(vectors))
+        own, level = fit.amax(-1, keepdim=True).split([slots, 1], -2)
+        best.append(own)
         # The few samples of a cell scatter above the diffuse field's own fit.
         chance.append(level.addcmul(1 - level, level.clamp(max=0.5), value=0.5).clamp(max=0.999))
-        votes += _vote(fit, best[-1], chance[-1], 1).sum(-3)
-    return votes / len(centres_hz), Cells(
-        covariances, centres_hz, torch.cat(best, -3), torch.cat(chance, -3), microphones
-    )
+        votes.add_(_vote(fit.narrow(-2, 0, slots), own, chance[-1], 1).sum(-3), alpha=1 / len(centres_hz))
+    return votes, Cells(covariances, centres_hz, torch.cat(best, -3), torch.cat(chance, -3), microphones)
 
 
 def cell_fits(cells: Cells, positions: Tensor, directions: Tensor) -> Tensor:
@@ -103,11 +102,10 @@ def _pool(spectrum: Tensor, frequencies_hz: Tensor, band_step: int) -> tuple[Ten
     groups, members = bands // CELL_BANDS, CELL_BANDS // band_step
     chosen = slice(0, groups * CELL_BANDS, band_step)
     spectrum = spectrum[..., chosen, :]
-    energy = band_energy(spectrum)
-    live = energy.sum(-1).sign()
-    sounding = sounding_frames(point_power(some_bands(spectrum))).sum(-1, keepdim=True).clamp(min=1)
+    peaks = real_parts(spectrum).amax((-2, -1)).square()
+    live = peaks.sign()
     # Bands that hold only rounding noise or a resampler's images stay below this and do not vote.
-    floor = 1e-7 * nonzero(energy.mean((-2, -1))[..., None, None, None] / sounding)
+    floor = FLOOR * nonzero(peaks.amax(-1))[..., None, None, None]
 
     def outer_products(bands: Tensor, floor: Tensor) -> list[Tensor]:
         phases = pad(bands * (power(bands) + floor).rsqrt_(), (0, -frames % CELL_FRAMES))

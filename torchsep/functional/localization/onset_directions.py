@@ -4,6 +4,7 @@ Only the points where its sound begins count, since echoes have not yet arrived 
 the ceiling would else lift a flat array's elevation.
 """
 
+import math
 from typing import NamedTuple
 
 import torch
@@ -12,14 +13,18 @@ from torch.nn.functional import pad
 
 from torchsep.functional.clustering.whitening import WhitenedPoints
 from torchsep.functional.localization.delays import delay_correlations, place_fits
-from torchsep.functional.localization.steering import diffuse_coherence, steering_vectors
+from torchsep.functional.localization.peaks import lifted
+from torchsep.functional.localization.steering import SPEED_OF_SOUND, diffuse_coherence
 from torchsep.functional.support.band_blocks import swap_bands
 from torchsep.functional.support.linalg import (
-    factorise,
+    cholesky,
     invert,
     nonzero,
+    phasors,
     power,
     principal_vector,
+    products,
+    row_norms,
     summed_power,
     unit_rows,
     unit_trace,
@@ -48,11 +53,11 @@ def first_arrivals(points: WhitenedPoints, masks: Tensor, gains: Tensor) -> Arri
     """From `masks` (..., source, band, frame) and the microphones' `gains` (..., channel)."""
     past = pad(points.power, (PAST_FRAMES, -1)).unfold(-1, PAST_FRAMES, 1).amax(-1)
     weights = swap_bands(masks).square() * (1 - past / nonzero(points.power)).clamp(min=0) ** SHARPNESS
-    covariances = unpack(weights @ points.outer.mT, points.live.shape[-2])
+    covariances = unpack(products(weights, points.outer.mT), points.live.shape[-2])
     vectors, onsets = principal_vector(covariances), weights.sum(-1, keepdim=True)
     factor = points.factor * (points.live / nonzero(gains)[..., None, :, None])
-    responses = unit_rows(vectors @ factor.mT)
-    background = unit_trace(factor @ factor.mH) * factor.shape[-1]
+    responses = unit_rows(products(vectors, factor.mT))
+    background = unit_trace(products(factor, factor.mH)) * factor.shape[-1]
     return Arrivals(responses, onsets / (onsets + 1), points.live, background)
 
 
@@ -63,27 +68,28 @@ class PlaneWaveFit:
     """
 
     def __init__(self, arrivals: Arrivals, positions: Tensor, frequencies_hz: Tensor) -> None:
-        self.positions, self.frequencies_hz, live = positions, frequencies_hz, arrivals.live
+        live, hz = arrivals.live, frequencies_hz.view(-1, 1, 1)
         diffuse = diffuse_coherence(positions, frequencies_hz)
-        factor = factorise(arrivals.background.addcmul(diffuse, live * live.mT), LOADING)
-        self.whitening = invert(factor) * live.mT
-        self.beams = unit_rows(arrivals.responses @ self.whitening.mT).conj()
-        weights = arrivals.weights * frequencies_hz.view(-1, 1, 1)
-        self.weights = weights / nonzero(weights.sum(-3, keepdim=True))
+        self.whitening = invert(cholesky(arrivals.background.addcmul(diffuse, live * live.mT), LOADING)[0]) * live.mT
+        self.beams = unit_rows(products(arrivals.responses, self.whitening.mT)).conj()
+        self.weights = (weights := arrivals.weights * hz) / nonzero(weights.sum(-3, keepdim=True))
+        # The phase that each microphone gains along each axis, as (..., band * channel, 3).
+        self.phases = (2 * math.pi / SPEED_OF_SOUND * hz * positions.unsqueeze(-3)).flatten(-3, -2)
 
     def everywhere(self, grid: Tensor) -> Tensor:
         """The same directions (direction, 3) for all sources: (..., source, direction)."""
         waves = self._waves(grid)
-        return power(self.beams @ waves).mul_(self.weights).div_(nonzero(summed_power(waves))).sum(-3)
+        return power(products(self.beams, waves)).mul_(self.weights).div_(nonzero(summed_power(waves))).sum(-3)
 
     def around(self, candidates: Tensor) -> Tensor:
         """Each source's own directions (..., source, candidate, 3): (..., source, candidate)."""
         waves, shape = self._waves(candidates.flatten(-3, -2)), candidates.shape[-3:-1]
-        passed = (self.beams @ waves).unflatten(-1, shape).diagonal(dim1=-3, dim2=-2).mT
+        passed = products(self.beams, waves).unflatten(-1, shape).diagonal(dim1=-3, dim2=-2).mT
         return (power(passed) * self.weights / nonzero(summed_power(waves)).squeeze(-2).unflatten(-1, shape)).sum(-3)
 
     def _waves(self, directions: Tensor) -> Tensor:
-        return self.whitening @ steering_vectors(self.positions, directions, self.frequencies_hz)
+        steering = phasors(products(self.phases, directions.mT)).unflatten(-2, self.whitening.shape[-3:-1])
+        return products(self.whitening, steering)
 
 
 def lowered(directions: Tensor, shares: Tensor, axes: Tensor) -> Tensor:
@@ -91,9 +97,9 @@ def lowered(directions: Tensor, shares: Tensor, axes: Tensor) -> Tensor:
 
     They shorten a direction's part within the plane, by as much as they take of the `shares` that `PlaneWaveFit` gives.
     """
-    within = directions @ axes.narrow(0, 0, 2).mT * (1 + ECHO_PULL * (1 - shares)).unsqueeze(-1)
-    within = within * (directions.norm(dim=-1, keepdim=True) / nonzero(within.norm(dim=-1, keepdim=True))).clamp(max=1)
-    return torch.cat([within, (1 - within.square().sum(-1, keepdim=True)).clamp(min=0).sqrt()], -1) @ axes
+    length = row_norms(within := products(directions, axes.narrow(0, 0, 2).mT))
+    wanted = length.addcmul(length, 1 - shares.unsqueeze(-1), value=ECHO_PULL)
+    return lifted(within, length, wanted.minimum(row_norms(directions)), axes)
 
 
 def geometry_agreement(

@@ -2,12 +2,14 @@
 
 import math
 from collections.abc import Callable
+from itertools import product
 
+import numpy as np
 import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
-from torchsep.functional.support.linalg import nonzero, row_norms
+from torchsep.functional.support.linalg import nonzero, products, row_norms
 from torchsep.functional.support.tables import table
 
 CLOSEST_TALKERS_DEG = 14.0
@@ -48,8 +50,8 @@ def pick_talkers(
         Directions (..., count, 3), and each one's lead in its best moments (..., count).
     """
     # Electrical noise and low-frequency rumble reach all microphones at once, like a talker facing a flat array.
-    facing = (grid @ axes.select(0, 2) > math.cos(math.radians(20))) & (rank == 2)
-    trust, near = torch.where(facing, 0.25, 1.0), nearness(grid, rank)
+    facing = grid @ axes.select(0, 2) > (math.cos(math.radians(20)) if rank == 2 else 2)
+    trust, near = 1 - 0.75 * facing, nearness(grid, rank)
     votes = pad((votes - votes.mean(-1, keepdim=True)).relu(), (0, 0, 0, EVIDENCE_SLOTS))
     lead, lasting, totals = votes, torch.maximum(votes, ECHO_DECAY * votes.roll(1, -2)), votes.sum(-2, keepdim=True)
     tie_break, points, leads = 1e-2 * totals, [], []
@@ -96,19 +98,21 @@ def refine(
 ) -> tuple[Tensor, Tensor]:
     """Climb from `directions` (..., source, 3) by a pattern search of `reach` steps each way, which shrinks each round.
 
+    The last round goes to the top of a paraboloid through its scores, and so follows the input smoothly.
     `score` maps (..., source, candidate, 3) to (..., source, candidate). `axes` and `rank` are a
     `SearchGrid`'s. A direction's length may differ from one by `stretch`, which absorbs an error in the
     array's size or the speed of sound. Returns the directions and their scores.
     """
-    spanned = axes.narrow(0, 0, rank)
-    moves, directions = _moves(rank, reach, like=directions).mm(spanned), directions.unsqueeze(-2)
-    for done in range(rounds):
-        candidates = directions.add(moves, alpha=step / (2 * reach) ** done)
-        scores, best = score(candidates).max(-1)
-        directions = candidates.gather(-2, best[..., None, None].expand(*best.shape, 1, 3))
-    seen = directions.squeeze(-2) @ spanned.mT
-    length = row_norms(seen)
-    return lifted(seen, length, length.clamp(1 - stretch if rank == 3 else 0, 1 + stretch), axes), scores
+    spanned, (pattern, derivatives) = axes.narrow(0, 0, rank), _pattern(rank, reach, like=directions)
+    moves, centres = pattern.mm(spanned), directions.unsqueeze(-2)
+    for _ in range(rounds - 1):
+        best = score(candidates := centres.add(moves, alpha=step)).argmax(-1)
+        centres, step = candidates.gather(-2, best[..., None, None].expand_as(centres)), step / (2 * reach)
+    scores = score(centres.add(moves, alpha=step))
+    slope, curvature = products(scores, derivatives).unflatten(-1, (-1, rank)).split([1, rank], -2)
+    down = torch.linalg.solve_ex(curvature, slope.mT)[0].squeeze(-1).nan_to_num().clamp(-reach, reach)
+    length = row_norms(seen := products(centres.squeeze(-2), spanned.mT).sub(down, alpha=step))
+    return lifted(seen, length, length.clamp(1 - stretch if rank == 3 else 0, 1 + stretch), axes), scores.amax(-1)
 
 
 def lifted(seen: Tensor, length: Tensor, wanted: Tensor, axes: Tensor) -> Tensor:
@@ -116,13 +120,16 @@ def lifted(seen: Tensor, length: Tensor, wanted: Tensor, axes: Tensor) -> Tensor
     seen, rank = seen * (wanted / nonzero(length)), seen.shape[-1]
     if rank < 3:  # the rest of a unit vector lies on the side that the array reports
         seen = torch.cat([seen, (1 - wanted.square()).relu_().sqrt_()], -1)
-    return seen @ axes.narrow(0, 0, seen.shape[-1])
+    return products(seen, axes.narrow(0, 0, seen.shape[-1]))
 
 
 @table
-def _moves(rank: int, reach: int, dtype: torch.dtype, device: torch.device) -> Tensor:
-    moves = torch.arange(-reach, reach + 1, dtype=dtype, device=device)
-    return torch.stack(torch.meshgrid([moves] * rank, indexing="ij"), -1).view(-1, rank)
+def _pattern(rank: int, reach: int, dtype: torch.dtype, device: torch.device) -> tuple[Tensor, Tensor]:
+    """The moves (move, rank), and what takes their scores to the gradient and the Hessian, by least squares."""
+    moves = np.array(list(product(range(-reach, reach + 1), repeat=rank)), float)
+    squares = (moves[:, :, None] * moves[:, None]).reshape(len(moves), -1) / 2
+    derivatives = np.linalg.pinv(np.c_[np.ones(len(moves)), moves, squares])[1:].T
+    return torch.tensor(moves, dtype=dtype, device=device), torch.tensor(derivatives, dtype=dtype, device=device)
 
 
 def grid_points(grid: Tensor, indices: Tensor) -> Tensor:

@@ -5,6 +5,7 @@ import math
 import torch
 from torch import Tensor
 
+from torchsep.functional.support.linalg import phasors, products
 from torchsep.functional.support.precision import full_precision
 
 SPEED_OF_SOUND = 343.0  # metres a second
@@ -20,8 +21,7 @@ def steering_vectors(positions: Tensor, directions: Tensor, frequencies_hz: Tens
         frequencies_hz: (freq,).
     """
     wavenumbers = 2 * math.pi / SPEED_OF_SOUND * frequencies_hz
-    phase = wavenumbers.view(-1, 1, 1) * (positions @ directions.mT).unsqueeze(-3)
-    return torch.complex(phase.cos(), phase.sin())
+    return phasors(wavenumbers.view(-1, 1, 1) * products(positions, directions.mT).unsqueeze(-3))
 
 
 def diffuse_coherence(positions: Tensor, frequencies_hz: Tensor) -> Tensor:

@@ -63,7 +63,11 @@ def beamform(
     others = (1 - masks).square().add_(LEAST_NOISE_SHARE) * sounding
     if activity is not None:
         others = others * activity.unsqueeze(-2)
-    stressed = others if source_power is None else others * (inverse_power_weights(source_power, 1e-2) + 1e-12).sqrt()
+    stressed = (
+        others
+        if source_power is None
+        else others * (inverse_power_weights(source_power, sounding_frames(source_power), 1e-2) + 1e-12).sqrt()
+    )
     weights, own_frames = [masks, stressed], others.sum(-1, keepdim=True)
     if shared:
         sums = weighted_covariances(spectrum, torch.cat(weights, -3)).chunk(2, -4)

@@ -4,7 +4,17 @@ import torch
 from torch import Tensor
 
 from torchsep.functional.support.band_blocks import leading_shape, map_bands, swap_bands
-from torchsep.functional.support.linalg import divided, identity, nonzero, off_diagonal, power, products, summed_power, unit_rows, unit_trace
+from torchsep.functional.support.linalg import (
+    divided,
+    identity,
+    nonzero,
+    off_diagonal,
+    power,
+    products,
+    summed_power,
+    unit_rows,
+    unit_trace,
+)
 from torchsep.functional.support.precision import full_precision
 
 

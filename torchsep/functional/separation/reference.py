@@ -6,7 +6,7 @@ import torch
 from torch import Tensor
 
 from torchsep.functional.support.levels import quiet_level, sounding_frames
-from torchsep.functional.support.linalg import nonzero, power
+from torchsep.functional.support.linalg import nonzero, power, products
 
 
 class Merit(NamedTuple):
@@ -22,7 +22,7 @@ def microphone_merit(spectrum: Tensor, masks: Tensor | None = None) -> Merit:
     powers = power(spectrum)
     quiet = quiet_level(powers, sounding_frames(powers))
     masks = torch.ones_like(powers.narrow(-3, 0, 1)) if masks is None else masks
-    heard = (powers.transpose(-3, -2) @ masks.square().movedim(-3, -1)).transpose(-3, -2)
-    ratios = (heard / nonzero(quiet + 1e-6 * powers.mean(-1, keepdim=True))).log1p()
+    heard = products(powers.transpose(-3, -2), masks.square().movedim(-3, -1)).transpose(-3, -2)
+    ratios = (heard / nonzero(quiet.add(powers.mean(-1, keepdim=True), alpha=1e-6))).log1p()
     energy = heard.sum(-2).mT
-    return Merit(ratios.sum(-2).mT, energy / nonzero(energy.sum(-2, keepdim=True) - 0.999 * energy))
+    return Merit(ratios.sum(-2).mT, energy / nonzero(energy.sum(-2, keepdim=True).sub(energy, alpha=0.999)))

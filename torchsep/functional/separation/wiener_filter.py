@@ -5,7 +5,7 @@ from torch import Tensor
 
 from torchsep.functional.support.band_blocks import block_bytes, join, leading_shape
 from torchsep.functional.support.linalg import nonzero, power
-from torchsep.functional.support.smoothing import moving_sum
+from torchsep.functional.support.smoothing import moving_sum, with_neighbours
 
 SURROUNDING_BANDS = 33
 
@@ -25,14 +25,10 @@ def wiener_filter(sources: Tensor, noise_power: Tensor, masks: Tensor, *, floor:
 
 def _filter(floor: float, sources: Tensor, noise_power: Tensor, masks: Tensor) -> Tensor:
     signal = power(sources)
-    signal = signal.add(_with_neighbours(signal), alpha=1 / 9)  # its own power and the mean around it count alike
-    total = torch.addcmul(signal, noise_power, 9.9 - _with_neighbours(masks), value=4 / 9)
+    signal = signal.add(with_neighbours(signal), alpha=1 / 9)  # its own power plus the mean around it
+    absence = torch.rsub(with_neighbours(masks), 1.1, alpha=1 / 9)  # a little over one, less the mean mask
+    total = torch.addcmul(signal, noise_power, absence, value=4)
     # The gain of the surrounding bands has an equal say, so that lone peaks of noise do not ring through.
     wide_signal, wide_total = (moving_sum(x, SURROUNDING_BANDS, -2) for x in (signal, total))
     gain = (signal / nonzero(total) * (wide_signal / nonzero(wide_total))).add_(1e-12).sqrt()
-    return sources * (floor + (1 - floor) * gain)
-
-
-def _with_neighbours(values: Tensor) -> Tensor:
-    """The sum of each point and the eight around it."""
-    return moving_sum(moving_sum(values, 3, -1), 3, -2)
+    return sources * torch.rsub(gain, floor, alpha=floor - 1)

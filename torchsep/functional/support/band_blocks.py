@@ -85,8 +85,8 @@ def join(results: Iterable[Sequence[Tensor]], dim: int, total: int) -> list[Tens
     first = next(results)
     if any(part.requires_grad for part in first):
         return [torch.cat(parts, dim) for parts in zip(first, *results, strict=True)]
-    if first[0].shape[dim] == total and all(part.is_contiguous() for part in first):
-        return list(first)
+    if first[0].shape[dim] == total:
+        return [part.contiguous() for part in first]
     wholes = [part.new_empty(*part.shape[:dim], total, *part.shape[dim:][1:]) for part in first]
     start = 0
     for parts in chain([first], results):

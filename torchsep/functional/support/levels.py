@@ -48,7 +48,7 @@ def band_energy(spectrum: Tensor) -> Tensor:
 
 def microphones(spectrum: Tensor) -> Tensor:
     """How many channels of each item are in use."""
-    return band_energy(some_bands(spectrum.detach())).amax(-1).count_nonzero(-1)
+    return row_norms(some_bands(spectrum.detach())).amax((-2, -1)).count_nonzero(-1)
 
 
 def channel_gains(energy: Tensor) -> Tensor:
@@ -58,11 +58,10 @@ def channel_gains(energy: Tensor) -> Tensor:
     """
     mean = energy.mean(-2, keepdim=True)
     shares = (energy / nonzero(mean.add(mean.mean(-1, keepdim=True), alpha=1e-3))).sum(-1)
-    live = shares > 0
-    return nonzero(shares * live.sum(-1, keepdim=True) / nonzero(shares.sum(-1, keepdim=True))).sqrt() * live
+    live = shares.sign()
+    return nonzero(shares * (live.sum(-1, keepdim=True) / nonzero(shares.sum(-1, keepdim=True)))).sqrt() * live
 
 
-def inverse_power_weights(power: Tensor, floor: float) -> Tensor:
+def inverse_power_weights(power: Tensor, sounding: Tensor, floor: float) -> Tensor:
     """Weights that stress the points where a talker is quiet; `floor` is relative to the band's level."""
-    sounding = sounding_frames(power)
     return sounding / (power / band_level(power, sounding)).add_(floor)

@@ -1,7 +1,6 @@
 """Small batched linear algebra. Nothing here reads a value back from the device."""
 
-import math
-
+import numpy as np
 import torch
 from torch import Tensor
 
@@ -30,9 +29,14 @@ def blend(start: Tensor, end: Tensor, share: Tensor, reuse: bool = False) -> Ten
 
 
 def products(first: Tensor, second: Tensor) -> Tensor:
-    """`first @ second` where both have the same leading dimensions. Unlike `@`, it dispatches a single operation."""
-    flat = torch.bmm(*(x.reshape(math.prod(x.shape[:-2]), *x.shape[-2:]) for x in (first, second)))
-    return flat.view(*first.shape[:-2], *flat.shape[-2:])
+    """`first @ second` for matrices, as one batched product. `@` itself dispatches a second operation for the shape."""
+    if second.ndim == 2:
+        return first.reshape(-1, len(second)).mm(second).view(*first.shape[:-1], second.shape[1])
+    if (leading := first.shape[:-2]) != second.shape[:-2]:
+        leading = torch.Size(np.broadcast_shapes(leading, second.shape[:-2]))
+        first, second = (x.expand(*leading, -1, -1) for x in (first, second))
+    flat = torch.bmm(*(x.reshape(leading.numel(), *x.shape[-2:]) for x in (first, second)))
+    return flat.view(*leading, *flat.shape[-2:])
 
 
 def run_sums(values: Tensor, size: int) -> Tensor:
@@ -71,8 +75,10 @@ def unit_rows(vectors: Tensor) -> Tensor:
     return divided(vectors, nonzero(row_norms(vectors)))
 
 
-def unit_columns(vectors: Tensor) -> Tensor:
-    return vectors * nonzero(summed_power(vectors)).rsqrt()
+def unit_columns(vectors: Tensor, kept: Tensor | None = None) -> Tensor:
+    """With zeros for the columns that are not `kept`."""
+    scale = nonzero(summed_power(vectors)).rsqrt()
+    return vectors * (scale if kept is None else scale * kept)
 
 
 def diagonal(matrix: Tensor) -> Tensor:
@@ -101,16 +107,22 @@ def unit_trace(matrix: Tensor) -> Tensor:
     return divided(matrix, nonzero(trace(matrix)))
 
 
+def cholesky(matrix: Tensor, loading: Tensor | float) -> tuple[Tensor, Tensor]:
+    """The lower factor of `matrix` + `loading` I, and where it failed. At unit trace, none fails with 1e-4 or more."""
+    eye = identity(matrix.shape[-1], matrix)
+    loaded = matrix.addcmul(loading, eye) if isinstance(loading, Tensor) else matrix.add(eye, alpha=loading)
+    upper, failed = torch.linalg.cholesky_ex(loaded.mT, upper=True)  # LAPACK's quicker half
+    return upper.mT, failed
+
+
 def factorise(matrix: Tensor, loading: Tensor | float) -> Tensor:
-    """The lower Cholesky factor of `matrix` + `loading` I: the one guarded solver.
+    """The `cholesky` factor for any loading.
 
     Should rounding defeat the loading, the factor is filled with a large number, so that a solve
     gives next to nothing instead of NaN.
     """
-    eye = identity(matrix.shape[-1], matrix)
-    loaded = matrix.addcmul(loading, eye) if isinstance(loading, Tensor) else matrix.add(eye, alpha=loading)
-    upper, failed = torch.linalg.cholesky_ex(loaded.mT, upper=True)  # LAPACK's quicker half
-    fill = upper.mT.masked_fill if upper.requires_grad else upper.mT.masked_fill_
+    factor, failed = cholesky(matrix, loading)
+    fill = factor.masked_fill if factor.requires_grad else factor.masked_fill_
     return fill(failed.bool()[..., None, None], GIVE_UP)
 
 
@@ -177,7 +189,7 @@ def weighted_gram(vectors: Tensor, weights: Tensor) -> Tensor:
 
 def packed_gram(vectors: Tensor) -> Tensor:
     """pack(V V^H), by the same means."""
-    return (real_parts(vectors * (1 - 1j)) @ real_parts(vectors).mT).flatten(-2)
+    return products(real_parts(vectors * (1 - 1j)), real_parts(vectors).mT).flatten(-2)
 
 
 def packed_outer(vectors: Tensor) -> Tensor:
@@ -185,6 +197,6 @@ def packed_outer(vectors: Tensor) -> Tensor:
 
     Weighted covariances and quadratic forms then become plain real matrix products.
     """
-    real, imag = vectors.real.contiguous(), vectors.imag.contiguous()
+    real, imag = torch.view_as_real(vectors.resolve_conj()).movedim(-1, 0).contiguous()
     outer = real.unsqueeze(-2) * (real - imag).unsqueeze(-3)
     return outer.addcmul_(imag.unsqueeze(-2), (real + imag).unsqueeze(-3)).flatten(-3, -2)

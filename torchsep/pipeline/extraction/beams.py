@@ -60,7 +60,7 @@ class Beams:
         self.masks, self.intact, self.carries = masks, spectra.intact, carries
         self.wiener_filter, voices = pipeline.wiener_filter, proposal.voices
         self.is_lone = masks.new_zeros(()).bool() if voices is None else voices[..., None, None, None] <= 1
-        self.trusted = masks * torch.where(self.is_lone, LONE_TRUST, 1.0)
+        self.trusted = masks.addcmul(masks, self.is_lone, value=LONE_TRUST - 1)
 
         # One microphone is the reference. A sum of all would cancel the bands where the geometry is a little off.
         is_reference = torch.arange(steering.shape[-2], device=masks.device).unsqueeze(-1) == references[..., None, 1:]

@@ -5,7 +5,7 @@ from torch import Tensor
 
 from torchsep.functional.support.levels import microphones
 from torchsep.functional.support.linalg import nonzero, power
-from torchsep.functional.support.smoothing import moving_average
+from torchsep.functional.support.smoothing import moving_average, moving_sum
 from torchsep.pipeline.base import TalkerPipeline
 from torchsep.pipeline.proposal import Proposal
 from torchsep.pipeline.shortcuts import Shortcuts
@@ -37,5 +37,5 @@ def _gate(activity: Tensor) -> Tensor:
 def _leak_gain(tracks: Tensor, masks: Tensor) -> Tensor:
     """Turns a track down while most of it lies in the other talkers' masks, since its own is then silent."""
     powers = power(tracks)
-    own, every = (moving_average((powers * x).sum(-2, True), LEAK_FRAMES, -1) for x in (masks, masks.sum(-3, True)))
+    own, every = (moving_sum((powers * x).sum(-2, True), LEAK_FRAMES, -1) for x in (masks, masks.sum(-3, True)))
     return (own / nonzero(torch.maximum(own, LEAST_OWN_SHARE * every))).clamp(min=LEAK_FLOOR)

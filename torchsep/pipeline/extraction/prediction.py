@@ -26,8 +26,8 @@ def subtracted_share(pipeline: TalkerPipeline, spectra: Spectra, proposal: Propo
     """
     if proposal.merit is None or proposal.voices is None or not isinstance(mclp := pipeline.mclp, MCLP):
         return None
-    odds = torch.where(proposal.heard, proposal.merit.odds.amax(-1), torch.inf).amin(-1)
-    needed = torch.where(proposal.voices > proposal.heard.sum(-1), 1, (2 - odds / SHARED_ODDS).clamp(0, 1))
+    odds = proposal.merit.odds.amax(-1).masked_fill_(~proposal.heard, torch.inf).amin(-1)
+    needed = (2 - odds / SHARED_ODDS).clamp(0, 1).masked_fill_(proposal.voices > proposal.heard.sum(-1), 1)
     if Shortcuts(pipeline.check_input).surely(needed == 1):
         return None
     taps = affordable_taps(mclp.taps, mclp.coefficients, spectra.dry.shape[-3])

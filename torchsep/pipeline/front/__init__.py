@@ -8,12 +8,12 @@ import torch
 from torch import Tensor
 
 from torchsep.errors import InputError
+from torchsep.functional.support.host import fetched
 from torchsep.pipeline.base import Pipeline
 from torchsep.pipeline.front.alignment import Offset, align, moved_channels, undoing
 from torchsep.pipeline.front.entry import check_lengths, normalise
-from torchsep.pipeline.front.health import channel_faults, warn_of_faults
-from torchsep.pipeline.front.repair import repair, suspect_items
-from torchsep.pipeline.notices import fetched
+from torchsep.pipeline.front.health import Health, channel_signs, measure_health
+from torchsep.pipeline.front.repair import examine, repair
 
 
 class Spectra(NamedTuple):
@@ -37,8 +37,10 @@ class Prepared(NamedTuple):
     offsets: Mapping[tuple[int, ...], Sequence[Offset]]  # of the items whose channels were out of step
 
     @property
-    def retimed(self) -> Tensor:
-        """(..., channel): true where a channel was out of step."""
+    def retimed(self) -> Tensor | None:
+        """(..., channel): true where a channel was out of step. None if none was."""
+        if not self.offsets:
+            return None
         retimed = self.gain.new_zeros(self.spectra.dry.shape[:-2], dtype=torch.bool)
         for item, offsets in self.offsets.items():
             retimed[item][moved_channels(offsets)] = True
@@ -73,26 +75,24 @@ def _transformed(pipeline: Pipeline, waveform: Tensor, lengths: Tensor | None) -
     prepared = Prepared(Spectra(spectrum, spectrum), gain, waveform.shape[-1], {})
     if not pipeline.check_input:
         return prepared
-    faults = channel_faults(pipeline, spectrum)
-    is_suspect, *found = fetched(suspect_items(pipeline, normalised, spectrum, gain, lengths), *faults)
+    is_suspect, health = examine(pipeline, normalised, spectrum, lengths)
+    failed: np.ndarray | bool = False
     if is_suspect.any():
         prepared, failed = _repaired(pipeline, prepared, waveform, lengths, is_suspect)
-        faults = channel_faults(pipeline, prepared.spectra.reverberant, failed)
-        found = fetched(*faults)
-    warn_of_faults(pipeline, *found)
-    if not any(flags.any() for flags in found):
+        health = Health(*fetched(*measure_health(pipeline, prepared.spectra.reverberant)))
+    if ((signs := channel_signs(pipeline, health, failed)) == 1).all():
         return prepared
-    spectrum = prepared.spectra.reverberant * faults.signs[..., None, None]
+    spectrum = prepared.spectra.reverberant * gain.new_tensor(signs)[..., None, None]
     return prepared._replace(spectra=prepared.spectra._replace(reverberant=spectrum, dry=spectrum))
 
 
 def _repaired(
     pipeline: Pipeline, prepared: Prepared, waveform: Tensor, lengths: Tensor | None, is_suspect: np.ndarray
-) -> tuple[Prepared, Tensor]:
+) -> tuple[Prepared, np.ndarray]:
     """The batch with its suspect items repaired, and the channels (..., channel) that have to be left out."""
     spectrum, gain, offsets = prepared.spectra.reverberant.clone(), prepared.gain.clone(), {}
-    failed = gain.new_zeros(waveform.shape[:-1], dtype=torch.bool)
-    whole, intact = failed.new_ones(2, *waveform.shape[:-2], spectrum.shape[-1])
+    failed = np.zeros(waveform.shape[:-1], bool)
+    whole, intact = gain.new_ones(2, *waveform.shape[:-2], spectrum.shape[-1], dtype=torch.bool)
     for item in map(tuple, np.argwhere(is_suspect).tolist()):
         own = repair(pipeline, waveform[item] if lengths is None else waveform[item][:, : lengths[item]], item)
         frames = own.spectrum.shape[-1]

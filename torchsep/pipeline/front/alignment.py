@@ -4,12 +4,14 @@ import warnings
 from collections.abc import Sequence
 from typing import NamedTuple
 
+import numpy as np
 import torch
 from torch import Tensor
 
 from torchsep.functional.channels.retiming import retime
 from torchsep.functional.channels.timing import Excerpts, Timing, excerpts_of, measure_timing
 from torchsep.functional.localization.steering import SPEED_OF_SOUND
+from torchsep.functional.support.host import fetched
 from torchsep.pipeline.base import Pipeline, TalkerPipeline
 from torchsep.pipeline.notices import ItemWarning
 
@@ -47,11 +49,15 @@ def take_excerpts(pipeline: Pipeline, spectrum: Tensor, samples: int) -> Excerpt
     return excerpts_of(spectrum.narrow(-1, 0, whole), rate, hop / rate, frames, apart)
 
 
-def seems_out_of_step(pipeline: Pipeline, excerpts: Excerpts) -> Tensor:
-    """(...): whether `find_offsets` has anything to look into, by its first measurement."""
+def measure_steps(pipeline: Pipeline, excerpts: Excerpts) -> list[Tensor]:
+    """Which channels are live, and the first measurement of `find_offsets`."""
     is_live = _is_live(excerpts)
-    timing = measure_timing(excerpts, is_live.max(-1).indices, _acoustic_s(pipeline), exactly=False)
-    is_clear = timing.clarity > CLEAR
+    return [is_live, *measure_timing(excerpts, is_live.max(-1).indices, _acoustic_s(pipeline), exactly=False)]
+
+
+def seems_out_of_step(is_live: np.ndarray, *measured: np.ndarray) -> np.ndarray:
+    """(...), from `measure_steps`: whether `find_offsets` has anything to look into."""
+    is_clear = (timing := Timing(*measured)).clarity > CLEAR
     is_out = is_clear & ((timing.in_reach < OUT_OF_REACH) | (timing.drift_gain > SHARED_BY_A_DEVICE))
     # Where the first channel shares a sound with itself alone, another must be tried.
     return is_out.any(-1) | ((is_clear.sum(-1) < 2) & (is_live.sum(-1) > 2))
@@ -84,7 +90,7 @@ def _behind_the_first(
 ) -> tuple[int, list[Offset]]:
     def behind(leader: int, channels: list[int]) -> Timing:
         every = measure_timing(excerpts, torch.tensor(leader, device=excerpts.phases.device), acoustic_s)
-        return Timing(*(values[channels] for values in every))
+        return Timing(*(values[channels] for values in fetched(*every)))
 
     # The anchor is the first channel that shares anything with another.
     for _ in range(min(3, len(left) - 1)):
@@ -144,18 +150,18 @@ def _out_of_step(channels: list[int], timing: Timing) -> list[int]:
     is_clear = timing.clarity > CLEAR
     is_out = is_clear & ((timing.in_reach < OUT_OF_REACH) | (timing.drift_gain > BY_ITSELF))
     # One clock drifts alike in all its channels, and a walk differently in each.
-    gain, surest = (timing.drift_gain * is_clear).max(0)
-    shares = timing.drift / timing.drift[surest]
-    is_alike = is_clear & ((shares - 1).abs() < SAME_DRIFT)
-    if gain > SHARED_BY_A_DEVICE and (is_alike | is_out | ~is_clear | (shares.abs() < SAME_DRIFT)).all():
+    surest = (gains := timing.drift_gain * is_clear).argmax()
+    gain, drift, margin = gains[surest], timing.drift, SAME_DRIFT * abs(timing.drift[surest])
+    is_alike = is_clear & (abs(drift - drift[surest]) < margin)
+    if gain > SHARED_BY_A_DEVICE and (is_alike | is_out | ~is_clear | (abs(drift) < margin)).all():
         is_out = is_out | is_alike
     return [channel for channel, out in zip(channels, is_out.tolist(), strict=True) if out]
 
 
 def _offset(pipeline: Pipeline, channels: list[int], timing: Timing) -> Offset:
-    drift = float(timing.drift.quantile(0.5)) if timing.drift_gain.median() > BESIDE_A_DELAY else 0.0
+    drift = float(np.median(timing.drift)) if np.median(timing.drift_gain) > BESIDE_A_DELAY else 0.0
     # A delay that sound itself may take is kept, and any other is undone by whole samples.
-    delay_s = float(timing.delay_s.quantile(0.5)) if (timing.in_reach < OUT_OF_REACH).any() else 0.0
+    delay_s = float(np.median(timing.delay_s)) if (timing.in_reach < OUT_OF_REACH).any() else 0.0
     return Offset(channels, round(delay_s * pipeline.sample_rate) / pipeline.sample_rate, drift)
 
 

@@ -6,7 +6,8 @@ from collections.abc import Iterable, Iterator, Sequence
 import torch
 from torch import Tensor
 
-from torchsep.functional.channels.changes import SHORTEST_S, Change, find_change, may_have_changed, mended
+from torchsep.functional.channels.change_signs import SHORTEST_S, low_rate_sides, measure_signs
+from torchsep.functional.channels.changes import Change, find_change, mended
 from torchsep.pipeline.base import Pipeline, TalkerPipeline
 from torchsep.pipeline.front.alignment import EXCERPT_S
 from torchsep.pipeline.notices import ItemWarning
@@ -32,14 +33,13 @@ def watched(
         previous, start = [piece], start + window.shape[-1] - piece.shape[-1]
 
 
-def seems_changed(pipeline: Pipeline, waveform: Tensor, lengths: Tensor | None) -> Iterator[Tensor]:
-    """For each window of `watched`: whether it has anything to look into in (..., channel, time)."""
+def measure_changes(pipeline: Pipeline, waveform: Tensor, lengths: Tensor | None) -> Iterator[list[Tensor]]:
+    """`measure_signs` in each window of (..., channel, time) that `watched` would look into."""
     rate, samples, piece = pipeline.sample_rate, waveform.shape[-1], round(EXCERPT_S * pipeline.sample_rate)
     if isinstance(pipeline, TalkerPipeline) and samples >= SHORTEST_S * rate:
         for start in range(0, max(1, samples - piece), piece):
-            yield may_have_changed(
-                waveform[..., start : start + 2 * piece], rate, None if lengths is None else lengths - start
-            )
+            window, left = waveform[..., start : start + 2 * piece], None if lengths is None else lengths - start
+            yield measure_signs(low_rate_sides(window, rate, left))
 
 
 def failed_within(changes: Sequence[Change], start: int, end: int) -> list[int]:

@@ -1,4 +1,4 @@
-"""Finds faulty microphones."""
+"""Finds faulty microphones. The device measures, and the host judges those few numbers."""
 
 from typing import NamedTuple
 
@@ -9,7 +9,7 @@ from torch import Tensor
 from torchsep.functional.localization.steering import diffuse_coherence
 from torchsep.functional.support.band_blocks import swap_bands
 from torchsep.functional.support.covariance import covariance
-from torchsep.functional.support.linalg import diagonal, nonzero, off_diagonal, power, products
+from torchsep.functional.support.linalg import diagonal, nonzero, power, products
 from torchsep.nn.stft import band_frequencies
 from torchsep.pipeline.base import Pipeline, TalkerPipeline
 from torchsep.pipeline.notices import warn_of_channels, warn_of_items
@@ -21,79 +21,85 @@ CHANCE = 5.0  # overlapping frames alone double the coherence of unrelated chann
 REVERSED, SAME = -0.6, 0.9999
 
 
-class Faults(NamedTuple):
-    """Each is (..., channel), but for the last, which is (...)."""
+class Health(NamedTuple):
+    """What the channels are judged by. Each is (..., channel, other), but for the first."""
 
-    failed: Tensor  # known beforehand, and warned of already
-    dead: Tensor
-    unrelated: Tensor
-    reversed: Tensor
-    mono: Tensor
-
-    @property
-    def signs(self) -> Tensor:
-        """What to multiply each channel by: 0 if it is faulty, -1 if reversed, else 1."""
-        return torch.where(self.reversed, -1, 1) * ~(self.dead | self.unrelated)
+    level: np.ndarray
+    shared: np.ndarray  # the mean squared coherence
+    chance: np.ndarray  # what that would be for unrelated channels
+    in_phase: np.ndarray  # the mean real coherence
+    agreement: np.ndarray | None = None  # its sum over the bands in which the array is small; None with no array
+    weight: np.ndarray | None = None  # what that would be for channels that agree wholly
 
 
-def channel_faults(pipeline: Pipeline, spectrum: Tensor, failed: Tensor | None = None) -> Faults:
+def measure_health(pipeline: Pipeline, spectrum: Tensor) -> list[Tensor]:
+    """The fields of `Health`, still on the device."""
     first, last = (round(2 * hz / pipeline.sample_rate * (spectrum.shape[-2] - 1)) for hz in BAND_HZ)
     bands = spectrum.detach()[..., first : last + 1, :]
     covariances = covariance(bands)
-    energy, level = nonzero(diagonal(covariances)).unsqueeze(-1), diagonal(covariances).sum(-2)
-    scale = energy.rsqrt()
-    coherence, ordered = covariances * scale * scale.mT, level.sort(-1)[0]
-
-    none = torch.zeros_like(level, dtype=torch.bool)
-    dead = _is_dead(level, ordered) if failed is None else _is_dead(level, ordered) | failed
-    failed, is_live, is_loud = none if failed is None else failed, ~dead, level > LOUD * _middle(ordered)
-    unrelated = _is_unrelated(coherence, power(swap_bands(bands)).div_(energy), is_loud) & is_live
-    mono = _is_mono(coherence, is_live) if isinstance(pipeline, TalkerPipeline) else none.select(-1, 0)
+    energy = nonzero(diagonal(covariances)).unsqueeze(-1)
+    scale, shares = energy.rsqrt(), power(swap_bands(bands)).div_(energy)
+    coherence = covariances * scale * scale.mT
+    pairs = torch.stack([power(coherence), products(shares, shares.mT), coherence.real]).mean(-3)
+    measured = [diagonal(covariances).sum(-2), *pairs]
     if pipeline.array is None:
-        return Faults(failed, dead, unrelated, none, mono)
+        return measured
     frequencies_hz = band_frequencies(spectrum, pipeline.sample_rate)[first : last + 1]
-    diffuse = diffuse_coherence(pipeline.positions.to(level), frequencies_hz)
-    return Faults(failed, dead, unrelated, _is_reversed(coherence, diffuse, (is_live ^ unrelated).to(level)), mono)
+    weights = (diffuse_coherence(pipeline.positions.to(energy), frequencies_hz) - 0.7).relu_()
+    return [*measured, (coherence.real * weights).sum(-3), weights.sum(-3)]
 
 
-def warn_of_faults(pipeline: Pipeline, *faults: np.ndarray) -> None:
-    """The fields of `Faults`, fetched from the device."""
-    failed, dead, unrelated, reversed_, mono = faults
+def channel_signs(pipeline: Pipeline, health: Health, failed: np.ndarray | bool = False) -> np.ndarray:
+    """What to multiply each channel by: 0 if it is faulty, -1 if reversed, else 1. Each fault gets a warning.
+
+    The channels that have `failed` have had theirs.
+    """
+    dead = _is_dead(health.level) | failed
+    unrelated = _is_unrelated(health) & ~dead
+    reversed_ = _is_reversed(health, usable := ~(dead | unrelated))
     names = None if pipeline.array is None else pipeline.array.channels
-    warn_of_channels(dead & ~failed, "channel {} is dead or nearly silent, and is left out", names)
+    warn_of_channels(dead ^ failed, "channel {} is dead or nearly silent, and is left out", names)
     warn_of_channels(unrelated, "channel {} holds only noise, and is left out", names)
-    warn_of_items(mono, "the channels hold just one signal, as in a mono recording, so talkers cannot be told apart")
+    if isinstance(pipeline, TalkerPipeline):
+        text = "the channels hold just one signal, as in a mono recording, so talkers cannot be told apart"
+        warn_of_items(((abs(health.in_phase) > SAME) | ~_pairs(~dead)).all((-2, -1)) & ~dead.all(-1), text)
     warn_of_channels(reversed_, "channel {} is wired in reverse, and is turned back", names)
+    return np.where(reversed_, -1, 1) * usable
 
 
-def _is_dead(level: Tensor, ordered: Tensor) -> Tensor:
-    second = ordered.narrow(-1, -2 if level.shape[-1] > 2 else -1, 1)
-    is_faint = level < torch.maximum(DEAD * second, FAINT * _middle(ordered))
-    return is_faint | ((level == 0) & (ordered[..., -1:] > 0))
+def _is_dead(level: np.ndarray) -> np.ndarray:
+    ordered = np.sort(level)
+    second = ordered[..., -2 if level.shape[-1] > 2 else -1, None]
+    return (level < np.maximum(DEAD * second, FAINT * _middle(level))) | ((level == 0) & (ordered[..., -1:] > 0))
 
 
-def _is_mono(coherence: Tensor, is_live: Tensor) -> Tensor:
-    is_same = coherence.real.mean(-3).abs() > SAME
-    return (is_same >= (is_live.unsqueeze(-1) & is_live.unsqueeze(-2))).all((-2, -1)) & is_live.any(-1)
-
-
-def _is_unrelated(coherence: Tensor, shares: Tensor, is_loud: Tensor) -> Tensor:
+def _is_unrelated(health: Health) -> np.ndarray:
     """A channel that shares far less with the others than they do. It may just be far off, unless it is loud too."""
-    closest, chance = off_diagonal(torch.stack([power(coherence), products(shares, shares.mT)]).mean(-3)).amax(-1)
-    return ((closest < CHANCE * chance) | is_loud) & (closest < _middle(closest.sort(-1)[0]) / 4)
+    closest, chance = (_off_diagonal(pairs).max(-1) for pairs in (health.shared, health.chance))
+    is_loud = health.level > LOUD * _middle(health.level)
+    return ((closest < CHANCE * chance) | is_loud) & (closest < _middle(closest) / 4)
 
 
-def _is_reversed(coherence: Tensor, diffuse: Tensor, usable: Tensor) -> Tensor:
+def _is_reversed(health: Health, usable: np.ndarray) -> np.ndarray:
     """Microphones much closer than a wavelength move together, wherever the sound comes from. The majority is right."""
-    weights = (diffuse - 0.7).relu() * off_diagonal(usable.unsqueeze(-1) * usable.unsqueeze(-2)).unsqueeze(-3)
-    agreement, total = (coherence.real * weights).sum(-3), weights.sum((-3, -1))
-    anchor = (total > 0.5 * total.amax(-1, keepdim=True)).max(-1).indices[..., None, None]
-    is_opposed = agreement.gather(-2, anchor.expand(*agreement.shape[:-2], 1, agreement.shape[-1])) < 0
-    sides = usable.unsqueeze(-2).addcmul(is_opposed, usable.unsqueeze(-2), value=-2)
-    sides = sides * (sides.sum(-1, keepdim=True) + 0.5).sign()
+    if health.agreement is None or health.weight is None:
+        return np.zeros_like(usable)
+    agreement, total = (pairs * _off_diagonal(_pairs(usable)) for pairs in (health.agreement, health.weight))
+    total = total.sum(-1)
+    anchor = (total > 0.5 * total.max(-1, keepdims=True)).argmax(-1)[..., None, None]
+    sides = np.where(np.take_along_axis(agreement, anchor, -2) < 0, -1, 1) * usable[..., None, :]
+    sides = np.where(sides.sum(-1, keepdims=True) < 0, -sides, sides)
     return (agreement * sides).sum(-1) < REVERSED * total
 
 
-def _middle(ordered: Tensor) -> Tensor:
-    """torch's own median gives indices too, and so raises on CUDA in deterministic mode."""
-    return ordered.narrow(-1, (ordered.shape[-1] - 1) // 2, 1)
+def _pairs(channels: np.ndarray) -> np.ndarray:
+    return channels[..., None] & channels[..., None, :]
+
+
+def _off_diagonal(pairs: np.ndarray) -> np.ndarray:
+    return pairs * ~np.eye(pairs.shape[-1], dtype=bool)
+
+
+def _middle(values: np.ndarray) -> np.ndarray:
+    """The lower median, so that the louder of two channels is not its own measure."""
+    return np.sort(values)[..., (values.shape[-1] - 1) // 2, None]

@@ -3,13 +3,16 @@
 from collections.abc import Sequence
 from typing import NamedTuple
 
+import numpy as np
 import torch
 from torch import Tensor
 
+from torchsep.functional.channels.change_signs import Signs
 from torchsep.functional.channels.changes import Change, mended
 from torchsep.functional.channels.gaps import fill_gaps
-from torchsep.functional.channels.overload import seems_clipped, seems_wrapped
+from torchsep.functional.channels.overload import measure_overload, seems_overloaded
 from torchsep.functional.stft import pad_to_frames
+from torchsep.functional.support.host import fetched_groups
 from torchsep.pipeline.base import Pipeline
 from torchsep.pipeline.front.alignment import (
     EXCERPT_S,
@@ -17,11 +20,13 @@ from torchsep.pipeline.front.alignment import (
     align,
     find_offsets,
     left_out,
+    measure_steps,
     seems_out_of_step,
     take_excerpts,
 )
-from torchsep.pipeline.front.changes import failed_within, seems_changed, watched
+from torchsep.pipeline.front.changes import failed_within, measure_changes, watched
 from torchsep.pipeline.front.entry import check_finite, normalise
+from torchsep.pipeline.front.health import Health, measure_health
 from torchsep.pipeline.front.overload import intact_frames, repair_overload
 from torchsep.pipeline.notices import callers_item
 
@@ -36,14 +41,19 @@ class Repaired(NamedTuple):
 
 
 @torch.no_grad()
-def suspect_items(
-    pipeline: Pipeline, normalised: Tensor, spectrum: Tensor, gain: Tensor, lengths: Tensor | None
-) -> Tensor:
-    """(...): false for an item that `repair` would leave as it is. Nothing is read from the device."""
-    signs = [seems_clipped(normalised), seems_wrapped(normalised), *seems_changed(pipeline, normalised, lengths)]
-    if (excerpts := take_excerpts(pipeline, spectrum, normalised.shape[-1])) is not None:
-        signs.append(seems_out_of_step(pipeline, excerpts))
-    return torch.stack([~(gain.amax((-2, -1)) < torch.inf), *signs]).any(0)
+def examine(
+    pipeline: Pipeline, normalised: Tensor, spectrum: Tensor, lengths: Tensor | None
+) -> tuple[np.ndarray, Health]:
+    """In one read from the device: the items (...) that `repair` might change, and the health of all channels."""
+    excerpts = take_excerpts(pipeline, spectrum, normalised.shape[-1])
+    health, overload, steps, *windows = fetched_groups(
+        measure_health(pipeline, spectrum),
+        measure_overload(normalised),
+        [] if excerpts is None else measure_steps(pipeline, excerpts),
+        *measure_changes(pipeline, normalised, lengths),
+    )
+    signs = [np.isnan(Health(*health).level).any(-1), seems_overloaded(*overload), *(Signs(*x).any for x in windows)]
+    return np.any([*signs, seems_out_of_step(*steps)] if steps else signs, 0), Health(*health)
 
 
 def repair(pipeline: Pipeline, samples: Tensor, item: Sequence[int]) -> Repaired:

@@ -4,7 +4,7 @@ import torch
 from torch import Tensor
 
 from torchsep.functional.support.smoothing import moving_average
-from torchsep.geometry.angles import azimuth_distance_deg, to_angles
+from torchsep.geometry.angles import azimuth_distance_deg, to_angles, to_azimuth
 from torchsep.pipeline.search import Search
 from torchsep.pipeline.search.directions import Aims
 from torchsep.pipeline.search.judging import EXPECTED
@@ -13,7 +13,9 @@ AIM_WITHIN_DEG = 20.0
 ONSET_FRAMES = 5
 
 
-def strongest_talkers(found: Search, num_sources: int | None, counts: Tensor | None) -> tuple[Tensor, Tensor]:
+def strongest_talkers(
+    found: Search, num_sources: int | None, counts: Tensor | None, has_array: bool
+) -> tuple[Tensor, Tensor]:
     """The slots (..., output) in the order of their tracks, and which of them hold a talker."""
     candidates = found.candidates
     if num_sources is None:
@@ -23,12 +25,12 @@ def strongest_talkers(found: Search, num_sources: int | None, counts: Tensor | N
         # Whoever asks for talkers gets the likeliest one, even from a clip too short to tell.
         is_likeliest = candidates.confidence >= candidates.confidence.amax(-1, keepdim=True)
         heard, outputs = candidates.present & ((candidates.confidence > EXPECTED) | is_likeliest), num_sources
-    slots = torch.where(heard, candidates.strength, -1).topk(outputs)[1]
-    heard, azimuth = heard.gather(-1, slots), to_angles(found.directions)[0]
+    slots = candidates.strength.masked_fill_(~heard, -1).topk(outputs)[1]
+    heard = heard.gather(-1, slots)
     if counts is not None:
         heard = heard & (torch.arange(outputs, device=heard.device) < counts.unsqueeze(-1))
-    place = torch.where(azimuth.isnan(), first_sound(candidates.masks), azimuth).gather(-1, slots)
-    order = torch.where(heard, place, torch.inf).argsort(dim=-1, stable=True)
+    place = to_azimuth(found.directions) if has_array else first_sound(candidates.masks)
+    order = place.gather(-1, slots).masked_fill_(~heard, torch.inf).argsort(dim=-1, stable=True)
     return slots.gather(-1, order), heard.gather(-1, order)
 
 

@@ -74,7 +74,7 @@ def judge_candidates(
         responses, trust = rough.responses, rough.trust
 
     talker = (verdict := judge(rough)).talker
-    odds = verdict.same_voice.sub(_is_eased(first, talker, asked).to(talker.dtype), alpha=LENIENT)
+    odds = verdict.same_voice.add(_is_eased(first, talker, asked), alpha=-LENIENT)
     last = _merged(masks, rough, talker, odds, shortcuts)
     return last._replace(masks=subsample_mixture(points, last.masks, LAST_STEPS))
 
@@ -94,7 +94,7 @@ def _is_eased(before: Candidates, talker: Tensor, asked: Tensor | int | None) ->
 def _merged(masks: Tensor, rough: RoughTracks, talker: Tensor, odds: Tensor, shortcuts: Shortcuts) -> Candidates:
     groups = _groups(talker, odds)
     confidence, energy = products(groups, torch.stack([talker, rough.spectra.sum((-3, -1))], -1)).unbind(-1)
-    masks = swap_bands(groups.unsqueeze(-3) @ swap_bands(masks))
+    masks = swap_bands(products(groups.unsqueeze(-3), swap_bands(masks)))
     merged = Candidates(masks, confidence.clamp(max=1), energy, rough.responses, rough.trust)
     return Candidates(*shortcuts.occupied(merged.present, *merged))
 

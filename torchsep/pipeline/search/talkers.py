@@ -7,12 +7,15 @@ from torch import Tensor
 from torchsep.errors import InputError
 from torchsep.functional.clustering.subsample import take_subsample
 from torchsep.functional.separation.reference import microphone_merit
+from torchsep.functional.support.band_blocks import swap_bands
+from torchsep.functional.support.host import fetched
 from torchsep.functional.support.levels import microphones
+from torchsep.functional.support.linalg import products
 from torchsep.limits import MAX_COUNTED_SOURCES
 from torchsep.nn.block import check_points
 from torchsep.pipeline.base import TalkerPipeline
 from torchsep.pipeline.front import Spectra
-from torchsep.pipeline.notices import fetched, warn_of_empty_directions, warn_of_geometry, warn_of_items
+from torchsep.pipeline.notices import warn_of_empty_directions, warn_of_geometry, warn_of_items
 from torchsep.pipeline.proposal import Proposal
 from torchsep.pipeline.search import Search, describe, search
 from torchsep.pipeline.search.choosing import aimed_sources, strongest_talkers
@@ -29,11 +32,13 @@ def find_talkers(
     if not pipeline.confirms:
         return voted_talkers(pipeline, spectra.searchable, num_sources, counts)
     found = search(pipeline, spectra.searchable, num_sources, counts=counts)
-    proposal = propose(found, _members(found, *strongest_talkers(found, num_sources, counts)))
+    proposal = propose(
+        found, _members(found, *strongest_talkers(found, num_sources, counts, pipeline.array is not None))
+    )
     if pipeline.check_input:
-        signs = found.misfit > 0, proposal.num_sources, microphones(spectra.dry), found.candidates.near_miss
+        signs = found.misfit, proposal.num_sources, microphones(spectra.dry), found.candidates.near_miss
         misfit, count, live, near_miss = fetched(*signs)
-        warn_of_geometry(misfit)
+        warn_of_geometry(misfit > 0)
         warn_of_items(count > live, CROWDED)
         if num_sources is None:
             warn_of_count(count, near_miss > 0, live > 0)
@@ -81,11 +86,12 @@ def masked_talkers(pipeline: TalkerPipeline, dry: Tensor, masks: Tensor, aims: A
 
 def propose(found: Search, members: Tensor) -> Proposal:
     """`members` (..., output, source) has ones for what each track holds. All else counts as noise."""
-    candidates, heard = found.candidates, members.amax(-1) > 0
-    masks = (members @ candidates.masks.flatten(-2)).unflatten(-1, candidates.masks.shape[-2:])
-    return Proposal.of_masks(found.subsample, masks, members @ found.directions, heard)._replace(
-        voices=torch.maximum(candidates.is_talker.sum(-1), heard.sum(-1)),
-        confidence=torch.where(heard, (members * candidates.confidence.unsqueeze(-2)).amax(-1), torch.nan),
+    candidates, heard = found.candidates, members.any(-1)
+    masks = swap_bands(products(members.unsqueeze(-3), swap_bands(candidates.masks)))
+    proposal = Proposal.of_masks(found.subsample, masks, products(members, found.directions), heard)
+    return proposal._replace(
+        voices=torch.maximum(candidates.is_talker.sum(-1), proposal.num_sources),
+        confidence=(members * candidates.confidence.unsqueeze(-2)).amax(-1).masked_fill_(~heard, torch.nan),
     )
 
 
