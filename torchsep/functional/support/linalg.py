@@ -181,6 +181,8 @@ def weighted_gram(vectors: Tensor, weights: Tensor) -> Tensor:
 
     Real part plus imaginary part determine a Hermitian matrix, and take half the arithmetic of a complex product.
     """
+    if weights.shape[1] >= vectors.shape[1]:  # then the outer products are the smaller temporary
+        return unpack(weights.bmm(packed_outer(vectors).mT), vectors.shape[1])
     vectors, weights = vectors.contiguous(), (weights * (1 - 1j)).contiguous()
     turned = real_parts(vectors.unsqueeze(1) * weights.unsqueeze(2))
     sums = real_parts(vectors).bmm(turned.flatten(1, 2).mT)  # the short side first, which is quicker

@@ -105,4 +105,4 @@ def steering_of(pipeline: TalkerPipeline, spectrum: Tensor, proposal: Proposal, 
 
 
 def softened(source_power: Tensor, exponent: float) -> Tensor:
-    return nonzero(source_power) ** exponent * source_power.sign()
+    return nonzero(source_power).log().mul_(exponent).exp() * source_power.sign()  # quicker than a power
