@@ -68,7 +68,7 @@ def test_no_operation_raises_in_deterministic_mode_on_cuda():
     names = set()
     with Watching(lambda name, args: names.add(name) or args):
         Separator(RING, RATE, 2)(mixture(1.0))
-    assert "aten.sort.default" in names and not {"aten.median.dim", "aten.nanmedian.dim", "aten.put_.default"} & names
+    assert "aten.sort.stable" in names and not {"aten.median.dim", "aten.nanmedian.dim", "aten.put_.default"} & names
 
 
 def test_eigh_gets_batches_that_cusolver_takes():

@@ -10,7 +10,7 @@ from torchsep.functional.support import band_blocks
 from torchsep.pipeline import front
 from torchsep.pipeline.notices import ItemWarning, callers_item, standing_for
 
-MOST_OPERATIONS, MOST_READS = {"fast": 3600, "quality": 4500}, 12
+MOST_OPERATIONS, MOST_READS = {"fast": 2500, "quality": 3500}, 12
 
 
 def clips(items):

@@ -23,7 +23,7 @@ class Shortcuts(NamedTuple):
 
 def occupied_first(is_occupied: Tensor, count: int, *slots: Tensor) -> list[Tensor]:
     """So many of each of `slots`, the occupied ones first."""
-    order = (~is_occupied).argsort(dim=-1, stable=True).narrow(-1, 0, count)
+    order = is_occupied.argsort(dim=-1, descending=True, stable=True).narrow(-1, 0, count)
 
     def picked(values: Tensor) -> Tensor:
         inner = values.shape[order.ndim :]

@@ -117,7 +117,7 @@ def _cross_spectrum(excerpts: Excerpts, leader: Tensor) -> tuple[Tensor, Tensor,
     led = phases.gather(-4, leader[..., None, None, None, None].expand(*phases.shape[:-4], 1, *phases.shape[-3:]))
     latest_s, spare = excerpts.last_start_s + frames * hop_s, -frames % (POOL_FRAMES * CHUNK_POOLS)
     reach = min(frames // 2, math.ceil((LONGEST_DELAY_S + FASTEST_DRIFT * latest_s) / hop_s))
-    lags = _frame_lags(*(x[..., : 2 * PIECE_BANDS : 2, :, :] for x in (phases, led)), reach)
+    lags = _frame_lags(phases, led, reach)
     led = pad(led[..., ::FRAME_STEP].conj(), (0, spare // FRAME_STEP))
     wanted = torch.arange(0, frames + spare, FRAME_STEP, device=led.device) + lags[..., None, :, None]
     shifted = pad(phases, (reach, reach + spare)).gather(-1, wanted.expand(*phases.shape[:-1], -1))
@@ -132,6 +132,7 @@ def _shared_information(coherence: Tensor) -> Tensor:
 
 def _frame_lags(own: Tensor, led: Tensor, reach: int) -> Tensor:
     """Counted from `-reach`."""
+    own, led = (x[..., : 2 * PIECE_BANDS : 2, :, :] for x in (own, led))
     spare, size = -led.shape[-1] % PIECE_FRAMES, 2 ** math.ceil(math.log2(PIECE_FRAMES + 2 * reach))
     pieces = pad(own, (reach, spare + size - PIECE_FRAMES - reach)).unfold(-1, size, PIECE_FRAMES)
     led = pad(led, (0, spare)).unflatten(-1, (-1, PIECE_FRAMES))

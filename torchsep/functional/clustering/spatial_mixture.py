@@ -41,10 +41,7 @@ STEERING_ERROR, ECHOES = 0.01, 0.03  # of a direct path's power: at each microph
 def initial_masks(linear: Tensor, filtered: Tensor) -> Tensor:
     """Each talker's share of each point, from the outputs before and after the post-filter."""
     kept = power(filtered)
-    present, total = (
-        kept.detach().amax((-2, -1), keepdim=True).count_nonzero(-3).unsqueeze(-3),
-        kept.sum(-3, keepdim=True),
-    )
+    present, total = kept.detach().amax((-2, -1), keepdim=True).sign().sum(-3, keepdim=True), kept.sum(-3, keepdim=True)
     removed = summed_power(swap_bands(linear)).transpose(-3, -2) - total
     return kept / nonzero(total.addcdiv(removed, present.clamp(min=1), value=1 / 4))
 
@@ -74,14 +71,13 @@ def subsample_mixture(points: WhitenedPoints, masks: Tensor, steps: int) -> Tens
     It has to find its way from poor masks. So sources are fitted to audible points alone, one with few of them is
     loaded lest it fit just those, and no prior rules a class out.
     """
-    classes = weights = _with_noise(swap_bands(masks), points.sounding, -2)
-    loudness, never = points.loudness, _never(classes)
-    stress = pad(loudness.expand_as(swap_bands(masks)), (0, 0, 0, 1), value=1.0)
-    for _ in range(steps):
-        audible = classes * loudness
-        loading = LOADING + (audible.sum(-1)[..., None, None] + 1).reciprocal()
-        log_prior = _smooth_log_prior(audible, never)
-        classes, weights = _step(points.outer, weights * stress, log_prior, points.rank, loading)
+    classes, loudness = _with_noise(swap_bands(masks), points.sounding, -2), points.loudness
+    stress, audible = pad(loudness.expand_as(swap_bands(masks)), (0, 0, 0, 1), value=1.0), classes * loudness
+    never, loading = _never(classes), LOADING + (audible.sum(-1)[..., None, None] + 1).reciprocal()
+    classes, distance = _step(points.outer, classes * stress, _smooth_log_prior(audible, never), points.rank, loading)
+    for _ in range(steps - 1):
+        log_prior = _smooth_log_prior(classes * loudness, never)
+        classes, distance = _step(points.outer, classes * stress / distance, log_prior, points.rank, loading)
     return _sources(classes, points)
 
 
@@ -147,7 +143,8 @@ def guided_mixture(points: WhitenedPoints, activity: Tensor, steps: int) -> Tens
     log_prior = torch.where(prior > 0, (prior + PRIOR_FLOOR**2).log(), NEVER)
     weights = (prior * points.sounding).expand(*points.power.shape[:-2], -1, -1)
     for _ in range(steps):
-        shares, weights = _step(points.outer, weights, log_prior, points.rank)
+        shares, distance = _step(points.outer, weights, log_prior, points.rank)
+        weights = shares / distance
     return _sources(shares, points)
 
 
@@ -172,17 +169,17 @@ def _fit_bands(bands: Tensor, masks: Tensor, log_prior: Tensor, sounding: Tensor
     white = invert(factorise(overall, 1e-6)).bmm(bands)
     outer, weights = packed_outer(unit_columns(white, sounding)), masks
     for _ in range(iterations):
-        masks, weights = _step(outer, weights, log_prior, rank)
+        masks, distance = _step(outer, weights, log_prior, rank)
+        weights = masks / distance
     return [masks * sounding]
 
 
 def _step(
     outer: Tensor, weights: Tensor, log_prior: Tensor, rank: Tensor, loading: Tensor | float = LOADING
 ) -> tuple[Tensor, Tensor]:
-    """Fit each class to its weighted points. Returns the new masks and weights, both (..., class, frame)."""
+    """Fit each class to its weighted points. Returns what `_assign` does; the next weights are their quotient."""
     covariances = unpack(products(weights, outer.mT), math.isqrt(outer.shape[-2]))
-    masks, distance = _assign(outer, cholesky(unit_trace(covariances), loading)[0], log_prior, rank)
-    return masks, masks / distance
+    return _assign(outer, cholesky(unit_trace(covariances), loading)[0], log_prior, rank)
 
 
 def _assign(outer: Tensor, factor: Tensor, log_prior: Tensor, rank: Tensor) -> tuple[Tensor, Tensor]:

@@ -2,7 +2,6 @@
 
 from typing import NamedTuple
 
-import torch
 from torch import Tensor
 
 from torchsep.functional.dereverberation.prediction_system import PredictionSystem
@@ -36,7 +35,7 @@ class Penalty(NamedTuple):
 
 
 class Iterate(NamedTuple):
-    filters: Tensor  # the paper's u
+    filters: Tensor | None  # the paper's u; None for zero
     residual: Tensor  # y - X u
     clipped: Tensor | None  # z - soft(z): what the threshold takes off z; None for nothing
     thresholds: Tensor
@@ -49,7 +48,7 @@ def douglas_rachford(system: PredictionSystem, penalty: Penalty, schedule: Sched
     checked = residual
     for done in range(1, schedule.iterations + 1):
         step = system.solve(pull)  # project onto z = y - X u
-        filters = filters + step
+        filters = step if filters is None else filters + step
         if done == schedule.iterations:
             break
         residual = residual.baddbmm(step, system.past, alpha=-1)
@@ -63,13 +62,14 @@ def douglas_rachford(system: PredictionSystem, penalty: Penalty, schedule: Sched
         previous, clipped = clipped, _clip(z, size, thresholds)  # the soft threshold
         reflection = clipped if previous is None else clipped.sub(previous, alpha=0.5)  # or rather half of it
         pull = 2 * system.correlate(penalty.stressed(reflection))
+    assert filters is not None
     return filters
 
 
 def cold_start(system: PredictionSystem, penalty: Penalty, bands: Tensor, correlations: Tensor | None) -> Iterate:
     """From z = 0 and u = 0. `correlations` is X^H bands, if that is at hand."""
     pull = system.correlate(penalty.stressed(bands)) if correlations is None else correlations
-    return Iterate(torch.zeros_like(pull.mT), bands, None, penalty.limits, pull)
+    return Iterate(None, bands, None, penalty.limits, pull)
 
 
 def warm_start(system: PredictionSystem, penalty: Penalty, bands: Tensor, filters: Tensor) -> Iterate:

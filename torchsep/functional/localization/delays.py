@@ -14,7 +14,7 @@ from torchsep.functional.support.tables import table
 
 LONGEST_DELAY_S, DELAY_STEP_S = 0.008, 2e-5
 MOST_PAIRS = 64
-GAIN_STEPS = 16
+SHARPNESS, DECIMALS = 60.0, 3
 
 
 def delay_table(frequencies_hz: Tensor) -> Tensor:
@@ -41,16 +41,16 @@ def delay_correlations(responses: Tensor, weights: Tensor, delays: Tensor) -> Te
 def direct_paths(responses: Tensor, weights: Tensor, delays: Tensor) -> Tensor:
     """Steering vectors with one delay and one gain for each microphone; shapes are as in `delay_correlations`.
 
-    Both lie on a grid, so no gradient is lost in leaving them out of it.
+    Delays that fit about equally well are blended, so that no result hangs on rounding errors. Gains and blends are
+    themselves rounded, so no gradient is lost in leaving them out of it.
     """
     gains = (unit_rows(responses).abs() * weights.unsqueeze(-1)).sum(-2, keepdim=True)
     largest, nearest = gains.max(-1, keepdim=True)
     phases = responses.sgn()
     reference = phases.gather(-1, nearest.expand(*phases.shape[:-1], 1)).conj() * weights.unsqueeze(-1)
-    best = products(real_parts((phases * reference).mT.contiguous()), delays).argmax(-1)
-    turns = delays.mT.index_select(0, best.flatten()).unflatten(0, best.shape)
-    rounded = (GAIN_STEPS * gains / nonzero(largest)).round()
-    return torch.view_as_complex((turns * rounded.mT).unflatten(-1, (-1, 2))).mT
+    fits = products(real_parts((phases * reference).mT.contiguous()), delays)
+    blend = (fits / nonzero(fits.amax(-1, keepdim=True) / SHARPNESS)).softmax(-1) * (gains / nonzero(largest)).mT
+    return torch.view_as_complex(products(blend.round(decimals=DECIMALS), delays.mT).unflatten(-1, (-1, 2))).mT
 
 
 def _pairs(rows: Tensor) -> tuple[Tensor, ...]:

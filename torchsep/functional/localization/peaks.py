@@ -2,14 +2,12 @@
 
 import math
 from collections.abc import Callable
-from itertools import product
 
-import numpy as np
 import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
-from torchsep.functional.support.linalg import nonzero, products, row_norms
+from torchsep.functional.support.linalg import identity, nonzero, products, row_norms
 from torchsep.functional.support.tables import table
 
 CLOSEST_TALKERS_DEG = 14.0
@@ -126,10 +124,11 @@ def lifted(seen: Tensor, length: Tensor, wanted: Tensor, axes: Tensor) -> Tensor
 @table
 def _pattern(rank: int, reach: int, dtype: torch.dtype, device: torch.device) -> tuple[Tensor, Tensor]:
     """The moves (move, rank), and what takes their scores to the gradient and the Hessian, by least squares."""
-    moves = np.array(list(product(range(-reach, reach + 1), repeat=rank)), float)
-    squares = (moves[:, :, None] * moves[:, None]).reshape(len(moves), -1) / 2
-    derivatives = np.linalg.pinv(np.c_[np.ones(len(moves)), moves, squares])[1:].T
-    return torch.tensor(moves, dtype=dtype, device=device), torch.tensor(derivatives, dtype=dtype, device=device)
+    steps = torch.arange(-reach, reach + 1, dtype=dtype, device=device)
+    moves = torch.stack(torch.meshgrid([steps] * rank, indexing="ij"), -1).view(-1, rank)
+    squares = moves.unsqueeze(-1) * moves.unsqueeze(-2) / (1 + identity(rank, moves))
+    terms = torch.cat([moves, (squares - squares.mean(0)).flatten(1)], 1)  # over the pattern, these are orthogonal
+    return moves, terms / terms.square().sum(0)
 
 
 def grid_points(grid: Tensor, indices: Tensor) -> Tensor:

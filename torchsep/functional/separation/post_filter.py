@@ -36,4 +36,4 @@ def post_filter(sources: Tensor, variance: Tensor, *, threshold: float = 1.0) ->
     tensor([2., 0.])
     """
     ratio = variance / nonzero(power(sources).add(variance, alpha=1e-6))
-    return sources * (1 - threshold * (ratio + 1e-12).sqrt()).clamp(min=0)
+    return sources * torch.rsub((ratio + 1e-12).sqrt(), 1, alpha=threshold).relu_()

@@ -27,8 +27,8 @@ def propose_candidates(points: WhitenedPoints, steered: Tensor | None, slots: in
     masks = shares.expand(*shares.shape[:-2], points.power.shape[-3], -1)
     if steered is None:
         return masks
-    masks = torch.cat([steered, masks], -3) / 2
-    return occupied_first(masks.amax((-2, -1)) > 0, min(masks.shape[-3], slots), masks)[0]
+    masks = torch.cat([steered, masks], -3)
+    return occupied_first(masks.amax((-2, -1)) > 0, min(masks.shape[-3], slots), masks)[0] / 2
 
 
 def steered_masks(
