@@ -72,12 +72,13 @@ def subsample_mixture(points: WhitenedPoints, masks: Tensor, steps: int) -> Tens
     loaded lest it fit just those, and no prior rules a class out.
     """
     classes, loudness = _with_noise(swap_bands(masks), points.sounding, -2), points.loudness
-    stress, audible = pad(loudness.expand_as(swap_bands(masks)), (0, 0, 0, 1), value=1.0), classes * loudness
-    never, loading = _never(classes), LOADING + (audible.sum(-1)[..., None, None] + 1).reciprocal()
-    classes, distance = _step(points.outer, classes * stress, _smooth_log_prior(audible, never), points.rank, loading)
-    for _ in range(steps - 1):
-        log_prior = _smooth_log_prior(classes * loudness, never)
-        classes, distance = _step(points.outer, classes * stress / distance, log_prior, points.rank, loading)
+    stress, never = pad(loudness.expand_as(swap_bands(masks)), (0, 0, 0, 1), value=1.0), _never(classes)
+    distance = None
+    for _ in range(steps):
+        audible, weights = classes * loudness, classes * stress
+        loading = LOADING + (audible.sum(-1)[..., None, None] + 1).reciprocal()
+        weights = weights if distance is None else weights / distance
+        classes, distance = _step(points.outer, weights, _smooth_log_prior(audible, never), points.rank, loading)
     return _sources(classes, points)
 
 

@@ -1,6 +1,5 @@
 """Whether linear prediction found reverberation, or only fitted the recording by chance."""
 
-import torch
 from torch import Tensor
 
 from torchsep.functional.dereverberation.prediction import usable_taps
@@ -38,7 +37,8 @@ def _gain(
     first, last = (min(bands - 1, round(2 * hz / sample_rate * (bands - 1))) for hz in BAND_HZ)
     before, after = (point_power(x.narrow(-2, first, last + 1 - first)) for x in (spectrum, dry))
     sounding = sounding_frames(before)
-    floor = share * band_level(before, sounding)
-    gain = (torch.log((before + floor) / (after + floor)) * sounding).mean(-2, keepdim=True).sum(-1, keepdim=True)
+    level = band_level(before, sounding)
+    ratios = before.add(level, alpha=share) / after.add(level, alpha=share)
+    gain = (ratios.log() * sounding).mean(-2, keepdim=True).sum(-1, keepdim=True)
     coefficients = usable_taps(sounding, channels, taps, frames_per_coefficient)[1].sum(-2, True).clamp(min=channels)
     return gain, coefficients, sounding.sum(-1, keepdim=True).clamp(min=1)

@@ -31,6 +31,7 @@ from torchsep.functional.support.linalg import (
     unpack,
 )
 from torchsep.functional.support.precision import full_precision
+from torchsep.functional.support.tables import table
 
 PAST_FRAMES = 3  # a sound begins where it rises above so many frames before it
 SHARPNESS = 4
@@ -112,6 +113,11 @@ def geometry_agreement(
     """
     correlations = delay_correlations(swap_bands(arrivals.responses), arrivals.weights.squeeze(-1).mT, delays)
     toward = torch.cat([directions, grid.expand(*directions.shape[:-2], -1, -1)], -2)
-    places = torch.cat([toward * distance for distance in DISTANCES_M], -2)
+    places = (toward.unsqueeze(-2) * _distances_m(like=toward)).flatten(-3, -2)
     fits = place_fits(correlations, positions.unsqueeze(-3), places.unsqueeze(-3))
     return fits.amax(-1) / nonzero(correlations.amax(-1).sum(-1))
+
+
+@table
+def _distances_m(dtype: torch.dtype, device: torch.device) -> Tensor:
+    return torch.cat([torch.full((1, 1), distance, dtype=dtype, device=device) for distance in DISTANCES_M])

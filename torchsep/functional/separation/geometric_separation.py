@@ -9,10 +9,7 @@ from torchsep.functional.support.linalg import (
     identity,
     nonzero,
     off_diagonal,
-    power,
-    products,
     summed_power,
-    unit_rows,
     unit_trace,
 )
 from torchsep.functional.support.precision import full_precision
@@ -53,15 +50,6 @@ def geometric_separation(
         before, demixing = demixing, ahead.addcdiv(gradient, constraint_curvature + curvature, value=-1)
         ahead = torch.lerp(demixing, before, -momentum) if momentum else demixing
     return demixing.view(*bands, *demixing.shape[-2:])
-
-
-@full_precision
-def delay_and_sum(spectrum: Tensor, steering: Tensor) -> tuple[Tensor, Tensor]:
-    """Where `geometric_separation` starts: the outputs, up to a scale, and the variance of their errors."""
-    bands = swap_bands(spectrum)
-    outputs = products(unit_rows(steering.mT.contiguous()).conj(), bands)
-    others = (steering.count_nonzero(-2).unsqueeze(-1) - 1).clamp(min=1)
-    return swap_bands(outputs), swap_bands((summed_power(bands) - power(outputs)).relu_() / others)
 
 
 @full_precision

@@ -38,7 +38,7 @@ def measure_health(pipeline: Pipeline, spectrum: Tensor) -> list[Tensor]:
     bands = spectrum.detach()[..., first : last + 1, :]
     covariances = covariance(bands)
     energy = nonzero(diagonal(covariances)).unsqueeze(-1)
-    scale, shares = energy.rsqrt(), power(swap_bands(bands)).div_(energy)
+    scale, shares = energy.rsqrt(), power(swap_bands(bands)).div_(energy).contiguous()
     coherence = covariances * scale * scale.mT
     pairs = torch.stack([power(coherence), products(shares, shares.mT), coherence.real]).mean(-3)
     measured = [diagonal(covariances).sum(-2), *pairs]

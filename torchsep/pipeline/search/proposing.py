@@ -6,8 +6,7 @@ from torch import Tensor
 from torchsep.functional.clustering.simplex import simplex_shares
 from torchsep.functional.clustering.spatial_mixture import initial_masks
 from torchsep.functional.clustering.subsample import Subsample
-from torchsep.functional.clustering.whitening import WhitenedPoints
-from torchsep.functional.separation.geometric_separation import delay_and_sum
+from torchsep.functional.clustering.whitening import WhitenedPoints, superdirective_beams
 from torchsep.nn import DirectionVoting, GeometricSeparation
 from torchsep.pipeline.base import TalkerPipeline
 from torchsep.pipeline.search.directions import plane_waves
@@ -53,7 +52,8 @@ def steered_masks(
         directions, heard = pipeline.music(dry, slots, heard.sum(-1)), order < heard.sum(-1, keepdim=True)
     positions = pipeline.voting.positions.to(subsample.frequencies_hz).index_select(-2, subsample.channels)
     steering = plane_waves(positions, subsample.gains, directions, heard, subsample.frequencies_hz)
-    # The mixture model makes up for all that the preset's separation would gain over its own start.
-    separate = delay_and_sum if type(pipeline.separation) is GeometricSeparation else pipeline.separation
-    linear, variance = separate(subsample.spectrum, steering)
+    if type(pipeline.separation) is GeometricSeparation:  # the mixture model makes up for all that its steps would gain
+        linear, variance = superdirective_beams(subsample.points, steering)
+    else:
+        linear, variance = pipeline.separation(subsample.spectrum, steering)
     return initial_masks(linear, linear if pipeline.post_filter is None else pipeline.post_filter(linear, variance))
