@@ -155,7 +155,7 @@ def _best_drift(cross: Tensor, turns: Tensor, reach: float, step: float) -> Tens
 
 def _grid(reach: float, step: float, like: Tensor) -> Tensor:
     steps = math.ceil(reach / step)
-    return torch.arange(-steps, steps + 1, dtype=like.dtype, device=like.device) * step
+    return _spaced(-steps * step, step, 2 * steps + 1, like)
 
 
 def _spaced(first: float, step: float, count: int, like: Tensor) -> Tensor:

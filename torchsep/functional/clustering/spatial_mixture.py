@@ -72,13 +72,13 @@ def subsample_mixture(points: WhitenedPoints, masks: Tensor, steps: int) -> Tens
     loaded lest it fit just those, and no prior rules a class out.
     """
     classes, loudness = _with_noise(swap_bands(masks), points.sounding, -2), points.loudness
-    stress, never = pad(loudness.expand_as(swap_bands(masks)), (0, 0, 0, 1), value=1.0), _never(classes)
+    stress, empty = pad(loudness.expand_as(swap_bands(masks)), (0, 0, 0, 1), value=1.0), _is_empty(classes)
     distance = None
     for _ in range(steps):
         audible, weights = classes * loudness, classes * stress
         loading = LOADING + (audible.sum(-1)[..., None, None] + 1).reciprocal()
         weights = weights if distance is None else weights / distance
-        classes, distance = _step(points.outer, weights, _smooth_log_prior(audible, never), points.rank, loading)
+        classes, distance = _step(points.outer, weights, _smooth_log_prior(audible, empty), points.rank, loading)
     return _sources(classes, points)
 
 
@@ -89,7 +89,7 @@ def direct_path_masks(points: WhitenedPoints, masks: Tensor, steering: Tensor, c
     The prior is who has been speaking when, which keeps apart those whom their direct paths cannot tell apart.
     """
     audible = swap_bands(masks) * points.loudness
-    log_prior = _smooth_log_prior(audible, _never(audible) + confidence.log()[..., None, :, None])
+    log_prior = _smooth_log_prior(audible, _is_empty(audible), confidence[..., None, :, None])
     shares = _assign(points.outer, _steered_factor(points, steering), log_prior / 2, points.rank)[0]
     return swap_bands(shares) * masks.sum(-3, keepdim=True)
 
@@ -99,7 +99,7 @@ def steered_shares(points: WhitenedPoints, steering: Tensor) -> Tensor:
     """Masks from steering vectors alone. A point that fits none of them better than the background is nobody's."""
     factor = _steered_factor(points, pad(steering, (0, 0, 0, 1)))
     audible = _assign(points.outer, factor, points.quiet.new_zeros(()), points.rank)[0] * points.loudness
-    shares = _assign(points.outer, factor, _smooth_log_prior(audible, _never(audible)), points.rank)[0]
+    shares = _assign(points.outer, factor, _smooth_log_prior(audible, _is_empty(audible)), points.rank)[0]
     return _sources(shares, points)
 
 
@@ -111,20 +111,17 @@ def _steered_factor(points: WhitenedPoints, steering: Tensor) -> Tensor:
     return cholesky(unit_trace(covariances), ECHOES)[0]
 
 
-def _never(classes: Tensor) -> Tensor:
-    """The log prior that keeps the empty ones of (..., band, class, frame) empty."""
-    return NEVER * (classes.detach().amax((-3, -1), keepdim=True) == 0)
+def _is_empty(classes: Tensor) -> Tensor:
+    """Of (..., band, class, frame): (..., 1, class, 1)."""
+    return classes.detach().amax((-3, -1), keepdim=True) == 0
 
 
-def _smooth_log_prior(classes: Tensor, offsets: Tensor) -> Tensor:
-    """Of (..., band, class, frame), plus `offsets`, and up to what all classes share.
-
-    A prior is smooth over the bands, so a few knots hold it.
-    """
+def _smooth_log_prior(classes: Tensor, empty: Tensor, factors: Tensor | None = None) -> Tensor:
+    """Of (..., band, class, frame), up to what all classes share. It is smooth, so a few knots hold it."""
     pooling, interpolation = _knots(classes.shape[-3], like=classes)
     pooled = across_bands(pooling, classes)
     prior = nonzero(pooled.add(pooled.sum(-2, keepdim=True), alpha=SUBSAMPLE_PRIOR_FLOOR))
-    return across_bands(interpolation, prior.log() + offsets)
+    return across_bands(interpolation, (prior if factors is None else prior * factors).log().add(empty, alpha=NEVER))
 
 
 @table
@@ -160,7 +157,7 @@ def _sources(classes: Tensor, points: WhitenedPoints) -> Tensor:
 
 def _log_prior(classes: Tensor) -> Tensor:
     prior = classes.mean(-2, keepdim=True) + moving_average(classes, NEIGHBOURING_BANDS, -2)
-    return (prior + 2 * PRIOR_FLOOR).log() + swap_bands(_never(swap_bands(classes)))
+    return (prior + 2 * PRIOR_FLOOR).log().add(swap_bands(_is_empty(swap_bands(classes))), alpha=NEVER)
 
 
 def _fit_bands(bands: Tensor, masks: Tensor, log_prior: Tensor, sounding: Tensor, iterations: int) -> list[Tensor]:

@@ -40,9 +40,10 @@ def direction_votes(
     Returns:
         The votes (..., slot, direction), and the cells that cast them.
     """
-    covariances, centres_hz, live = _pool(spectrum, frequencies_hz, band_step)
+    sums, centres_hz, live = _pool(spectrum, frequencies_hz, band_step)
     microphones = live.sum(-1).clamp(min=1)
     live = live / microphones.unsqueeze(-1)
+    covariances = sums / (CELL_BANDS // band_step * CELL_FRAMES * microphones[..., None, None, None] ** 2)
     live_pairs = (live.unsqueeze(-1) * live.unsqueeze(-2)).unsqueeze(-3)
     diffuse = (diffuse_coherence(positions, centres_hz) * live_pairs).flatten(-2).unsqueeze(-2)
     rows = torch.cat([covariances, diffuse], -2)
@@ -114,5 +115,4 @@ def _pool(spectrum: Tensor, frequencies_hz: Tensor, band_step: int) -> tuple[Ten
 
     grouped = swap_bands(spectrum).unflatten(-3, (groups, members)).flatten(-3, -2)
     sums = map_bands(outer_products, [grouped, floor], values_per_band=5 * members * channels * frames)[0]
-    perfect = members * CELL_FRAMES * live.sum(-1).clamp(min=1)[..., None, None, None] ** 2
-    return sums / perfect, frequencies_hz[chosen].reshape(groups, -1).mean(1), live
+    return sums, frequencies_hz[chosen].reshape(groups, -1).mean(1), live

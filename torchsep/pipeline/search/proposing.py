@@ -45,11 +45,10 @@ def steered_masks(
         slots = min(slots, len(subsample.channels) - 1)
         directions, evidence, _ = pipeline.voting(dry, slots, azimuth_deg)
     heard = evidence > 1
-    order = torch.arange(slots, device=dry.device)
     if azimuth_deg is not None:
-        heard = heard | (order < azimuth_deg.shape[-1])
+        heard.narrow(-1, 0, azimuth_deg.shape[-1]).fill_(True)
     elif pipeline.music is not None:
-        directions, heard = pipeline.music(dry, slots, heard.sum(-1)), order < heard.sum(-1, keepdim=True)
+        directions, heard = pipeline.music(dry, slots, heard.sum(-1)), heard.sort(descending=True)[0]
     positions = pipeline.voting.positions.to(subsample.frequencies_hz).index_select(-2, subsample.channels)
     steering = plane_waves(positions, subsample.gains, directions, heard, subsample.frequencies_hz)
     if type(pipeline.separation) is GeometricSeparation:  # the mixture model makes up for all that its steps would gain
