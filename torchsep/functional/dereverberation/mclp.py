@@ -162,20 +162,22 @@ def _fit_bands(
     longest, delay, step, epsilon, grouped, weighted = settings
     size, channels = used.shape[1], bands.shape[1]
     taps, unused = size // channels, longest * channels - size
-    bands = bands * level.reciprocal()
     if weighted or step > 1:
-        past, loading = past_frames(bands, taps, delay), LOADING if weighted else PLAIN_LOADING
-        system, correlations = weighted_system(past[..., ::step].contiguous(), stress, used, loading), None
+        # The weights bring each band to unit power, which spares a pass over it.
+        past, stress = past_frames(bands, taps, delay), stress / level.square()
+        system = weighted_system(past[..., ::step].contiguous(), stress, used, LOADING if weighted else PLAIN_LOADING)
+        penalty, correlations, scale = Penalty(limits, epsilon, grouped, stress), None, sounding
     else:
+        bands = bands * level.reciprocal()
         system, correlations = toeplitz_system(bands, sounding, used, taps, delay)
-        past = system.past
-    penalty, fitted = Penalty(limits, epsilon, grouped, stress if weighted else None), bands[..., ::step].contiguous()
+        past, penalty, scale = system.past, Penalty(limits, epsilon, grouped, None), level * sounding
+    fitted = bands[..., ::step].contiguous()
     if filters is None:
         start = cold_start(system, penalty, fitted, correlations)
     else:
         start = warm_start(system, penalty, fitted, filters.narrow(-1, unused, size) * used.mT)
     filters = douglas_rachford(system, penalty, schedule, start)
-    return torch.baddbmm(bands, filters, past, alpha=-1).mul_(level * sounding), pad(filters, (unused, 0))
+    return torch.baddbmm(bands, filters, past, alpha=-1).mul_(scale), pad(filters, (unused, 0))
 
 
 def _stress(powers: Tensor, sounding: Tensor, coefficients: Tensor, floor: float) -> Tensor:

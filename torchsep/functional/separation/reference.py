@@ -20,7 +20,7 @@ class Merit(NamedTuple):
 def microphone_merit(spectrum: Tensor, masks: Tensor | None = None) -> Merit:
     """For (..., channel, band, frame), and `masks` (..., source, band, frame) if there is more than one source."""
     powers = power(spectrum)
-    quiet = quiet_level(powers, sounding_frames(powers))
+    quiet = quiet_level(some := powers[..., ::2], sounding_frames(some))
     masks = torch.ones_like(powers.narrow(-3, 0, 1)) if masks is None else masks
     heard = products(powers.transpose(-3, -2), masks.square().movedim(-3, -1)).transpose(-3, -2)
     ratios = (heard / nonzero(quiet.add(powers.mean(-1, keepdim=True), alpha=1e-6))).log1p()

@@ -32,11 +32,12 @@ def products(first: Tensor, second: Tensor) -> Tensor:
     """`first @ second` for matrices, as one batched product. `@` itself dispatches a second operation for the shape."""
     if second.ndim == 2:
         return first.reshape(-1, len(second)).mm(second).view(*first.shape[:-1], second.shape[1])
-    if (leading := first.shape[:-2]) != second.shape[:-2]:
-        leading = torch.Size(np.broadcast_shapes(leading, second.shape[:-2]))
-        first, second = (x.expand(*leading, -1, -1) for x in (first, second))
-    flat = torch.bmm(*(x.reshape(leading.numel(), *x.shape[-2:]) for x in (first, second)))
-    return flat.view(*leading, *flat.shape[-2:])
+    if first.shape[:-2] != second.shape[:-2]:
+        leading = np.broadcast_shapes(first.shape[:-2], second.shape[:-2])
+        first, second = first.expand(*leading, -1, -1), second.expand(*leading, -1, -1)
+    if first.ndim == 3:
+        return first.bmm(second)
+    return first.flatten(0, -3).bmm(second.flatten(0, -3)).unflatten(0, first.shape[:-2])
 
 
 def run_sums(values: Tensor, size: int) -> Tensor:
