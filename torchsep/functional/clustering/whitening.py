@@ -13,10 +13,8 @@ from torchsep.functional.support.linalg import (
     invert,
     nonzero,
     packed_outer,
-    power,
     products,
     summed_power,
-    unit_rows,
     unit_trace,
 )
 from torchsep.functional.support.precision import full_precision
@@ -30,8 +28,7 @@ class WhitenedPoints(NamedTuple):
 
     factor: Tensor  # channel by channel: of the background's covariance, which whitening divides out
     whitening: Tensor  # its inverse, with zeros in the rows that are not `live`
-    white: Tensor  # channel by frame: the whitened points
-    nulled: Tensor  # the same over their covariance, as minimum-power beams take them
+    nulled: Tensor  # channel by frame: the whitened points over their covariance, as minimum-power beams take them
     outer: Tensor  # channel * channel by frame: `packed_outer` of each sounding point at unit norm
     power: Tensor  # 1 by frame, of the whitened points
     loudness: Tensor  # likewise, from 0 for the background to 1 for a point that stands well above it
@@ -61,14 +58,4 @@ def whitened_points(spectrum: Tensor) -> WhitenedPoints:
         products(products(nulling.mH, nulling), white),
         powers / nonzero(powers.add(quiet, alpha=AUDIBLE)),
     )
-    return WhitenedPoints(factor, whitening * live, white, nulled, outer, powers, loudness, quiet, live, rank, sounding)
-
-
-@full_precision
-def superdirective_beams(points: WhitenedPoints, steering: Tensor) -> tuple[Tensor, Tensor]:
-    """Delay-and-sum among the whitened channels, toward `steering` (..., band, channel, source).
-
-    Returns the outputs (..., source, band, frame), and the variance of their errors as `post_filter` takes it.
-    """
-    outputs = products(unit_rows(products(steering.mT, points.whitening.mT)).conj(), points.white)
-    return swap_bands(outputs), swap_bands((points.power - power(outputs)).relu_() / (points.rank - 1).clamp(min=1))
+    return WhitenedPoints(factor, whitening * live, nulled, outer, powers, loudness, quiet, live, rank, sounding)

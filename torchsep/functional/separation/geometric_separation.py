@@ -5,14 +5,21 @@ from torch import Tensor
 
 from torchsep.functional.support.band_blocks import leading_shape, map_bands, swap_bands
 from torchsep.functional.support.linalg import (
+    cholesky,
     divided,
     identity,
     nonzero,
     off_diagonal,
+    power,
+    products,
+    solve,
     summed_power,
+    unit_rows,
     unit_trace,
 )
 from torchsep.functional.support.precision import full_precision
+
+NULL_LOADING = 0.3  # of a steering vector's energy; deeper nulls would stress the noise in low bands
 
 
 def separation_gradient(demixing: Tensor, covariance: Tensor, steering: Tensor) -> tuple[Tensor, Tensor]:
@@ -50,6 +57,20 @@ def geometric_separation(
         before, demixing = demixing, ahead.addcdiv(gradient, constraint_curvature + curvature, value=-1)
         ahead = torch.lerp(demixing, before, -momentum) if momentum else demixing
     return demixing.view(*bands, *demixing.shape[-2:])
+
+
+@full_precision
+def null_steering(spectrum: Tensor, steering: Tensor, microphones: Tensor) -> tuple[Tensor, Tensor]:
+    """The geometric part of the cost alone, in closed form: each beam has soft nulls toward the other sources.
+
+    Returns the outputs, and a rough variance of their errors. So many `microphones` (..., freq, 1, 1) are live.
+    """
+    bands, waves = swap_bands(spectrum), steering.mH
+    factor = cholesky(products(waves, steering), NULL_LOADING * steering.shape[-2])[0]
+    outputs = products(unit_rows(solve(factor, waves).contiguous()), bands)
+    return swap_bands(outputs), swap_bands(
+        (summed_power(bands) - power(outputs)).relu_() / (microphones - 1).clamp(min=1)
+    )
 
 
 @full_precision

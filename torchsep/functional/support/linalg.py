@@ -109,7 +109,7 @@ def unit_trace(matrix: Tensor) -> Tensor:
 
 
 def cholesky(matrix: Tensor, loading: Tensor | float) -> tuple[Tensor, Tensor]:
-    """The lower factor of `matrix` + `loading` I, and where it failed. At unit trace, none fails with 1e-4 or more."""
+    """The lower factor of `matrix` + `loading` I, and where it failed. None does with 1e-4 of the trace or more."""
     eye = identity(matrix.shape[-1], matrix)
     loaded = matrix.addcmul(loading, eye) if isinstance(loading, Tensor) else matrix.add(eye, alpha=loading)
     upper, failed = torch.linalg.cholesky_ex(loaded.mT, upper=True)  # LAPACK's quicker half

@@ -18,7 +18,7 @@ from torchsep.pipeline.shortcuts import Shortcuts
 # Of the mixture model: before the first verdict, after each new start, and after the last verdict.
 FIRST_STEPS, RESTART_STEPS, LAST_STEPS = 2, (2, 3), 1
 DIRECT_SHARE = 0.9  # of each mask goes by the direct paths; the rest keeps what delays cannot tell apart
-LEAST_PRIOR = 0.05  # beside a candidate's confidence, so that a noise keeps the points that come from its place
+LEAST_PRIOR = 0.025  # beside a candidate's confidence, so that a noise keeps the points that come from its place
 # The log odds that a merge needs. A wrong one loses a talker for good, while a doubtful one can wait for better masks.
 HESITANT, LENIENT = 2.5, -1.0
 # Confidences. A lost talker costs twice what a spare track does, so one chance in three is enough for a track.

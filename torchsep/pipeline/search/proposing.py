@@ -6,7 +6,8 @@ from torch import Tensor
 from torchsep.functional.clustering.simplex import simplex_shares
 from torchsep.functional.clustering.spatial_mixture import initial_masks
 from torchsep.functional.clustering.subsample import Subsample
-from torchsep.functional.clustering.whitening import WhitenedPoints, superdirective_beams
+from torchsep.functional.clustering.whitening import WhitenedPoints
+from torchsep.functional.separation.geometric_separation import null_steering
 from torchsep.nn import DirectionVoting, GeometricSeparation
 from torchsep.pipeline.base import TalkerPipeline
 from torchsep.pipeline.search.directions import plane_waves
@@ -52,7 +53,7 @@ def steered_masks(
     positions = pipeline.voting.positions.to(subsample.frequencies_hz).index_select(-2, subsample.channels)
     steering = plane_waves(positions, subsample.gains, directions, heard, subsample.frequencies_hz)
     if type(pipeline.separation) is GeometricSeparation:  # the mixture model makes up for all that its steps would gain
-        linear, variance = superdirective_beams(subsample.points, steering)
+        linear, variance = null_steering(subsample.spectrum, steering, subsample.points.rank)
     else:
         linear, variance = pipeline.separation(subsample.spectrum, steering)
     return initial_masks(linear, linear if pipeline.post_filter is None else pipeline.post_filter(linear, variance))
