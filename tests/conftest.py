@@ -58,7 +58,7 @@ def preset(request, monkeypatch):
     published = presets._papers_mclp
 
     def hastened(name):
-        (mclp := published(name)).reweight_every = 10
+        (mclp := published(name)).reweight_every = 6
         return mclp
 
     monkeypatch.setattr(presets, "_papers_mclp", hastened)

@@ -31,7 +31,7 @@ class Example(NamedTuple):
 
 
 def examples(hearing: Hearing, judge: Judge | None, random: np.random.Generator) -> list[Example]:
-    """One for each round. With no `judge` yet, the truth decides what is merged, but hesitates as a judge would."""
+    """One for each verdict. With no `judge` yet, the truth decides what is merged, but hesitates as a judge would."""
     points, found = whitened_points(hearing.spectrum), []
     bands = bands_of(Layout(*hearing.layout), like=hearing.spectrum)
     truth, steered = hearing.truth.float(), None if hearing.steered is None else hearing.steered.float()

@@ -39,6 +39,13 @@ def test_direct_paths_mend_the_bands_that_were_swapped():
     assert (masks.argmax(0) == heard.argmax(0)).float().mean() > 0.9
 
 
+def test_a_direct_path_follows_its_delay_without_jumps():
+    hz, delays_s = torch.arange(125.0, 6000, 60), torch.linspace(1e-4, 1.4e-4, 81)  # over two steps of the table
+    responses = torch.exp(2j * torch.pi * hz[:, None] * delays_s[:, None, None] * torch.tensor([0, 1]))
+    paths = direct_paths(responses * torch.tensor([1, 0.8]), torch.ones(81, len(hz)), delay_table(hz))
+    assert paths.diff(dim=0).abs().max() < 0.1 and (paths[..., 1] * responses[..., 1].conj()).angle().abs().max() < 0.2
+
+
 @pytest.mark.parametrize("array", [RING, None], ids=["array", "none"])
 def test_a_loop_has_the_talkers_of_its_clip(array):
     assert Separator(array, RATE, preset="fast")(mixture(3.0).repeat(1, 6)).num_sources == 2

@@ -49,6 +49,18 @@ def test_a_block_can_be_replaced():
     assert torch.equal(result.sources, result.linear_sources) and sdr(result.sources) > 7
 
 
+def test_a_callers_own_separation_starts_the_search():
+    class Own(nn.GeometricSeparation):
+        calls = 0
+
+        def forward(self, *arguments, **settings):
+            self.calls += 1
+            return super().forward(*arguments, **settings)
+
+    result = Separator(RING, RATE, 2, "fast", separation=(own := Own(iterations=5)))(mixture())
+    assert own.calls == 1 and sdr(result.sources) > 7
+
+
 def test_counts_each_item_and_zeros_the_other_slots(device):
     items = [mixture(3.0, azimuths) for azimuths in ((100.0,), (20.0, 140.0, 260.0))]
     noise = diffuse_noise(RING, 3 * RATE, RATE, np.random.default_rng(0))
