@@ -8,6 +8,7 @@ from hypothesis import HealthCheck, settings
 
 from tests.helpers import scene, write_audio
 from torchsep.cli import collect_garbage_seldom, main
+from torchsep.evaluation import synthetic
 from torchsep.pipeline import presets
 
 settings.register_profile(
@@ -36,6 +37,23 @@ QUICK = (
 )
 
 
+def remembered(draw):
+    """For a function whose last argument is a NumPy generator. It leaves that as the function itself would."""
+    known = {}
+
+    def recall(*arguments):
+        generator = arguments[-1].bit_generator
+        if (key := (*arguments[:-1], repr(generator.state))) not in known:
+            known[key] = draw(*arguments), generator.state
+        result, generator.state = known[key]
+        return result.copy()
+
+    return recall
+
+
+synthetic._vowel = remembered(synthetic._vowel)  # most scenes have the same few voices
+
+
 def pytest_collection_modifyitems(items):
     for item in items:
         if item.nodeid.startswith(QUICK) and "paper" not in item.name:
@@ -53,8 +71,13 @@ def dtype(request):
 
 
 @pytest.fixture(params=["fast", "quality", "paper"])
-def preset(request, monkeypatch):
-    """Here the paper's MCLP reweights, and so settles, sooner. Tests that name "paper" themselves get its true pace."""
+def preset(request, hastened_paper):
+    return request.param
+
+
+@pytest.fixture
+def hastened_paper(monkeypatch):
+    """The paper's MCLP reweights, and so settles, sooner. Tests that name "paper" themselves get its true pace."""
     published = presets._papers_mclp
 
     def hastened(name):
@@ -62,7 +85,6 @@ def preset(request, monkeypatch):
         return mclp
 
     monkeypatch.setattr(presets, "_papers_mclp", hastened)
-    return request.param
 
 
 @pytest.fixture(autouse=True)

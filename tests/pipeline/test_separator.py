@@ -35,7 +35,7 @@ def test_dereverberation_improves_every_channel_and_mono(preset, device):
     assert sdr(mono[None], one) > before[0, 0] + 0.3
 
 
-def test_the_papers_stages_each_add_something():
+def test_the_papers_stages_each_add_something(hastened_paper):
     room = scene(3.0, t60_s=0.6)
     alone = Separator(RING, RATE, 2, "paper", mclp=None, post_filter=None)(room.mixture)
     whole = Separator(RING, RATE, 2, "paper")(room.mixture)

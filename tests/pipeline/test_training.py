@@ -7,6 +7,7 @@ from torch.utils.data import DataLoader
 
 from tests.helpers import RATE, RING, azimuth_error, error_db, mixture, scene, sdr
 from torchsep import Dereverberator, InputError, MicArray, Separator, collate, nn
+from torchsep.functional.clustering import simplex
 from torchsep.pipeline.search import judging
 
 TRIANGLE = MicArray.circular(3, 0.1)
@@ -145,7 +146,10 @@ def test_a_compiled_model_gives_the_same_result():
 
 
 def test_an_exported_separator_gives_the_same_result(monkeypatch):
-    monkeypatch.setattr(judging, "RESTART_STEPS", (1,))  # further steps repeat the same operations, and tracing is slow
+    # Further steps repeat the same operations, and tracing is slow.
+    monkeypatch.setattr(judging, "FIRST_STEPS", 1)
+    monkeypatch.setattr(judging, "RESTART_STEPS", (1,))
+    monkeypatch.setattr(simplex, "POWER_STEPS", 1)
     separator, waveform = Separator(None, RATE, 2, "fast", check_input=False), mixture(0.5)[:2]
     exported = torch.export.export(separator, (waveform,)).module()
     assert error_db(exported(waveform)[0], separator(waveform).sources) < -60

@@ -90,7 +90,7 @@ def test_every_command_takes_a_long_file(short_blocks, cli, tmp_path, monkeypatc
     assert result["sources"][2]["azimuth_deg"] is None and not tracks[2].any() and sdr(tracks, room) > 8
 
 
-def test_the_papers_blocks_run_in_the_engine():
+def test_the_papers_blocks_run_in_the_engine(hastened_paper):
     steps = list(Engine(Separating(Separator(RING, RATE, 2, "paper"), LONG_FILE)).run([mixture()]))
     assert sdr(torch.cat([step.tracks for step in steps], -1)) > 9
 
