@@ -54,8 +54,6 @@ def whitened_points(spectrum: Tensor) -> WhitenedPoints:
     powers = summed_power(white)
     outer, quiet = packed_outer(white * (nonzero(powers).rsqrt() * sounding)), quiet_level(powers, sounding)
     nulling = invert(cholesky(unit_trace(products(white, white.mH)), BEAM_LOADING)[0])
-    nulled, loudness = (
-        products(products(nulling.mH, nulling), white),
-        powers / nonzero(powers.add(quiet, alpha=AUDIBLE)),
-    )
+    nulled = products(products(nulling.mH, nulling), white)
+    loudness = powers / nonzero(powers.add(quiet, alpha=AUDIBLE))
     return WhitenedPoints(factor, whitening * live, nulled, outer, powers, loudness, quiet, live, rank, sounding)

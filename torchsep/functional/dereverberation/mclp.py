@@ -28,10 +28,23 @@ FEW_FRAMES = 12  # for each coefficient
 HIGHEST_FLOOR, LEAST_POWER = 0.5, 0.6  # of a band's mean power; the latter once the frames are weighted
 
 
+class _Run(NamedTuple):
+    """Neighbouring bands that are fitted alike."""
+
+    first: int
+    bands: int
+    step: int  # between the frames that the fit sees
+    used: Tensor  # (..., 1, coefficient, 1): one for each that an item has frames enough for
+
+    def coefficients(self) -> Tensor:
+        """How many each band uses: (..., band, 1)."""
+        return self.used.expand(*self.used.shape[:-3], self.bands, -1, -1).sum(-2)
+
+
 class _Settings(NamedTuple):
     longest: int  # in taps
     delay: int
-    step: int  # between the frames that the fit sees
+    step: int
     epsilon: float
     grouped: bool
     weighted: bool
@@ -98,36 +111,33 @@ def mclp(
     limits = limits.expand(*limits.shape[:-2], bands, -1)
     starts = [] if filters is None else [_as_rows(filters.to(spectrum.dtype), longest)]
     schedule = Schedule(iterations, reweight_every, tolerance)
-    short, sparse = (bands if band is None else min(band, bands) for band in (halve_taps_from, halve_frames_from))
 
-    runs = list(pairwise(sorted({0, short, sparse, bands})))
-    steps = [1 if first < sparse else 2 for first, _ in runs]
-    used = [
-        usable_taps(sounding, channels, taps if first < short else max(1, taps // 2), step * frames_per_coefficient)[1]
-        for (first, _), step in zip(runs, steps, strict=True)
-    ]
+    runs = []
+    short, sparse = (bands if band is None else min(band, bands) for band in (halve_taps_from, halve_frames_from))
+    for first, end in pairwise(sorted({0, short, sparse, bands})):
+        most_taps, step = taps if first < short else max(1, taps // 2), 1 if first < sparse else 2
+        used = usable_taps(sounding, channels, most_taps, step * frames_per_coefficient)[1]
+        runs.append(_Run(first, end - first, step, used))
+
     stress = sounding.expand_as(powers)
     if power_floor is not None:
         # Frames of no weight stay out of the system too.
         counted = sounding if weights is None else limits.amax(-3, keepdim=True).sign()
-        sizes = [
-            own.expand(*own.shape[:-3], end - first, -1, -1).sum(-2)
-            for own, (first, end) in zip(used, runs, strict=True)
-        ]
-        stress = _stress(powers / mean, counted, torch.cat(sizes, -2).unsqueeze(-3), power_floor)
+        sizes = torch.cat([run.coefficients() for run in runs], -2).unsqueeze(-3)
+        stress = _stress(powers / mean, counted, sizes, power_floor)
 
-    def section(run: tuple[int, int], step: int, used: Tensor) -> Section:
-        first, count, size = run[0], run[1] - run[0], used.shape[-2]
+    def section(run: _Run) -> Section:
         own, own_level, own_stress, own_limits = (
-            swap_bands(x.narrow(-2, first, count)) for x in (spectrum, level, stress, limits)
+            swap_bands(x.narrow(-2, run.first, run.bands)) for x in (spectrum, level, stress, limits)
         )
-        settings = _Settings(longest, delay, step, epsilon, grouped, weighted=power_floor is not None)
-        inputs = [own, own_level, sounding, own_stress[..., ::step], own_limits[..., ::step], used]
-        inputs += [start.narrow(-3, first, count) for start in starts]
+        settings = _Settings(longest, delay, run.step, epsilon, grouped, weighted=power_floor is not None)
+        inputs = [own, own_level, sounding, own_stress[..., :: run.step], own_limits[..., :: run.step], run.used]
+        inputs += [start.narrow(-3, run.first, run.bands) for start in starts]
+        size = run.used.shape[-2]
         values_per_band = (size + channels * (delay + 6)) * frames + 3 * size**2
         return Section(partial(_fit_bands, schedule, settings), inputs, values_per_band)
 
-    residual, rows = map_sections(list(map(section, runs, steps, used)))
+    residual, rows = map_sections([section(run) for run in runs])
     return swap_bands(residual), rows.unflatten(-1, (longest, channels)).flip(-2)
 
 

@@ -68,9 +68,8 @@ def null_steering(spectrum: Tensor, steering: Tensor, microphones: Tensor) -> tu
     bands, waves = swap_bands(spectrum), steering.mH
     factor = cholesky(products(waves, steering), NULL_LOADING * steering.shape[-2])[0]
     outputs = products(unit_rows(solve(factor, waves).contiguous()), bands)
-    return swap_bands(outputs), swap_bands(
-        (summed_power(bands) - power(outputs)).relu_() / (microphones - 1).clamp(min=1)
-    )
+    variance = (summed_power(bands) - power(outputs)).relu_() / (microphones - 1).clamp(min=1)
+    return swap_bands(outputs), swap_bands(variance)
 
 
 @full_precision
