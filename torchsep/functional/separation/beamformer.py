@@ -68,7 +68,8 @@ def beamform(
         if source_power is None
         else others * (inverse_power_weights(source_power, sounding_frames(source_power), 1e-2) + 1e-12).sqrt()
     )
-    weights, own_frames = [masks, stressed], others.sum(-1, keepdim=True)
+    # Like the noise, the talker is measured mostly where its mask is sure.
+    weights, own_frames = [masks.square(), stressed], others.sum(-1, keepdim=True)
     if shared:
         sums = weighted_covariances(spectrum, torch.cat(weights, -3)).chunk(2, -4)
     else:
