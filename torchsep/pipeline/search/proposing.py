@@ -27,8 +27,11 @@ def propose_candidates(points: WhitenedPoints, steered: Tensor | None, slots: in
     masks = shares.expand(*shares.shape[:-2], points.power.shape[-3], -1)
     if steered is None:
         return masks
-    masks = torch.cat([steered, masks], -3)
-    return occupied_first(masks.amax((-2, -1)) > 0, min(masks.shape[-3], slots), masks)[0] / 2
+    # A lone direction has no rival, and would swallow a talker who sits behind another. So it starts with less.
+    directions = steered.amax((-2, -1), keepdim=True).sign().sum(-3, keepdim=True)
+    say = (directions / (directions + 2)).clamp(max=1 / 2)
+    masks = torch.cat([steered * say, masks * (1 - say)], -3)
+    return occupied_first(masks.amax((-2, -1)) > 0, min(masks.shape[-3], slots), masks)[0]
 
 
 def steered_masks(
