@@ -6,9 +6,11 @@ import numpy as np
 import pytest
 import torch
 
+from benchmarks.room_scenes import Kind, room_scene
+from benchmarks.speech import voices
 from tests.helpers import azimuth_error, faults, read_result
 from torchsep import Localizer, MicArray, Separator
-from torchsep.evaluation.metrics import pairwise_sdr
+from torchsep.evaluation.metrics import pairwise_sdr, true_tracks
 from torchsep.evaluation.scenes import Scene, find_scenes
 from torchsep.geometry.angles import azimuth_distance_deg
 from torchsep.io.audio.recording import read_audio
@@ -36,6 +38,18 @@ def test_count_sdr_and_direction(name, preset, data):
     assert preset == "fast" or min(ratios) >= 10
     assert error_deg is None or np.mean(errors) <= error_deg
     assert name != "ring8" or np.mean(elevations) < 10
+
+
+@pytest.mark.filterwarnings("ignore::torchsep.InputWarning")
+def test_a_lone_direction_does_not_swallow_a_talker_behind_another(data):
+    counts = []
+    for number in (18, 22, 23):
+        random = np.random.default_rng([55, number])
+        kind = Kind(2, distances_m=(random.uniform(0.7, 1.3), random.uniform(1.7, 2.3)), apart_deg=(0, 4))
+        scene = room_scene(kind, voices(data / "speech"), random)
+        tracks = Separator(scene.array, scene.sample_rate, None, "fast")(scene.mixture).sources
+        counts.append(true_tracks(torch.from_numpy(scene.references), tracks).sum())
+    assert counts.count(2) >= 2
 
 
 def test_field_recordings_are_counted_right_with_no_false_warning(data, cli):
