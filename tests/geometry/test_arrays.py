@@ -153,7 +153,7 @@ JSON_VALUES = st.recursive(st.none() | st.floats() | st.integers() | st.text(max
 JSON_FILES = st.dictionaries(st.sampled_from(["microphones", "channels", "units"]), JSON_VALUES).map(json.dumps)
 
 
-@settings(max_examples=300)
+@settings(max_examples=600)
 @given(text=st.text() | damaged_files() | JSON_FILES)
 def test_any_text_gives_an_array_or_our_own_error(text, load):
     try:

@@ -19,10 +19,7 @@ def test_each_preset_finds_and_separates_the_talkers(preset, device):
     assert azimuth_error(result.azimuth_deg) < (5 if preset == "paper" else 3)
     assert result.num_sources == 2
     assert sdr(result.sources) > sdr(result.linear_sources) - 0.5 > 6
-
-
-def test_the_localizer_gives_the_separators_directions(preset, device):
-    found, result = (kind(RING, RATE, 2, preset).to(device)(mixture().to(device)) for kind in (Localizer, Separator))
+    found = Localizer(RING, RATE, 2, preset).to(device)(mixture().to(device))
     torch.testing.assert_close(found.azimuth_deg, result.azimuth_deg)
 
 

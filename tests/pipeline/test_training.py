@@ -148,7 +148,7 @@ def test_a_compiled_model_gives_the_same_result():
 def test_an_exported_separator_gives_the_same_result(monkeypatch):
     # Further steps repeat the same operations, and tracing is slow.
     monkeypatch.setattr(judging, "FIRST_STEPS", 1)
-    monkeypatch.setattr(judging, "RESTART_STEPS", (1,))
+    monkeypatch.setattr(judging, "RESTART_STEPS", (2,))  # a second step weights the points anew
     monkeypatch.setattr(simplex, "POWER_STEPS", 1)
     separator, waveform = Separator(None, RATE, 2, "fast", check_input=False), mixture(0.5)[:2]
     exported = torch.export.export(separator, (waveform,)).module()
