@@ -17,7 +17,8 @@ PACKAGES = (
     *(f"asterisk-core-sounds-{language}-g722" for language in ("en", "es", "fr", "it", "ru")),
     *("asterisk-moh-opsound-g722", "singularity-music", "hyperrogue-music", "sonic-pi-samples"),
 )
-SPEECH_FOLDERS, NOISE_FOLDERS = ("prompts",), ("music", "effects")
+SPEECH_FOLDERS, NOISE_FOLDERS = ("prompts", "words"), ("music", "effects")
+WORDS = "letters", "phonetic", "digits"  # each spoken by itself, which sounds less like speech than a sentence does
 MOST_S = 120  # of each language or tune
 LEAST_PROMPT_BYTES = 16000  # two seconds; the shorter files include beeps
 NOT_SPEECH = re.compile("silence|tone|monkeys|beep")
@@ -48,8 +49,9 @@ def _sounds(share: Path) -> dict[str, np.ndarray]:
     pieces = defaultdict(list)
     for language in sorted(share.glob("asterisk/sounds/*_*")):
         prompts = [path for path in sorted(language.glob("*.g722")) if path.stat().st_size > LEAST_PROMPT_BYTES]
-        name = f"prompts/{language.name.split('_')[-1]}-{language.name[:2]}"
-        pieces[name] = [_decode(path) for path in prompts[::3] if not NOT_SPEECH.search(path.name)]
+        voice = f"{language.name.split('_')[-1]}-{language.name[:2]}"
+        pieces[f"prompts/{voice}"] = [_decode(path) for path in prompts[::3] if not NOT_SPEECH.search(path.name)]
+        pieces[f"words/{voice}"] = [_decode(path) for kind in WORDS for path in sorted(language.glob(f"{kind}/*.g722"))]
     for pattern in ("asterisk/moh/*.g722", "games/singularity/music/*.ogg", "hyperrogue/music/*.ogg"):
         for path in sorted(share.glob(pattern)):
             pieces["music/" + re.sub(r"\W", "_", path.stem)] = [_decode(path)[10 * RATE :]]

@@ -8,7 +8,7 @@ import numpy as np
 import soundfile
 import torch
 from scipy import fft
-from scipy.signal import resample_poly
+from scipy.signal import lfilter, resample_poly
 
 from scripts.training import synthesis
 from scripts.training.rooms import Room, draw_device
@@ -23,7 +23,8 @@ TURNS = {"at once": 0.42, "partly": 0.38, "in turn": 0.2}
 SEATS = {"apart": 0.81, "close together": 0.11, "in line": 0.08}
 LEVELS = {"even": 0.8, "uneven": 0.2}
 DISTANCES = {"far": 0.97, "near": 0.03}
-VOICES = {"plain": 0.87, "loudspeaker": 0.09, "whisper": 0.04}
+VOICES = {"plain": 0.8, "halting": 0.07, "loudspeaker": 0.09, "whisper": 0.04}
+BRIGHT_VOICES = 0.12  # their treble rises by up to 6 dB an octave
 MOVEMENTS = {"still": 0.53, "hisses": 0.16, "sways": 0.22, "shifts": 0.06, "walks": 0.03}
 NOISES = {"none": 0.28, "recorded": 0.35, "tune": 0.06, "machine": 0.07, "knocks": 0.05, "babble": 0.1, "crowd": 0.09}
 NOISES_ALONE = {"none": 0.05, "recorded": 0.3, "tune": 0.1, "machine": 0.35, "knocks": 0.05, "babble": 0.15}
@@ -37,6 +38,7 @@ TROUBLES = {
     "uneven",
     "near",
     "whisper",
+    "halting",
     "walks",
     "loud background",
     "rumble",
@@ -150,6 +152,7 @@ class Draw:
 
     def _styled(self, speech: np.ndarray, turn: np.ndarray) -> np.ndarray:
         random, style = self.random, self.pick(VOICES)
+        speech = synthesis.halting(speech, random) if style == "halting" else speech
         shifts = random.integers(len(speech), size=3) * (turn.mean() < 0.6)  # a brief turn must not fall in a pause
         speech = max((np.roll(speech, shift) for shift in shifts), key=lambda own: np.abs(own) @ turn)
         if style == "whisper":
@@ -157,7 +160,9 @@ class Draw:
         elif style == "loudspeaker":
             driven = np.tanh(speech / (speech.std() + 1e-9) / random.uniform(2, 8))
             speech = coloured(driven, 4, random, (random.uniform(100, 400), random.uniform(3400, 8000)))
-        return (coloured(speech, 2.5, random) * turn).astype(np.float32)
+        if random.uniform() < BRIGHT_VOICES:
+            speech = lfilter([1, -random.uniform(0.7, 1)], 1, speech)
+        return (coloured(speech, random.choice([2.5, 2.5, 5]), random) * turn).astype(np.float32)
 
     def _movement(self, speech: np.ndarray) -> Movement:
         random, style, seconds = self.random, self.pick(MOVEMENTS), self.samples / RATE

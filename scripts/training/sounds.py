@@ -52,7 +52,7 @@ def _groups(folder: Path) -> list[list[Path]]:
 
 
 def _excerpt(paths: Sequence[Path], samples: int, random: np.random.Generator) -> np.ndarray:
-    pace = int(random.integers(17, 25))
+    pace = int(random.integers(17, 27))
     needed, pieces = samples * pace // 20 + 1, []
     while sum(map(len, pieces)) < needed:
         pieces.append(read_sound(paths[random.integers(len(paths))]))

@@ -1,4 +1,4 @@
-"""Sounds that the recorded ones lack: whispers, tunes, machines and knocks."""
+"""Sounds that the recorded ones lack: whispers, halting speech, tunes, machines and knocks."""
 
 from collections.abc import Sequence
 from functools import cache
@@ -7,7 +7,8 @@ import numpy as np
 import torch
 from scipy import fft
 from scipy.ndimage import uniform_filter1d
-from scipy.signal import fftconvolve, resample_poly
+from scipy.signal import fftconvolve, find_peaks, resample_poly
+from scipy.signal.windows import tukey
 
 from scripts.training.sounds import RATE
 from torchsep.evaluation.synthetic import voice
@@ -51,6 +52,18 @@ def whispered(speech: np.ndarray, random: np.random.Generator) -> np.ndarray:
     noise = stft(torch.from_numpy(random.standard_normal(len(speech))), 512, 128)
     whisper = istft(noise * torch.fft.rfft(cepstrum, dim=0).real.exp(), 512, 128, len(speech)).numpy()
     return coloured(whisper, 2, random, (random.uniform(100, 700), RATE))
+
+
+def halting(speech: np.ndarray, random: np.random.Generator) -> np.ndarray:
+    """A syllable or two at a time, perhaps said again and again, as in spelling, counting or calling."""
+    loudness = uniform_filter1d(np.abs(speech), RATE // 20)
+    dips = find_peaks(-loudness, distance=RATE // 4)[0]
+    words = [word for word in np.split(speech, dips) if np.abs(word).max() > 0.2 * np.abs(speech).max()]
+    most_repeats, pause_s, pieces = random.choice([1, 5]), random.uniform(0.05, 0.5), []
+    for word in words:
+        pause = np.zeros(int(pause_s * random.uniform(0.5, 1.5) * RATE))
+        pieces += [word * tukey(len(word), 0.15), pause] * random.integers(1, most_repeats + 1)
+    return np.resize(np.concatenate(pieces), len(speech))
 
 
 def sibilance(speech: np.ndarray) -> np.ndarray:
