@@ -16,7 +16,6 @@ settings.register_profile(
 )
 settings.load_profile("seeded")
 collect_garbage_seldom()
-os.environ.setdefault("NUMBA_OPT", "0")  # importing librosa for DNSMOS compiles kernels that no test runs
 
 if "PYTEST_XDIST_WORKER" in os.environ:
     # Each test process, and each command that it starts, keeps to one core.

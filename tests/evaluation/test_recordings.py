@@ -1,9 +1,16 @@
 import json
 from pathlib import Path
 
+import numpy as np
 import pytest
 
 from tests.helpers import RING_OPTION, scene, write_audio
+
+
+@pytest.fixture(autouse=True)
+def without_p808(monkeypatch):
+    """speechmos also works out a score that we never read, from features for which librosa compiles for 20 s."""
+    monkeypatch.setattr("speechmos.dnsmos.DNSMOS.audio_melspec", lambda *_, **__: np.zeros((900, 120)))
 
 
 def test_a_recording_needs_no_references(cli, tmp_path):
