@@ -76,7 +76,7 @@ def subsample_mixture(points: WhitenedPoints, masks: Tensor, steps: int) -> Tens
     distance = None
     for _ in range(steps):
         audible, weights = classes * loudness, classes * stress
-        loading = LOADING + (audible.sum(-1)[..., None, None] + 1).reciprocal()
+        loading = audible.sum(-1)[..., None, None].clamp(1, 1 / LOADING).reciprocal()
         weights = weights if distance is None else weights / distance
         classes, distance = _step(points.outer, weights, _smooth_log_prior(audible, empty), points.rank, loading)
     return _sources(classes, points)
