@@ -26,7 +26,7 @@ def main(words: list[str] | None = None) -> None:
     add("--debian", action="store_true", help="also use the speech, music and effects that Debian packages")
     add("--work", type=Path, default=Path(".training"), help="where scenes and checkpoints are kept")
     add("--output", type=Path, default=WEIGHTS, help="by default the weights of the torchsep that is in use")
-    add("--scenes", type=int, default=6000, help="to train on")
+    add("--scenes", type=int, default=8000, help="to train on")
     add("--validation-scenes", type=int, default=200)
     add("--epochs", type=int, default=6)
     add("--seed", type=int, default=0)

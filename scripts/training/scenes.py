@@ -20,13 +20,13 @@ from torchsep.functional.localization.steering import diffuse_coherence
 TALKERS = (0.06, 0.24, 0.33, 0.22, 0.11, 0.025, 0.015)  # the chances of none, one, two and so on
 LENGTHS = {"usual": 0.75, "short": 0.21, "long": 0.04}
 TURNS = {"at once": 0.42, "partly": 0.38, "in turn": 0.2}
-SEATS = {"apart": 0.81, "close together": 0.11, "in line": 0.08}
+SEATS = {"apart": 0.72, "close together": 0.11, "in line": 0.17}
 LEVELS = {"even": 0.8, "uneven": 0.2}
 DISTANCES = {"far": 0.97, "near": 0.03}
 VOICES = {"plain": 0.8, "halting": 0.07, "loudspeaker": 0.09, "whisper": 0.04}
 BRIGHT_VOICES = 0.12  # their treble rises by up to 6 dB an octave
 MOVEMENTS = {"still": 0.53, "hisses": 0.16, "sways": 0.22, "shifts": 0.06, "walks": 0.03}
-NOISES = {"none": 0.28, "recorded": 0.35, "tune": 0.06, "machine": 0.07, "knocks": 0.05, "babble": 0.1, "crowd": 0.09}
+NOISES = {"none": 0.25, "recorded": 0.35, "tune": 0.06, "machine": 0.07, "knocks": 0.05, "babble": 0.1, "crowd": 0.12}
 NOISES_ALONE = {"none": 0.05, "recorded": 0.3, "tune": 0.1, "machine": 0.35, "knocks": 0.05, "babble": 0.15}
 BACKGROUNDS = {"quiet": 0.8, "loud background": 0.14, "rumble": 0.06}
 FAULTS = {"none": 0.82, "narrow band": 0.04, "clipped": 0.03, "dead channel": 0.04, "codec": 0.05, "matrixed": 0.02}
