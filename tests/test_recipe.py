@@ -14,7 +14,7 @@ from scripts.training.sounds import Library
 from tests.helpers import RATE, write_audio
 from torchsep import InputError
 from torchsep.evaluation.synthetic import voice
-from torchsep.networks.judge import Judge
+from torchsep.networks.judge import WEIGHTS, Judge
 
 
 @pytest.fixture
@@ -48,6 +48,19 @@ def test_the_recipe_runs_from_folders_to_weights_and_resumes(folders, capsys, mo
     with pytest.raises(SystemExit, match="1"):
         run("--epochs", "3")
     assert "other settings" in capsys.readouterr().err
+
+
+def test_training_goes_on_from_given_weights(folders, capsys, monkeypatch):
+    def run(start):
+        paths = [f"--{name}={folders / name}" for name in ("speech", "noise", "work", "output")]
+        main(["--scenes", "10", "--validation-scenes", "1", "--epochs", "1", *paths, f"--start={start}"])
+
+    with pytest.raises(SystemExit, match="1"):
+        run(folders / "speech/0-0.wav")
+    assert "holds no weights of the judge" in capsys.readouterr().err
+    monkeypatch.setattr(torch, "get_num_threads", lambda: 1)
+    run(WEIGHTS)
+    assert 0 < (Judge(folders / "output").frame_input.weight - Judge().frame_input.weight).abs().max() < 0.02
 
 
 @pytest.mark.parametrize("name", ["speech", "noise"])

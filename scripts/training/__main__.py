@@ -15,7 +15,7 @@ from scripts.training.validation import outcome, report
 from torchsep.cli.printing import say
 from torchsep.errors import InputError, MissingPackage
 from torchsep.io.outputs.atomic import staged_file
-from torchsep.networks.judge import WEIGHTS
+from torchsep.networks.judge import WEIGHTS, Judge
 
 
 def main(words: list[str] | None = None) -> None:
@@ -26,6 +26,7 @@ def main(words: list[str] | None = None) -> None:
     add("--debian", action="store_true", help="also use the speech, music and effects that Debian packages")
     add("--work", type=Path, default=Path(".training"), help="where scenes and checkpoints are kept")
     add("--output", type=Path, default=WEIGHTS, help="by default the weights of the torchsep that is in use")
+    add("--start", type=Path, help="weights to train further, such as the shipped ones; give them a new --seed")
     add("--scenes", type=int, default=8000, help="to train on")
     add("--validation-scenes", type=int, default=200)
     add("--epochs", type=int, default=6)
@@ -56,7 +57,8 @@ def run(arguments: argparse.Namespace) -> None:
         speech = [*speech, *(sounds / name for name in debian.SPEECH_FOLDERS)]
         noise = [*noise, *(sounds / name for name in debian.NOISE_FOLDERS)]
     speech, noise = (tuple(folder.resolve() for folder in folders) for folders in (speech, noise))
-    recipe = Recipe(speech, noise, work.resolve(), arguments.seed, arguments.scenes, arguments.epochs)
+    start = arguments.start and _checked(arguments.start)
+    recipe = Recipe(speech, noise, work.resolve(), arguments.seed, arguments.scenes, arguments.epochs, start)
     recipe.draw(VALIDATION, 0)  # refuses bad folders before the work folder is tied to them
     _claim(recipe)
     weights = recipe.weights()
@@ -66,6 +68,14 @@ def run(arguments: argparse.Namespace) -> None:
         shutil.copyfile(weights, temporary)
     say("")
     say(f"The weights are in {arguments.output}")
+
+
+def _checked(weights: Path) -> Path:
+    try:
+        Judge(weights)
+    except Exception as error:  # torch raises many kinds for a file that is not its own
+        raise InputError(f"{weights} holds no weights of the judge ({type(error).__name__})") from None
+    return weights.resolve()
 
 
 def _claim(recipe: Recipe) -> None:

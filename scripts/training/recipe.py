@@ -17,6 +17,7 @@ from scripts.training.sounds import Library
 from torchsep.networks.judge import Judge
 
 CALIBRATE_EVERY = 10  # scenes; these have the held-out voices and noises
+LESSONS = (1, 0.5), (2, 1)  # each one's number, and its share of the scenes and the epochs
 TRAINING, VALIDATION = 0, 1  # streams of random numbers
 
 
@@ -28,6 +29,7 @@ class Recipe:
     seed: int
     scenes: int
     epochs: int
+    start: Path | None = None  # weights to go on from, in place of the first lesson
 
     def draw(self, stream: int, number: int) -> Draw:
         held_out = stream == VALIDATION or is_for_calibration(number)
@@ -37,8 +39,8 @@ class Recipe:
     def weights(self) -> Path:
         """The judge first learns from searches that the truth steers, and then from those that it steers itself."""
         make_each(self._hearing, self.scenes, self.work / "hearings")
-        judge, guide = untrained(self.seed), None
-        for lesson, share in enumerate((0.5, 1), 1):
+        judge, guide = untrained(self.seed) if self.start is None else Judge(self.start), self.start
+        for lesson, share in LESSONS[self.start is not None :]:
             scenes, epochs = math.ceil(share * self.scenes), math.ceil(share * self.epochs)
             paths = make_each(partial(self._searches, guide), scenes, self.work / f"examples {lesson}")
             searches = [search for k, path in enumerate(paths) if not is_for_calibration(k) for search in load(path)]
