@@ -42,10 +42,7 @@ def test_a_second_device_is_aligned_and_reported(delay_s, ppm, hear):
     assert reported(said) == (pytest.approx(delay_s, abs=5e-4), pytest.approx(ppm, abs=4))
     shared = replace(room, references=room.references[:, : 5 * RATE])  # a late device misses the end
     found, in_step = (sdr(x.tracks[:, : 5 * RATE], shared) for x in (heard, hear(room.mixture, None)))
-    assert heard.count == 2 and found > 12
-    if (delay_s, ppm) == (0, 50) and found <= in_step - 5:
-        pytest.xfail("the search without an array splits these voices less cleanly at 50 ppm, though not at 45 or 60")
-    assert found > in_step - 5
+    assert heard.count == 2 and found > max(12, in_step - 5)
 
 
 def test_delayed_channels_of_an_array_are_aligned(hear):
