@@ -18,9 +18,12 @@ from tests.helpers import (
     sdr,
     write_audio,
 )
-from torchsep import InputError, InputWarning, MicArray, Separator
+from torchsep import InputError, InputWarning, MicArray, Separator, nn
 from torchsep.evaluation.scenes import Scene
 from torchsep.functional.channels.overload import unwrap
+from torchsep.functional.clustering.spatial_mixture import subsample_mixture
+from torchsep.functional.clustering.subsample import take_subsample
+from torchsep.functional.clustering.whitening import whitened_points
 from torchsep.functional.localization.delays import delay_table
 from torchsep.functional.localization.onset_directions import Arrivals, geometry_agreement
 from torchsep.geometry.angles import to_vectors
@@ -28,7 +31,7 @@ from torchsep.geometry.angles import to_vectors
 SQUARE = MicArray.circular(4, 0.04)
 
 
-def test_in_a_noisy_place_a_hissing_and_a_faint_channel_are_left_out(hear, data, request):
+def test_in_a_noisy_place_a_hissing_and_a_faint_channel_are_left_out(hear, data):
     noisy = Scene.load(data / "scenes/hard/noise_5db")
     waveform = torch.tensor(noisy.mixture)
     waveform[0] = 10 ** (16 / 20) * waveform.std() * torch.randn(waveform.shape[-1])
@@ -38,10 +41,15 @@ def test_in_a_noisy_place_a_hissing_and_a_faint_channel_are_left_out(hear, data,
         "channel 0 holds only noise",
         "channel 3 is dead or nearly silent",
     ]
-    assert heard.count == 2 or "another talker may be present" in heard.said[-1]
-    if "blocks" in request.node.name and (heard.count < 2 or sdr(heard.tracks, noisy) <= 5):
-        pytest.xfail("blocks of 3 s are too short in loud noise; see docs/judge.md")
     assert heard.count == 2 and sdr(heard.tracks, noisy) > 5
+
+
+def test_dead_channels_sway_no_mask():
+    spectrum = take_subsample(nn.STFT(RATE)(mixture(snr_db=5.0)), RATE).spectrum
+    masks = torch.rand(2, *spectrum.shape[1:]) / torch.tensor([2, 20]).view(2, 1, 1)
+    with_dead = spectrum * torch.tensor([0, 1, 1, 0, 1, 1]).view(6, 1, 1)
+    found, expected = (subsample_mixture(whitened_points(x), masks, 3) for x in (with_dead, spectrum[[1, 2, 4, 5]]))
+    assert error_db(found, expected) < -50
 
 
 @pytest.mark.parametrize("channel", [0, 2])

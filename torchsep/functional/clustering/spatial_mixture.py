@@ -1,7 +1,7 @@
 """A complex angular central Gaussian mixture (Ito, Araki and Nakatani) that sharpens given masks."""
 
-import math
 from functools import partial
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
@@ -36,6 +36,14 @@ NEVER = -1e4  # as a log prior, it keeps an empty class empty
 PRIOR_FLOOR, SUBSAMPLE_PRIOR_FLOOR = 1e-4, 0.003
 LOADING = 1e-4
 STEERING_ERROR, ECHOES = 0.01, 0.03  # of a direct path's power: at each microphone by itself, and from everywhere
+
+
+class _Bands(NamedTuple):
+    """The fields of `WhitenedPoints` that a step needs."""
+
+    outer: Tensor
+    live: Tensor
+    rank: Tensor
 
 
 def initial_masks(linear: Tensor, filtered: Tensor) -> Tensor:
@@ -78,7 +86,7 @@ def subsample_mixture(points: WhitenedPoints, masks: Tensor, steps: int) -> Tens
         audible, weights = classes * loudness, classes * stress
         loading = audible.sum(-1)[..., None, None].clamp(1, 1 / LOADING).reciprocal()
         weights = weights if distance is None else weights / distance
-        classes, distance = _step(points.outer, weights, _smooth_log_prior(audible, empty), points.rank, loading)
+        classes, distance = _step(points, weights, _smooth_log_prior(audible, empty), loading)
     return _sources(classes, points)
 
 
@@ -90,7 +98,7 @@ def direct_path_masks(points: WhitenedPoints, masks: Tensor, steering: Tensor, c
     """
     audible = swap_bands(masks) * points.loudness
     log_prior = _smooth_log_prior(audible, _is_empty(audible), confidence[..., None, :, None])
-    shares = _assign(points.outer, _steered_factor(points, steering), log_prior / 2, points.rank)[0]
+    shares = _assign(points, _steered_factor(points, steering), log_prior / 2)[0]
     return swap_bands(shares) * masks.sum(-3, keepdim=True)
 
 
@@ -98,8 +106,8 @@ def direct_path_masks(points: WhitenedPoints, masks: Tensor, steering: Tensor, c
 def steered_shares(points: WhitenedPoints, steering: Tensor) -> Tensor:
     """Masks from steering vectors alone. A point that fits none of them better than the background is nobody's."""
     factor = _steered_factor(points, pad(steering, (0, 0, 0, 1)))
-    audible = _assign(points.outer, factor, points.quiet.new_zeros(()), points.rank)[0] * points.loudness
-    shares = _assign(points.outer, factor, _smooth_log_prior(audible, _is_empty(audible)), points.rank)[0]
+    audible = _assign(points, factor, points.quiet.new_zeros(()))[0] * points.loudness
+    shares = _assign(points, factor, _smooth_log_prior(audible, _is_empty(audible)))[0]
     return _sources(shares, points)
 
 
@@ -141,7 +149,7 @@ def guided_mixture(points: WhitenedPoints, activity: Tensor, steps: int) -> Tens
     log_prior = torch.where(prior > 0, (prior + PRIOR_FLOOR**2).log(), NEVER)
     weights = (prior * points.sounding).expand(*points.power.shape[:-2], -1, -1)
     for _ in range(steps):
-        shares, distance = _step(points.outer, weights, log_prior, points.rank)
+        shares, distance = _step(points, weights, log_prior)
         weights = shares / distance
     return _sources(shares, points)
 
@@ -162,28 +170,29 @@ def _log_prior(classes: Tensor) -> Tensor:
 
 def _fit_bands(bands: Tensor, masks: Tensor, log_prior: Tensor, sounding: Tensor, iterations: int) -> list[Tensor]:
     overall = unit_trace(bands.bmm(bands.mH))
-    rank = diagonal(overall).count_nonzero(-1).view(-1, 1, 1)
+    live = diagonal(overall).detach().sign().unsqueeze(-1)
     # The model ignores any linear map of the channels, and white data keeps its quadratic forms accurate.
     white = invert(factorise(overall, 1e-6)).bmm(bands)
-    outer, weights = packed_outer(unit_columns(white, sounding)), masks
+    points, weights = _Bands(packed_outer(unit_columns(white, sounding)), live, live.sum(-2, keepdim=True)), masks
     for _ in range(iterations):
-        masks, distance = _step(outer, weights, log_prior, rank)
+        masks, distance = _step(points, weights, log_prior)
         weights = masks / distance
     return [masks * sounding]
 
 
 def _step(
-    outer: Tensor, weights: Tensor, log_prior: Tensor, rank: Tensor, loading: Tensor | float = LOADING
+    points: WhitenedPoints | _Bands, weights: Tensor, log_prior: Tensor, loading: Tensor | float = LOADING
 ) -> tuple[Tensor, Tensor]:
     """Fit each class to its weighted points. Returns what `_assign` does; the next weights are their quotient."""
-    covariances = unpack(products(weights, outer.mT), math.isqrt(outer.shape[-2]))
-    return _assign(outer, cholesky(unit_trace(covariances), loading)[0], log_prior, rank)
+    covariances = unpack(products(weights, points.outer.mT), points.live.shape[-2])
+    return _assign(points, cholesky(unit_trace(covariances), loading)[0], log_prior)
 
 
-def _assign(outer: Tensor, factor: Tensor, log_prior: Tensor, rank: Tensor) -> tuple[Tensor, Tensor]:
+def _assign(points: WhitenedPoints | _Bands, factor: Tensor, log_prior: Tensor) -> tuple[Tensor, Tensor]:
     """Each class's share of each point, and its distance from it. `factor` is of the classes' covariances."""
     inverse_factor = invert(factor)
-    distance = products(pack(products(inverse_factor.mH, inverse_factor)), outer).clamp_(min=1e-3)
-    score = torch.addcmul(log_prior, rank, distance.log(), value=-1)
-    score = score.sub_(diagonal(factor).log().sum(-1, keepdim=True), alpha=2)
+    distance = products(pack(products(inverse_factor.mH, inverse_factor)), points.outer).clamp_(min=1e-3)
+    score = torch.addcmul(log_prior, points.rank, distance.log(), value=-1)
+    # A dead channel holds only the loading, and in the determinant it would favour the class that has the least.
+    score = score.sub_(products(diagonal(factor).log(), points.live), alpha=2)
     return torch.threshold(score.softmax(-2), 1e-12, 0.0), distance  # denormal numbers would be very slow
