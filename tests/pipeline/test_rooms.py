@@ -88,7 +88,7 @@ def test_the_one_source_asked_for_is_the_voice(kind, snr_db, hear):
 @pytest.mark.parametrize("kind", ["machine", "clatter", "babble"])
 def test_noise_alone_has_no_talkers(kind, array, hear, request):
     heard = hear(room((-200,), kind).mixture, array)
-    if heard.count and "fast-babble-array" in request.node.name:
+    if heard.count and "quality-babble-none" in request.node.name:
         pytest.xfail("babble alone may get a track; see docs/judge.md")
     assert heard.count == 0 and not heard.tracks.any() and len(heard.said) == 1 and "--sources" in heard.said[0]
 
