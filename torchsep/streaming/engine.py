@@ -81,9 +81,11 @@ class Engine:
         samples = self.queue.take(new_frames)
         intact = samples.new_ones(new_frames, dtype=torch.bool)
         if self.pipeline.check_input and new_frames:
-            samples, overload, damage = repair_overload(samples, self.pipeline.sample_rate)
+            (samples,), (overload,), damage = repair_overload(
+                samples[None], samples.shape[-1:], self.pipeline.sample_rate
+            )
             self.overload = self.overload.plus(overload)
-            intact = intact if damage is None else intact_frames(damage, self.pipeline.stft)
+            intact = intact if damage is None else intact_frames(damage[0], self.pipeline.stft)
         stft = self.pipeline.stft
         new = analyse(samples, stft.window_length, stft.hop_length) if new_frames else stft(samples)[..., :0]
         new[:, :2] = 0  # an offset falls in these bands alone, and they lie below any voice

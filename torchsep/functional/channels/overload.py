@@ -35,10 +35,10 @@ def measure_overload(waveform: Tensor) -> list[Tensor]:
 
 def seems_overloaded(at_rail: np.ndarray, near: np.ndarray, leaps: np.ndarray) -> np.ndarray:
     """(...), from `measure_overload`: false where neither `clipped_samples` nor `unwrap` would find anything."""
-    return (at_rail > FEWEST).any(-1) | _seems_wrapped(near, leaps)
+    return (at_rail > FEWEST).any(-1) | seems_wrapped(near, leaps)
 
 
-def _seems_wrapped(near: np.ndarray, leaps: np.ndarray) -> np.ndarray:
+def seems_wrapped(near: np.ndarray, leaps: np.ndarray) -> np.ndarray:
     return (near.sum(-1) >= NEAR_A_WRAP) & (leaps.sum(-1) >= FEWEST)
 
 
@@ -49,9 +49,8 @@ def clipped_samples(waveform: Tensor) -> Tensor:
         rail = side.amax(-1, keepdim=True)
         at_rail = side >= AT_RAIL * rail
         flat = (at_rail[..., 1:] & at_rail[..., :-1]).count_nonzero(-1)
-        if (flat >= FEWEST).any():
-            near = ((side > NEAR_RAIL * rail) & ~at_rail).count_nonzero(-1)
-            clipped |= at_rail & ((flat >= FEWEST) & (near > 0) & (flat > PILE_UP * near)).unsqueeze(-1)
+        near = ((side > NEAR_RAIL * rail) & ~at_rail).count_nonzero(-1)
+        clipped |= at_rail & ((flat >= FEWEST) & (near > 0) & (flat > PILE_UP * near)).unsqueeze(-1)
     return clipped
 
 
@@ -60,7 +59,7 @@ def unwrap(waveform: Tensor, sample_rate: int) -> Tensor:
 
     A hiss has large steps of its own, so the samples around large steps are judged by what all others say of them.
     """
-    if not waveform.numel() or not _seems_wrapped(*fetched(*measure_overload(waveform)[1:])):
+    if not waveform.numel() or not seems_wrapped(*fetched(*measure_overload(waveform)[1:])):
         return waveform
     limit = (sizes := waveform.abs()).max()
     jumps = waveform.diff().abs_() > limit
@@ -83,8 +82,8 @@ def _odd_since(jumps: Tensor, crossings: Tensor) -> Tensor:
 
 
 def declip(waveform: Tensor, clipped: Tensor, sample_rate: int) -> Tensor:
-    """Give the `clipped` samples of (channel, time) their likeliest values, which lie beyond the limit."""
-    restored = start = waveform / (peak := waveform.abs().max())
+    """Give the `clipped` samples of (..., channel, time) their likeliest values, which lie beyond the limit."""
+    restored = start = waveform / (peak := nonzero(waveform.abs().amax((-2, -1), keepdim=True)))
     for _ in range(ROUNDS):
         restored = _likeliest(restored, clipped, sample_rate)
         restored = torch.where(restored * start.sign() < start.abs(), start, restored)
@@ -103,11 +102,12 @@ def _likeliest(waveform: Tensor, unknown: Tensor, sample_rate: int) -> Tensor:
     def analyse(samples: Tensor) -> Tensor:
         return swap_bands(stft(samples, 2 * hop, hop))
 
-    bands, intact = analyse(waveform), analyse(unknown.any(0, keepdim=True).to(waveform.dtype))[0, 0].real == 0
+    bands = analyse(waveform)
+    intact = analyse(unknown.any(-2, keepdim=True).to(waveform.dtype)).narrow(-3, 0, 1).real == 0
     powers = summed_power(bands).mean(-1, keepdim=True)
-    weights = 1 / (powers + 1e-6 * powers.mean())
+    weights = 1 / nonzero(powers + 1e-6 * powers.mean(-3, keepdim=True))
     covariance = unit_trace((bands * (weights * (intact + 0.01))) @ bands.mH)
-    precision = solve(factorise(covariance, LOADING), identity(len(waveform), bands))
+    precision = solve(factorise(covariance, LOADING), identity(waveform.shape[-2], bands))
 
     def gradient(samples: Tensor) -> Tensor:
         return istft(swap_bands((precision @ analyse(samples)) * weights), 2 * hop, hop, length) * unknown
@@ -116,11 +116,14 @@ def _likeliest(waveform: Tensor, unknown: Tensor, sample_rate: int) -> Tensor:
 
 
 def _conjugate_gradients(apply: Callable[[Tensor], Tensor], residual: Tensor) -> Tensor:
-    solution, direction, size = torch.zeros_like(residual), residual, residual.square().sum()
+    def dot(first: Tensor, second: Tensor) -> Tensor:
+        return (first * second).sum((-2, -1), keepdim=True)
+
+    solution, direction, size = torch.zeros_like(residual), residual, dot(residual, residual)
     for _ in range(STEPS):
         applied = apply(direction)
-        step = size / nonzero((direction * applied).sum())
+        step = size / nonzero(dot(direction, applied))
         solution, residual = solution + step * direction, residual - step * applied
-        size, before = residual.square().sum(), size
+        size, before = dot(residual, residual), size
         direction = residual + size / nonzero(before) * direction
     return solution

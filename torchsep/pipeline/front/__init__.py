@@ -13,6 +13,7 @@ from torchsep.pipeline.base import Pipeline
 from torchsep.pipeline.front.alignment import Offset, align, moved_channels, undoing
 from torchsep.pipeline.front.entry import check_lengths, normalise
 from torchsep.pipeline.front.health import Health, channel_signs, measure_health
+from torchsep.pipeline.front.overload import repair_items
 from torchsep.pipeline.front.repair import examine, repair
 
 
@@ -68,14 +69,24 @@ def restore(pipeline: Pipeline, prepared: Prepared, spectrum: Tensor, references
     return tracks * prepared.gain
 
 
-def _transformed(pipeline: Pipeline, waveform: Tensor, lengths: Tensor | None) -> Prepared:
-    """The spectra before MCLP. A batch without faults costs one read from the device."""
+def _transformed(
+    pipeline: Pipeline, waveform: Tensor, lengths: Tensor | None, intact: Tensor | None = None
+) -> Prepared:
+    """The spectra before MCLP. A batch without faults costs one read from the device.
+
+    Overload hides other faults, so a batch is examined anew after that repair, with its `intact` frames.
+    """
     normalised, gain = normalise(waveform, lengths)
     spectrum = pipeline.stft(normalised)
-    prepared = Prepared(Spectra(spectrum, spectrum), gain, waveform.shape[-1], {})
+    prepared = Prepared(Spectra(spectrum, spectrum, intact=intact), gain, waveform.shape[-1], {})
     if not pipeline.check_input:
         return prepared
-    is_suspect, health = examine(pipeline, normalised, spectrum, lengths)
+    is_overloaded, is_suspect, health = examine(pipeline, normalised, spectrum, lengths)
+    if intact is None and is_overloaded.any():
+        waveform, intact = repair_items(pipeline, waveform, lengths, is_overloaded)
+        if intact is not None:
+            del normalised, spectrum, prepared
+            return _transformed(pipeline, waveform, lengths, intact)
     failed: np.ndarray | bool = False
     if is_suspect.any():
         prepared, failed = _repaired(pipeline, prepared, waveform, lengths, is_suspect)
@@ -92,13 +103,13 @@ def _repaired(
     """The batch with its suspect items repaired, and the channels (..., channel) that have to be left out."""
     spectrum, gain, offsets = prepared.spectra.reverberant.clone(), prepared.gain.clone(), {}
     failed = np.zeros(waveform.shape[:-1], bool)
-    whole, intact = gain.new_ones(2, *waveform.shape[:-2], spectrum.shape[-1], dtype=torch.bool)
+    whole = gain.new_ones(*waveform.shape[:-2], spectrum.shape[-1], dtype=torch.bool)
     for item in map(tuple, np.argwhere(is_suspect).tolist()):
         own = repair(pipeline, waveform[item] if lengths is None else waveform[item][:, : lengths[item]], item)
         frames = own.spectrum.shape[-1]
-        spectrum[item][..., :frames], whole[item][:frames], intact[item][:frames] = own.spectrum, own.whole, own.intact
+        spectrum[item][..., :frames], whole[item][:frames] = own.spectrum, own.whole
         gain[item], offsets[item], failed[item][own.failed] = own.gain * (gain[item] > 0), own.offsets, True
-    spectra = Spectra(spectrum, spectrum, *(None if frames.all() else frames for frames in (whole, intact)))
+    spectra = Spectra(spectrum, spectrum, None if whole.all() else whole, prepared.spectra.intact)
     return prepared._replace(spectra=spectra, gain=gain, offsets=offsets), failed
 
 

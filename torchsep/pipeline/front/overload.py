@@ -1,14 +1,26 @@
 """Repairs clipped and wrapped samples, and says how many there were."""
 
+import math
 import warnings
 from collections.abc import Iterable, Iterator, Sequence
 from typing import NamedTuple
 
+import numpy as np
 import torch
 from torch import Tensor
 
 from torchsep import nn
-from torchsep.functional.channels.overload import clipped_samples, declip, unwrap
+from torchsep.functional.channels.overload import (
+    clipped_samples,
+    declip,
+    measure_overload,
+    seems_overloaded,
+    seems_wrapped,
+    unwrap,
+)
+from torchsep.functional.stft import pad_to_frames
+from torchsep.functional.support.host import fetched
+from torchsep.pipeline.base import Pipeline
 from torchsep.pipeline.notices import ItemWarning
 
 MOST_RESTORED = 0.3  # of a channel's samples; past this, too little is left to restore the rest from
@@ -35,36 +47,64 @@ class Overload(NamedTuple):
 
 class Repair(NamedTuple):
     waveform: Tensor  # the very input, if nothing was wrong
-    found: Overload
-    damage: Tensor | None = None  # (time,): the share of the channels that were out of range
+    found: list[Overload]  # in each item
+    damage: Tensor | None = None  # (item, time): the share of the channels that were out of range
 
 
-def repair_overload(waveform: Tensor, sample_rate: int) -> Repair:
-    """One recording (channel, time). Gradients pass as if the repair were a constant."""
-    with torch.no_grad():
-        clipped = clipped_samples(waveform)
-        repaired = waveform if clipped.any() else unwrap(waveform, sample_rate)  # a recorder does one or the other
-        wrapped = None if repaired is waveform else repaired != waveform
-        found = Overload(int(clipped.count_nonzero()), 0 if wrapped is None else int(wrapped.sum()), waveform.numel())
-        if not found.clipped and not found.wrapped:
-            return Repair(waveform, found)
-        if found.clipped:
-            repaired = declip(repaired, clipped & (clipped.float().mean(-1, keepdim=True) < MOST_RESTORED), sample_rate)
-    damage = (clipped if wrapped is None else clipped | wrapped).to(waveform.dtype).mean(0)
-    return Repair(waveform + (repaired - waveform).detach(), found, damage)
+def repair_overload(batch: Tensor, lengths: Sequence[int], sample_rate: int) -> Repair:
+    """For (item, channel, time), with zeros past the `lengths`. Gradients pass as if the repair were a constant."""
+    totals = [batch.shape[1] * length for length in lengths]
+    at_rail, *signs = fetched(*measure_overload(batch.detach()))
+    if not seems_overloaded(at_rail, *signs).any():
+        return Repair(batch, [Overload(total=total) for total in totals])
+    damaged = clipped_samples(repaired := batch.detach().clone())
+    counts = damaged.count_nonzero(-1)
+    clipped, wrapped = counts.sum(-1).tolist(), [0] * len(batch)
+    if any(clipped):
+        is_restorable = counts < MOST_RESTORED * counts.new_tensor(lengths).unsqueeze(-1)
+        repaired = declip(repaired, damaged & is_restorable.unsqueeze(-1), sample_rate)
+    for item in np.flatnonzero(seems_wrapped(*signs) & np.equal(clipped, 0)).tolist():  # a recorder does just one
+        own = repaired[item, :, : lengths[item]]
+        own.copy_(unwrap(own, sample_rate))
+        damaged[item] = repaired[item] != batch[item]
+        wrapped[item] = int(damaged[item].sum())
+    found = list(map(Overload, clipped, wrapped, totals))
+    if not any(clipped + wrapped):
+        return Repair(batch, found)
+    return Repair(batch + (repaired - batch).detach(), found, damaged.to(batch.dtype).mean(1))
 
 
-def intact_frames(damage: Tensor, stft: nn.STFT) -> Tensor:
-    """For each whole window of `Repair.damage`. Where most frames are damaged, the better half passes."""
+def repair_items(
+    pipeline: Pipeline, waveform: Tensor, lengths: Tensor | None, chosen: np.ndarray
+) -> tuple[Tensor, Tensor | None]:
+    """Repair the `chosen` (...) items together, and warn. Also gives the intact frames (..., frame), if any is not."""
+    stft, samples, batch = pipeline.stft, waveform.shape[-1], waveform.reshape(-1, *waveform.shape[-2:])
+    items = torch.as_tensor(np.flatnonzero(chosen), device=batch.device)
+    ends = (torch.full_like(items, samples) if lengths is None else lengths.flatten()[items]).unsqueeze(-1)
+    own = torch.where(torch.arange(samples, device=ends.device) < ends.unsqueeze(-1), batch[items], 0)
+    own, found, damage = repair_overload(own, ends.flatten().tolist(), pipeline.sample_rate)
+    for item, overload in zip(np.argwhere(chosen).tolist(), found, strict=True):
+        overload.warn(item)
+    if damage is None:
+        return waveform, None
+    damage = pad_to_frames(damage, stft.window_length, stft.hop_length)
+    intact = intact_frames(damage, stft, ends + stft.window_length - stft.hop_length)
+    intact = intact.new_ones(len(batch), intact.shape[-1]).index_copy(0, items, intact)
+    return batch.index_copy(0, items, own).view(waveform.shape), intact.view(*waveform.shape[:-2], -1)
+
+
+def intact_frames(damage: Tensor, stft: nn.STFT, ends: Tensor | float = math.inf) -> Tensor:
+    """For each whole window of `Repair.damage`. Where most before the `ends` are damaged, the better half passes."""
     amount = damage.unfold(-1, stft.window_length, stft.hop_length).sum(-1)
-    return amount <= amount.quantile(1 - MOST_KEPT_OUT)
+    is_padding = torch.arange(amount.shape[-1], device=amount.device) * stft.hop_length >= ends
+    return amount <= amount.masked_fill(is_padding, torch.nan).nanquantile(1 - MOST_KEPT_OUT, -1, keepdim=True)
 
 
 def restored_blocks(blocks: Iterable[Tensor], sample_rate: int, item: Sequence[int] = ()) -> Iterator[Tensor]:
     """For audio that is about to be resampled, which would round off the flat tops by which clipping is known."""
     total = Overload()
     for block in blocks:
-        repaired, found, _ = repair_overload(block, sample_rate)
+        (repaired,), (found,), _ = repair_overload(block[None], block.shape[-1:], sample_rate)
         total = total.plus(found)
         yield repaired
     total.warn(item)
