@@ -27,11 +27,13 @@ def folders(tmp_path):
     return tmp_path
 
 
-def test_the_recipe_runs_from_folders_to_weights_and_resumes(folders, capsys, monkeypatch):
-    def run(*options):
-        paths = [f"--{name}={folders / name}" for name in ("speech", "noise", "work", "output")]
-        main(["--scenes", "10", "--validation-scenes", "1", *paths, *options])
+@pytest.fixture
+def run(folders):
+    paths = [f"--{name}={folders / name}" for name in ("speech", "noise", "work", "output")]
+    return lambda *options: main(["--scenes", "10", "--validation-scenes", "1", *paths, *options])
 
+
+def test_the_recipe_runs_from_folders_to_weights_and_resumes(run, folders, capsys, monkeypatch):
     monkeypatch.setattr(torch, "get_num_threads", lambda: 1)
     run("--epochs", "2")
     assert "a talker lost" in capsys.readouterr().out
@@ -50,16 +52,12 @@ def test_the_recipe_runs_from_folders_to_weights_and_resumes(folders, capsys, mo
     assert "other settings" in capsys.readouterr().err
 
 
-def test_training_goes_on_from_given_weights(folders, capsys, monkeypatch):
-    def run(start):
-        paths = [f"--{name}={folders / name}" for name in ("speech", "noise", "work", "output")]
-        main(["--scenes", "10", "--validation-scenes", "1", "--epochs", "1", *paths, f"--start={start}"])
-
+def test_training_goes_on_from_given_weights(run, folders, capsys, monkeypatch):
     with pytest.raises(SystemExit, match="1"):
-        run(folders / "speech/0-0.wav")
+        run("--start", str(folders / "speech/0-0.wav"))
     assert "holds no weights of the judge" in capsys.readouterr().err
     monkeypatch.setattr(torch, "get_num_threads", lambda: 1)
-    run(WEIGHTS)
+    run("--epochs", "1", "--start", str(WEIGHTS))
     assert 0 < (Judge(folders / "output").frame_input.weight - Judge().frame_input.weight).abs().max() < 0.02
 
 
