@@ -47,15 +47,16 @@ class Repaired(NamedTuple):
 def examine(pipeline: Pipeline, normalised: Tensor, spectrum: Tensor, lengths: Tensor | None) -> Findings:
     """In one read from the device."""
     excerpts = take_excerpts(pipeline, spectrum, normalised.shape[-1])
-    health, overload, steps, *windows = fetched_groups(
+    measured, overload, steps, *windows = fetched_groups(
         measure_health(pipeline, spectrum),
         measure_overload(normalised),
         [] if excerpts is None else measure_steps(pipeline, excerpts),
         *measure_changes(pipeline, normalised, lengths),
     )
-    is_finite = ~np.isnan(Health(*health).level).any(-1)
+    health = Health(*measured)
+    is_finite = ~np.isnan(health.level).any(-1)
     signs = [~is_finite, *(Signs(*x).any for x in windows), *([seems_out_of_step(*steps)] if steps else [])]
-    return Findings(seems_overloaded(*overload) & is_finite, np.any(signs, 0), Health(*health))
+    return Findings(seems_overloaded(*overload) & is_finite, np.any(signs, 0), health)
 
 
 def repair(pipeline: Pipeline, samples: Tensor, item: Sequence[int]) -> Repaired:
