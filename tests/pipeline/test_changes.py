@@ -6,6 +6,7 @@ import numpy as np
 import pytest
 import torch
 
+from tests.faults import changed
 from tests.helpers import RATE, RING, conversation, error_db, mixture, read_result, scene, sdr, write_audio
 from torchsep import Separator
 from torchsep.evaluation.metrics import pairwise_sdr
@@ -15,24 +16,12 @@ from torchsep.functional.channels.overload import unwrap
 from torchsep.functional.separation.rumble import rumble_gains
 from torchsep.pipeline.front.changes import watched
 
-MOMENT = round(2.7 * RATE)
 SAID = {
     "dies": "channel 2 failed",
     "hisses": "channel 2 failed",
     "turns": r"turned \(channel 0 went to 2\)",
     "skips": "channels 3, 4, 5 skipped 64.0 ms",
 }
-
-
-def changed(waveform, kind, moment=MOMENT):
-    result = waveform.clone()
-    if kind == "turns":
-        result[:, moment:] = waveform[:, moment:].roll(2, 0)
-    elif kind == "skips":
-        result[3:, moment:] = waveform[3:, moment:].roll(-1024, -1)
-    else:
-        result[2, moment:] = (kind == "hisses") * waveform.std() * torch.randn_like(waveform[2, moment:])
-    return result
 
 
 @pytest.mark.parametrize("kind", SAID)
@@ -57,7 +46,8 @@ def test_other_talkers_are_no_change():
 
 
 def test_mending_a_part_gives_that_part_of_the_whole():
-    waveform, changes = torch.randn(3, 100), [Change(20, early=[1], skipped=5), Change(50, turn=1)]
+    skip, turn = (20, 0, [0, 5, 0], [False] * 3), (50, 1, [0, 0, 0], [False] * 3)
+    waveform, changes = torch.randn(3, 100), [Change(*map(np.array, fields)) for fields in (skip, turn)]
     assert torch.equal(mended(waveform[:, 30:], changes, 30)[:, 5:], mended(waveform, changes)[:, 35:])
 
 

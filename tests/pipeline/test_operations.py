@@ -5,10 +5,9 @@ import torch
 
 from benchmarks.counting import count
 from tests.helpers import RATE, RING, error_db, mixture
-from torchsep import Dereverberator, InputError, InputWarning, Separator, collate
+from torchsep import Dereverberator, InputError, InputWarning, Separator
 from torchsep.functional.support import band_blocks
-from torchsep.pipeline import front
-from torchsep.pipeline.notices import ItemWarning, callers_item, standing_for
+from torchsep.pipeline.notices import ItemWarning, standing_for
 
 MOST_OPERATIONS, MOST_READS = {"fast": 2500, "quality": 3500}, 12
 
@@ -36,42 +35,8 @@ def test_padding_and_dead_channels_add_no_work_for_each_item():
         assert few[:2] == many[:2] and many.reads <= MOST_READS
 
 
-def test_clipped_items_are_repaired_together():
-    batch, separator = clips(6).clamp(-0.4, 0.4), Separator(RING, RATE, preset="fast")
-    with pytest.warns(InputWarning, match="are clipped"):
-        few, many = (count(separator, batch[:items]) for items in (3, 6))
-    assert few[:2] == many[:2]
-
-
-def test_an_overloaded_item_gives_what_it_gives_alone():
-    clean, separator = mixture(3.0), Separator(RING, RATE, 2, "fast")
-    items = [clean[:, :30001].clamp(-0.15, 0.15), clean, (1.3 * clean[:, :40000] + 1) % 2 - 1, clean.clamp(-0.5, 0.5)]
-    batch, lengths = collate(items)
-    batch[0, :, 30001:] = torch.nan
-    with pytest.warns(InputWarning) as said:
-        together = separator(batch.view(2, 2, 6, -1), lengths.view(2, 2)).sources.flatten(0, 1)
-    with pytest.warns(InputWarning) as said_alone:
-        for item, tracks in zip(items, together, strict=True):
-            assert error_db(tracks[:, : item.shape[-1]], separator(item).sources) < -40
-    places = "item 0, 0", "item 1, 0", "item 1, 1"
-    assert [str(w.message) for w in said] == [f"{at}: {w.message}" for at, w in zip(places, said_alone, strict=True)]
-    assert "wrapped round" in str(said[1].message)
-
-
 def test_without_checks_nothing_is_read():
     assert count(Separator(RING, RATE, 2, "fast", check_input=False), clips(2)).reads == 0
-
-
-def test_only_the_item_with_a_fault_is_repaired(monkeypatch):
-    clean, repaired, repair = mixture(4.0), [], front.repair
-    late = torch.cat([clean[:4], clean[4:].roll(800, -1)])[:, : 3 * RATE + 77]
-    monkeypatch.setattr(front, "repair", lambda *given: repaired.append(callers_item(given[-1])) or repair(*given))
-    separator = Separator(RING, RATE, 2, "fast")
-    with pytest.warns(InputWarning, match="channels 4, 5 are out of step"):
-        together = separator(*collate([clean, late, clean[:, :RATE]])).sources
-        assert repaired == [(1,)]
-        assert error_db(together[1, :, : late.shape[-1]], separator(late).sources) < -40
-    assert error_db(together[0], separator(clean).sources) < -40
 
 
 def test_tables_from_inference_mode_serve_a_later_backward_pass():

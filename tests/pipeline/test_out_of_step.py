@@ -6,25 +6,14 @@ from dataclasses import replace
 import numpy as np
 import pytest
 import torch
-from torch.nn.functional import pad
 
+from tests.faults import recorded, two_devices
 from tests.helpers import RATE, RING, azimuth_error, error_db, mixture, read_result, scene, sdr, write_audio
 from torchsep import Dereverberator, InputWarning, MicArray
 from torchsep.functional.channels.retiming import retime
 from torchsep.streaming.alignment import run_in_step
 from torchsep.streaming.schedule import LONG_FILE
 from torchsep.streaming.tasks import Task
-
-
-def recorded(waveform, delay_s, ppm=0):
-    """As a device holds it that lags `delay_s` + `ppm` t. Fourier resampling is independent of the code under test."""
-    samples, margin = waveform.shape[-1], 10**6 - waveform.shape[-1]
-    stretched = torch.fft.irfft(torch.fft.rfft(pad(waveform, (0, margin))), 10**6 + ppm)
-    return pad(stretched, (round(delay_s * RATE), 0))[:, :samples]
-
-
-def two_devices(waveform, delay_s, ppm):
-    return torch.cat([waveform[:3], recorded(waveform[3:], delay_s, ppm)])
 
 
 def reported(text):
@@ -102,4 +91,11 @@ def test_retiming_reads_between_samples():
         return torch.sin(2 * torch.pi * 0.37 * time)
 
     time = torch.arange(4000, dtype=torch.float64)
-    assert error_db(retime(tone(time), 100.3, 2e-4, 3000), tone(100.3 + 1.0002 * time[:3000])) < -60
+    first, drift = np.array([100.3, 50]), np.array([2e-4, 0])
+    read = retime(tone(time).expand(2, -1), first, drift, 3000)
+    assert error_db(read[0], tone(100.3 + 1.0002 * time[:3000])) < -60 and error_db(read[1], tone(time[50:3050])) < -200
+
+
+@pytest.mark.parametrize("first", [-90, -90.5, 70, 70.5])
+def test_retiming_reads_zeros_beyond_the_ends(first):
+    assert retime(torch.ones(1, 40), np.array([first]), np.zeros(1), 40).abs().max() < 1e-6

@@ -15,7 +15,7 @@ _group: ContextVar[Sequence[tuple[int, ...]]] = ContextVar("group", default=())
 
 
 @contextmanager
-def standing_for(items: Sequence[tuple[int, ...]]) -> Iterator[None]:
+def standing_for(items: Sequence[Sequence[int]]) -> Iterator[None]:
     """While a group of a batch is processed, messages name its `items` as the caller knows them."""
     token = _group.set([callers_item(item) for item in items])  # a group is split again if memory has shrunk
     try:

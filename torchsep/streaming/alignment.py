@@ -4,6 +4,7 @@ import math
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from itertools import islice
 
+import numpy as np
 import torch
 from torch import Tensor
 from torch.nn.functional import pad
@@ -13,21 +14,13 @@ from torchsep.functional.channels.retiming import HALF_WIDTH
 from torchsep.functional.channels.timing import Excerpts, excerpts_of
 from torchsep.functional.support.precision import full_precision
 from torchsep.pipeline.base import Pipeline
-from torchsep.pipeline.front.alignment import (
-    EXCERPT_S,
-    MOST_EXCERPTS,
-    SHORTEST_S,
-    Offset,
-    align,
-    find_offsets,
-    left_out,
-    moved_channels,
-    undoing,
-)
+from torchsep.pipeline.front.alignment import EXCERPT_S, SHORTEST_S, Offsets, acoustic_s, align, find_offsets
 from torchsep.pipeline.front.changes import watched
 from torchsep.pipeline.front.entry import check_finite, normalise
 from torchsep.streaming.engine import Engine, Step
 from torchsep.streaming.tasks import Task
+
+MOST_EXCERPTS = 8
 
 
 def run_in_step(task: Task, read: Callable[[], Iterable[Tensor]]) -> Iterator[Step]:
@@ -39,24 +32,25 @@ def run_in_step(task: Task, read: Callable[[], Iterable[Tensor]]) -> Iterator[St
     excerpts = _excerpts(pipeline, watched(pipeline, _pieces(read(), length), changes), length)
     if changes:
         excerpts = _excerpts(pipeline, _pieces(_mended(read(), changes), length), length)
-    offsets, blocks = find_offsets(pipeline, excerpts), _mended(read(), changes) if changes else read()
-    task.retimed, task.left_out = moved_channels(offsets), left_out(offsets)
-    if not offsets:
+    blocks = _mended(read(), changes) if changes else read()
+    if excerpts is None or not (offsets := find_offsets(pipeline, excerpts, acoustic_s(pipeline))).moved.any():
         return Engine(task).run(blocks)
-    steps = Engine(task).run(_aligned(blocks, offsets, pipeline.sample_rate))
-    return steps if pipeline.array is not None else _on_own_clocks(steps, offsets, pipeline.sample_rate)
+    task.offsets = offsets
+    steps = Engine(task).run(_aligned(blocks, offsets))
+    return steps if pipeline.array is not None else _on_own_clocks(steps, offsets)
 
 
-def _on_own_clocks(steps: Iterator[Step], offsets: Sequence[Offset], sample_rate: int) -> Iterator[Step]:
+def _on_own_clocks(steps: Iterator[Step], offsets: Offsets) -> Iterator[Step]:
     """Each track keeps the timing that its reference microphone has in the input. Steps outlast any offset."""
     before, now, start = list[Step](), list(islice(steps, 1)), 0
     while now:
         (step,), after = now, list(islice(steps, 1))
         span, first = range(start, start + step.tracks.shape[-1]), start - sum(one.tracks.shape[-1] for one in before)
-        if back := undoing(offsets, step.references[1:]):
+        references = [offsets.moved.argmin() if channel is None else channel for channel in step.references[1:]]
+        if (back := offsets.undoing(np.array(references, int))).moved.any():
             parts = (torch.stack([one.tracks, one.linear_tracks], 1) for one in (*before, step, *after))
             joined = torch.cat([pad(x, (0, 0, 0, 0, 0, len(step.tracks) - len(x))) for x in parts], -1)
-            tracks, linear = (align(x, back, sample_rate, span, first) for x in joined.unbind(1))
+            tracks, linear = (align(x, back, span, first) for x in joined.unbind(1))
             step = step._replace(tracks=tracks, linear_tracks=linear)
         yield step
         before, now, start = now, after, span.stop
@@ -72,7 +66,7 @@ def _excerpts(pipeline: Pipeline, pieces: Iterable[Tensor], length: int) -> Exce
         if index % stride or waveform.shape[-1] < SHORTEST_S * rate:
             continue
         spectrum = pipeline.stft(pad(normalise(waveform, None).waveform, (0, length - waveform.shape[-1])))
-        excerpts.append(excerpts_of(spectrum, rate, hop / rate, spectrum.shape[-1], 1))
+        excerpts.append(excerpts_of(spectrum, rate, hop / rate, spectrum.shape[-1]))
         if len(excerpts) > MOST_EXCERPTS:
             excerpts, stride = excerpts[::2], 2 * stride
     if not excerpts:
@@ -81,7 +75,7 @@ def _excerpts(pipeline: Pipeline, pieces: Iterable[Tensor], length: int) -> Exce
 
 
 def _mended(blocks: Iterable[Tensor], changes: Sequence[Change]) -> Iterator[Tensor]:
-    held, done, reach = list[Tensor](), 0, sum(change.skipped for change in changes) + 1
+    held, done, reach = list[Tensor](), 0, sum(int(change.skipped.max()) for change in changes) + 1
     for block in blocks:
         joined, done = torch.cat([*held, block], -1), done + block.shape[-1]
         yield mended(joined, changes, done - joined.shape[-1])[:, -block.shape[-1] :]
@@ -100,18 +94,18 @@ def _pieces(blocks: Iterable[Tensor], length: int) -> Iterator[Tensor]:
         yield held
 
 
-def _aligned(blocks: Iterable[Tensor], offsets: Sequence[Offset], sample_rate: int) -> Iterator[Tensor]:
+def _aligned(blocks: Iterable[Tensor], offsets: Offsets) -> Iterator[Tensor]:
     held, start, done = torch.empty(0), 0, 0  # `held` begins at the sample `start`
 
     def reach(sample: int) -> int:
-        return math.ceil(max(abs(offset.first(sample, sample_rate) - sample) for offset in offsets)) + HALF_WIDTH + 2
+        return math.ceil(abs(offsets.delay + offsets.drift * sample).max()) + HALF_WIDTH + 2
 
     for block in blocks:
         held = torch.cat([held, block], -1) if held.numel() else block
         end = start + held.shape[-1]
         if (until := end - max(reach(done), reach(end))) > done:
-            yield align(held, offsets, sample_rate, range(done, until), start)
+            yield align(held, offsets, range(done, until), start)
             dropped = max(0, until - reach(until) - start)
             held, start, done = held[:, dropped:], start + dropped, until
     if start + held.shape[-1] > done:
-        yield align(held, offsets, sample_rate, range(done, start + held.shape[-1]), start)
+        yield align(held, offsets, range(done, start + held.shape[-1]), start)

@@ -81,11 +81,9 @@ class Engine:
         samples = self.queue.take(new_frames)
         intact = samples.new_ones(new_frames, dtype=torch.bool)
         if self.pipeline.check_input and new_frames:
-            (samples,), (overload,), damage = repair_overload(
-                samples[None], samples.shape[-1:], self.pipeline.sample_rate
-            )
+            samples, overload, damage = repair_overload(samples, self.pipeline.sample_rate)
             self.overload = self.overload.plus(overload)
-            intact = intact if damage is None else intact_frames(damage[0], self.pipeline.stft)
+            intact = intact if damage is None else intact_frames(damage, self.pipeline.stft)
         stft = self.pipeline.stft
         new = analyse(samples, stft.window_length, stft.hop_length) if new_frames else stft(samples)[..., :0]
         new[:, :2] = 0  # an offset falls in these bands alone, and they lie below any voice
@@ -104,8 +102,8 @@ class Engine:
             if new_frames:
                 end = block.stop + ahead
                 span_samples = (stft.hop_length * frame for frame in (end - self.history.frames, end))
-                failed = [*self.task.left_out, *failed_within(self.task.changes, *span_samples)]
-                self.history.append(new, intact, end, refit, failed)
+                left_out = self.task.offsets is not None and self.task.offsets.left_out
+                self.history.append(new, intact, end, refit, failed_within(self.task.changes, *span_samples) | left_out)
             del new, samples  # the history holds them, and memory peaks in what follows
             # The last block may be short, and then makes up for it with more of the past.
             span = self.context + max(frames + ahead, self.block + self.lookahead)

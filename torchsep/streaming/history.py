@@ -1,5 +1,6 @@
 """The recent frames, dereverberated."""
 
+import numpy as np
 import torch
 from torch import Tensor
 from torch.nn.functional import pad
@@ -7,7 +8,7 @@ from torch.nn.functional import pad
 from torchsep.functional.channels.gaps import fill_gaps
 from torchsep.functional.dereverberation.mclp import apply_filters
 from torchsep.functional.support.band_blocks import swap_bands
-from torchsep.functional.support.host import fetched
+from torchsep.functional.support.host import fetched, sent
 from torchsep.pipeline.base import Pipeline
 from torchsep.pipeline.front import Spectra
 from torchsep.pipeline.front.health import Health, channel_signs, measure_health
@@ -26,7 +27,7 @@ class History:
         self.filters: Tensor | None = None
         self.signs: Tensor | None = None
 
-    def append(self, new: Tensor, intact: Tensor, end: int, refit: bool, left_out: list[int]) -> None:
+    def append(self, new: Tensor, intact: Tensor, end: int, refit: bool, left_out: np.ndarray) -> None:
         """`new` reaches up to the recording's frame `end`. The channels `left_out` have been warned of."""
         self.numbers = torch.cat([self.numbers, torch.arange(end - new.shape[-1], end)])[-self.frames :]
         mclp = self.pipeline.mclp
@@ -35,12 +36,12 @@ class History:
         self.whole = pad(self.whole.to(new.device), (0, new.shape[-1]), value=True)[-self.frames :]
         self.intact = torch.cat([self.intact.to(new.device), intact])[-self.frames :]
         if refit and self.pipeline.check_input:
-            failed = intact.new_zeros(len(new))
-            failed[left_out] = True
-            self.spectrum, whole = fill_gaps(self.spectrum * ~failed[:, None, None] if left_out else self.spectrum)
-            self.whole = self.whole & whole
-            *health, is_failed = fetched(*measure_health(self.pipeline, self.spectrum), failed)
-            self.signs = new.real.new_tensor(channel_signs(self.pipeline, Health(*health), is_failed > 0))
+            if left_out.any():
+                self.spectrum = self.spectrum * sent(~left_out, new).view(-1, 1, 1)
+            self.spectrum, whole = fill_gaps(self.spectrum)
+            self.whole = self.whole if whole is None else self.whole & whole
+            health = Health(*fetched(*measure_health(self.pipeline, self.spectrum)))
+            self.signs = new.real.new_tensor(channel_signs(self.pipeline, health, left_out))
         if mclp is None:
             self.dry = self.live(self.spectrum)
         elif self.running is not None:

@@ -10,10 +10,12 @@ from torchsep.functional.channels.changes import Change
 from torchsep.functional.clustering.subsample import take_subsample
 from torchsep.functional.clustering.transfer_functions import transfer_function_masks
 from torchsep.functional.separation.reference import microphone_merit
+from torchsep.functional.support.host import sent
 from torchsep.pipeline.base import Pipeline, TalkerPipeline
 from torchsep.pipeline.extraction import extract
 from torchsep.pipeline.extraction.beams import NO_CARRIES, Carries
 from torchsep.pipeline.front import Spectra
+from torchsep.pipeline.front.alignment import Offsets
 from torchsep.pipeline.notices import warn_of_empty_directions
 from torchsep.pipeline.proposal import Proposal
 from torchsep.pipeline.search.directions import check_aims
@@ -55,8 +57,7 @@ class Rows(NamedTuple):
 class Task:
     """Passes on the dereverberated channels. The other tasks build on it."""
 
-    retimed: Sequence[int] = ()  # the channels that were out of step
-    left_out: Sequence[int] = ()  # those of them that are not used
+    offsets: Offsets | None = None  # if any channel is out of step
     changes: Sequence[Change] = ()
     talkers: Sequence[Talker] = ()  # those found so far
 
@@ -94,15 +95,14 @@ class Task:
         dry, held = window.spectra.dry, self.references
         if not self.pipeline.confirms:
             return extract(self.pipeline, window.spectra, proposal, None, carries)
-        channels = torch.arange(len(dry), device=dry.device)
         if stale := [row for row in (ALL, *rows) if row not in held or not dry[held[row]].any()]:
             judged = proposal._replace(merit=microphone_merit(dry)) if proposal.merit is None else proposal
-            best = judged.references(torch.isin(channels, channels.new_tensor(self.retimed)))
+            best = judged.references(None if self.offsets is None else sent(self.offsets.moved, dry))
             assert best is not None
             for row, channel in zip((ALL, *rows), best.tolist(), strict=True):
                 if row in stale:
                     held[row] = channel if row == ALL or self.pipeline.array is None else held[ALL]
-        references = channels.new_tensor([held[row] for row in (ALL, *rows)])
+        references = torch.tensor([held[row] for row in (ALL, *rows)], device=dry.device)
         return extract(self.pipeline, window.spectra, proposal, references, carries)
 
 

@@ -26,6 +26,7 @@ class Sides(NamedTuple):
 
     correlations: Tensor  # (2, ..., pair, second, lag): before, and after
     balance: Tensor  # (..., 1, second, 1): how evenly each second splits the item
+    white: Tensor  # (..., channel, time): what was correlated
 
     @property
     def rate(self) -> int:
@@ -94,32 +95,37 @@ def measure_signs(sides: Sides) -> list[Tensor]:
     return [heights, peaks / sides.rate, remains, sides.balance, products(then, now.mT)]
 
 
+def whole_seconds(waveform: Tensor, sample_rate: int, lengths: Tensor | None) -> Tensor | int:
+    """How many are examined of each item of (..., channel, time), which has `SHORTEST_S` or more: (..., 1, 1)."""
+    most = waveform.shape[-1] // sample_rate
+    if lengths is None:
+        return most
+    return torch.threshold(lengths // sample_rate, SHORTEST_S - 1, 0).clamp(max=most)[..., None, None]
+
+
 @full_precision
-def low_rate_sides(waveform: Tensor, sample_rate: int, lengths: Tensor | None = None) -> Sides:
-    """For (..., channel, time) of `SHORTEST_S` or more, with zeros past each item's own `lengths` (...)."""
+def low_rate_sides(waveform: Tensor, sample_rate: int, seconds: Tensor | int) -> Sides:
     step, most = max(1, sample_rate // LOW_RATE), waveform.shape[-1] // sample_rate
     low = run_sums(waveform.detach().narrow(-1, 0, most * sample_rate // step * step), step)
-    rate = low.shape[-1] // most
-    if lengths is None:
-        return sides_of(whitened(low, most * rate), rate, most)
-    seconds = (lengths // sample_rate).clamp(0, most)[..., None, None]
-    is_whole = torch.arange(low.shape[-1], device=low.device) < seconds * rate
-    white = whitened(low * is_whole, seconds * rate) * is_whole
-    return sides_of(white, rate, (seconds * (seconds >= SHORTEST_S)).unsqueeze(-1))
+    return sides_of(low, low.shape[-1] // most, seconds)
 
 
-def whitened(waveform: Tensor, length: Tensor | int) -> Tensor:
-    """The loudest channel gets unit power, over its `length`."""
-    frames = WHITENING_SAMPLES, WHITENING_SAMPLES // 2
-    white = istft(stft(waveform, *frames).sgn(), *frames, waveform.shape[-1])
-    return white / (nonzero(white.norm(dim=-1, keepdim=True).amax(-2, keepdim=True)) / length**0.5)
-
-
-def sides_of(white: Tensor, rate: int, seconds: Tensor | int) -> Sides:
-    """Each item is so many whole `seconds` long."""
+def sides_of(waveform: Tensor, rate: int, seconds: Tensor | int) -> Sides:
+    """Of each item's `whole_seconds`."""
+    white = _whitened(waveform.narrow(-1, 0, waveform.shape[-1] // rate * rate), length := seconds * rate)
     spectra = torch.fft.rfft(white.unfold(-1, rate, rate), 2 * rate)
     sums = torch.fft.irfft(spectra.roll(-1, -3) * spectra.conj()).cumsum(-2)
     first, total = sums.split([sums.shape[-2] - 1, 1], -2)
-    done = torch.arange(rate, sums.shape[-2] * rate, rate, dtype=white.dtype, device=white.device).view(1, -1, 1)
-    left = (seconds * rate - done).relu()
-    return Sides(torch.stack([first / done, (total - first) / nonzero(left)]), (done * left).sqrt())
+    done = torch.arange(rate, sums.shape[-2] * rate, rate, dtype=white.dtype, device=white.device)
+    left = (length - done.view(1, -1)).relu().unsqueeze(-1)
+    done = done.unsqueeze(-1)
+    return Sides(torch.stack([first / done, (total - first) / nonzero(left)]), (done * left).sqrt(), white)
+
+
+def _whitened(waveform: Tensor, length: Tensor | int) -> Tensor:
+    """Zero past `length`, over which the loudest channel gets unit power."""
+    frames, samples = (WHITENING_SAMPLES, WHITENING_SAMPLES // 2), waveform.shape[-1]
+    inside = None if isinstance(length, int) else torch.arange(samples, device=waveform.device) < length
+    white = istft(stft(waveform if inside is None else waveform * inside, *frames).sgn(), *frames, samples)
+    white = white if inside is None else white * inside
+    return white / (nonzero(white.norm(dim=-1, keepdim=True).amax(-2, keepdim=True)) / length**0.5)

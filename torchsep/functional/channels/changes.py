@@ -17,9 +17,9 @@ from torchsep.functional.channels.change_signs import (
     low_rate_sides,
     measure_signs,
     sides_of,
-    whitened,
+    whole_seconds,
 )
-from torchsep.functional.support.host import fetched
+from torchsep.functional.support.host import fetched, sent
 from torchsep.functional.support.precision import full_precision
 
 OWN = 2.5  # a microphone this much louder than the others is one talker's own, and may be muted between turns
@@ -27,71 +27,92 @@ TELLING_LAGS = 32  # of each pair, at which the two sides differ most; the rest 
 
 
 class Change(NamedTuple):
-    sample: int
-    turn: int = 0  # from then on, each microphone lies this many channels further on
-    early: Sequence[int] = ()  # the channels that skipped samples
-    skipped: int = 0
-    failed: Sequence[int] = ()
+    """At most one in each item. An item without any has zeros."""
+
+    sample: np.ndarray  # (...)
+    turn: np.ndarray  # (...): from then on, each microphone lies this many channels further on
+    skipped: np.ndarray  # (..., channel), in samples
+    failed: np.ndarray  # (..., channel)
+
+    @property
+    def found(self) -> np.ndarray:
+        return (self.turn > 0) | (self.skipped > 0).any(-1) | self.failed.any(-1)
 
 
 def mended(waveform: Tensor, changes: Sequence[Change], start: int = 0) -> Tensor:
-    """(channel, time), which begins at the recording's sample `start`. Skipped samples come back as zeros."""
-    for change in sorted(changes, key=lambda change: not change.turn):  # skips name the channels as they were at first
-        after, first = waveform.roll(-change.turn, 0), change.sample - start
-        since = torch.arange(waveform.shape[-1], device=waveform.device) - first
-        early = list(change.early)
-        after[early] = after[early].roll(change.skipped, -1) * (since >= change.skipped + max(0, -first))
-        waveform = torch.where(since >= 0, after, waveform)
+    """(..., channel, time), which begins at the recording's sample `start`. Skipped samples come back as zeros."""
+    times = torch.arange(waveform.shape[-1], device=waveform.device)
+    firsts = [sent(change.sample - start, waveform)[..., None, None] for change in changes]
+    for change, first in zip(changes, firsts, strict=True):
+        if change.turn.any():
+            waveform = torch.where(times >= first, _turned(waveform, -change.turn), waveform)
+    for change, first in zip(changes, firsts, strict=True):  # skips name the channels as they were at first
+        if change.skipped.any():
+            origins = times - sent(change.skipped, waveform).unsqueeze(-1)
+            later = waveform.gather(-1, origins.clamp(min=0)) * (origins >= first.clamp(min=0))
+            waveform = torch.where(times >= first, later, waveform)
     return waveform
 
 
 @full_precision
 @torch.no_grad()
-def find_change(waveform: Tensor, sample_rate: int) -> Change | None:
-    """The clearest change in (channel, time) that lies a second or more from its ends."""
+def find_change(waveform: Tensor, sample_rate: int, lengths: Tensor | None = None) -> Change | None:
+    """The clearest change in each item of (..., channel, time) that lies a second or more from its ends."""
     if waveform.shape[-1] < SHORTEST_S * sample_rate:
         return None
-    signs = Signs(*fetched(*measure_signs(sides := low_rate_sides(waveform, sample_rate))))
-    turn, split = map(int, signs.turned())
-    change = Change(0, turn)
-    if not turn:
-        split, change = int((found := signs.broken()).split), _failure_or_skip(sides, found)
-        if not change.failed and not change.early:
-            return None
+    seconds = whole_seconds(waveform, sample_rate, lengths)
+    signs = Signs(*fetched(*measure_signs(sides := low_rate_sides(waveform, sample_rate, seconds))))
+    if not signs.any.any():
+        return None
+    (turn, split), broken = signs.turned(), signs.broken()
+    failed, early = (channels & (turn == 0)[..., None] for channels in _failed_or_early(sides, broken))
+    if not Change(split, turn, early, failed).found.any():
+        return None
+
     # Only the full rate shows the exact delay and moment.
-    white = whitened(waveform, waveform.shape[-1])
-    before, after = sides_of(white, sample_rate, waveform.shape[-1] // sample_rate).correlations[:, :, split]
-    if change.early:
-        pair = next(last for last in change.early if (last + 1) % len(waveform) not in change.early)
-        shifts = torch.fft.irfft(torch.fft.rfft(after[pair]) * torch.fft.rfft(before[pair]).conj())
-        change = change._replace(skipped=int(shifts[:sample_rate].argmax()))
-    if change.turn:
-        before = before + after.roll(-change.turn, 0)
-        after = before.roll(change.turn, 0)
-    first = max(0, split - 1) * sample_rate
-    moment = first + _moment(white[:, first : (split + 3) * sample_rate], before, after)
-    level = waveform[:, : moment + 1].norm(dim=-1)
-    return None if (level[list(change.failed)] > OWN * level.quantile(0.5)).any() else change._replace(sample=moment)
+    sides, second = sides_of(waveform, sample_rate, seconds), sent(np.where(turn, split, broken.split), waveform)
+    before, after = sides.correlations.take_along_dim(second[None, ..., None, None, None], -2).squeeze(-2)
+    shifts = torch.fft.irfft(torch.fft.rfft(after) * torch.fft.rfft(before).conj())[..., :sample_rate].argmax(-1)
+    is_turned, pooled = sent(turn > 0, waveform)[..., None, None], before + _turned(after, -turn)
+    before, after = torch.where(is_turned, pooled, before), torch.where(is_turned, _turned(pooled, turn), after)
+    times = (second[..., None, None] - 1) * sample_rate + torch.arange(4 * sample_rate, device=second.device)
+    moment = _moment(sides.white, times, (times >= 0) & (times < seconds * sample_rate), before, after)
+    level = (waveform * (torch.arange(waveform.shape[-1], device=moment.device) <= moment)).norm(dim=-1)
+    sample, skipped, is_own = fetched(moment[..., 0, 0], shifts, level > OWN * level.quantile(0.5, -1, keepdim=True))
+
+    last_early = (early & ~np.roll(early, -1, -1)).argmax(-1, keepdims=True)
+    failed &= ~(failed & (is_own > 0)).any(-1, keepdims=True)
+    change = Change(sample, turn, early * np.take_along_axis(skipped, last_early, -1), failed)
+    return change if change.found.any() else None
 
 
-def _failure_or_skip(sides: Sides, found: Break) -> Change:
-    """Some pairs have lost their peak, or have it elsewhere, while others go on."""
-    split, linked, lost, shift_s = found
+def _turned(rows: Tensor, turn: np.ndarray) -> Tensor:
+    """Rolls the rows of each item by its own `turn`."""
+    origins = (np.arange(rows.shape[-2]) - turn[..., None]) % rows.shape[-2]
+    return rows.take_along_dim(sent(origins, rows).unsqueeze(-1), -2)
+
+
+def _failed_or_early(sides: Sides, broken: Break) -> tuple[np.ndarray, np.ndarray]:
+    """Both (..., channel). Some pairs have lost their peak, or have it elsewhere, while others go on."""
+    split, linked, lost, shift_s = broken
     kept = linked & ~lost & (shift_s == 0)
-    if (failed := lost & np.roll(lost, 1) & (linked | np.roll(linked, 1)) & kept.any()).any():
-        return Change(0, failed=np.flatnonzero(failed).tolist())
-    then, now = sides.echoes[:, int(split), kept.tolist()].flatten(1)
-    shift_s = shift_s * (linked & ~lost & bool(torch.cosine_similarity(then, now, 0) > SAME_ECHOES))
-    lags_s = shift_s.cumsum() - shift_s
-    return Change(0, early=np.flatnonzero(2 * lags_s < lags_s.min() + lags_s.max()).tolist())
+    failed = lost & np.roll(lost, 1, -1) & (linked | np.roll(linked, 1, -1)) & kept.any(-1, keepdims=True)
+    echoes = sides.echoes.take_along_dim(sent(split, sides.white)[None, ..., None, None, None], -3).squeeze(-3)
+    then, now = (echoes * sent(kept, echoes).unsqueeze(-1)).flatten(-2)
+    (likeness,) = fetched(torch.cosine_similarity(then, now, -1).unsqueeze(-1))
+    shift_s = shift_s * (linked & ~lost & (likeness > SAME_ECHOES) & ~failed.any(-1, keepdims=True))
+    lags_s = shift_s.cumsum(-1) - shift_s
+    return failed, 2 * lags_s < lags_s.min(-1, keepdims=True) + lags_s.max(-1, keepdims=True)
 
 
-def _moment(white: Tensor, before: Tensor, after: Tensor) -> int:
-    """The sample from which the channels are correlated as `after` (pair, lag) has it, and not as `before`."""
+def _moment(white: Tensor, times: Tensor, inside: Tensor, before: Tensor, after: Tensor) -> Tensor:
+    """Of the `times` (..., 1, time) that are `inside`, the one from which the channels are correlated as `after`."""
+    white = white.take_along_dim(times * inside, -1) * inside
     difference, size = before - after, white.shape[-1] + before.shape[-1]
-    difference = difference * (difference.abs() >= difference.abs().topk(TELLING_LAGS)[0][:, -1:])
+    difference = difference * (difference.abs() >= difference.abs().topk(TELLING_LAGS)[0][..., -1:])
     ahead, behind = difference.chunk(2, -1)
     filters = torch.fft.rfft(torch.cat([pad(ahead, (0, white.shape[-1])), behind], -1))
-    neighbours = torch.fft.irfft(torch.fft.rfft(white.roll(-1, 0), size) * filters.conj(), size)
-    scores = (white * neighbours[:, : white.shape[-1]]).sum(0)
-    return int((scores - (difference * (before + after)).sum() / 2).cumsum(0).argmax())
+    neighbours = torch.fft.irfft(torch.fft.rfft(white.roll(-1, -2), size) * filters.conj(), size)
+    scores = (white * neighbours[..., : white.shape[-1]]).sum(-2, keepdim=True)
+    scores = scores - (difference * (before + after)).sum((-2, -1), keepdim=True) / 2
+    return times.gather(-1, scores.cumsum(-1).masked_fill(~inside, -torch.inf).argmax(-1, keepdim=True))

@@ -9,7 +9,6 @@ from torch.nn.functional import max_pool1d, pad
 
 from torchsep.functional.stft import istft, stft
 from torchsep.functional.support.band_blocks import swap_bands
-from torchsep.functional.support.host import fetched
 from torchsep.functional.support.linalg import factorise, identity, nonzero, solve, summed_power, unit_trace
 from torchsep.functional.support.precision import full_precision
 
@@ -34,7 +33,7 @@ def measure_overload(waveform: Tensor) -> list[Tensor]:
 
 
 def seems_overloaded(at_rail: np.ndarray, near: np.ndarray, leaps: np.ndarray) -> np.ndarray:
-    """(...), from `measure_overload`: false where neither `clipped_samples` nor `unwrap` would find anything."""
+    """(...), from `measure_overload`: false where neither `clipped_samples` nor `unwrap` is worth trying."""
     return (at_rail > FEWEST).any(-1) | seems_wrapped(near, leaps)
 
 
@@ -54,25 +53,25 @@ def clipped_samples(waveform: Tensor) -> Tensor:
     return clipped
 
 
-def unwrap(waveform: Tensor, sample_rate: int) -> Tensor:
-    """Undo integer overflow in (channel, time): a sample past one limit comes back in at the other.
+def unwrap(waveform: Tensor, sample_rate: int, lengths: Tensor | None = None) -> Tensor:
+    """Undo integer overflow in (item, channel, time): a sample past one limit comes back in at the other.
 
     A hiss has large steps of its own, so the samples around large steps are judged by what all others say of them.
     """
-    if not waveform.numel() or not seems_wrapped(*fetched(*measure_overload(waveform)[1:])):
-        return waveform
-    limit = (sizes := waveform.abs()).max()
+    limit = nonzero((sizes := waveform.abs()).amax((-2, -1), keepdim=True))
     jumps = waveform.diff().abs_() > limit
-    if jumps.count_nonzero() >= MOST_WRAPPED * jumps.numel():
+    steps = waveform.shape[-2] * ((waveform.shape[-1] if lengths is None else lengths) - 1)
+    if not (is_rare := jumps.count_nonzero((-2, -1)) < MOST_WRAPPED * steps).any():
         return waveform
-    crossings = (waveform[:, 1:] * waveform[:, :-1] <= 0) & ~jumps
+    crossings = (waveform[..., 1:] * waveform[..., :-1] <= 0) & ~jumps
     between = _odd_since(jumps, crossings) & _odd_since(jumps.flip(-1), crossings.flip(-1)).flip(-1)
     near = max_pool1d(pad(jumps, (1, 0)).to(sizes.dtype), 2 * JUMP_REACH + 1, 1, JUMP_REACH) > 0
     suspects = between | pad(jumps, (1, 0)) | pad(jumps, (0, 1)) | near & (sizes > limit / 2)
     undo = -2 * limit * waveform.sign()
     likeliest = limit * _likeliest((waveform + undo * between) / limit, suspects, sample_rate)
     wrapped = suspects & (likeliest * waveform.sign() < sizes - limit)
-    return waveform + undo * wrapped if wrapped.sum() >= max(FEWEST, CHANCE * int(suspects.sum())) else waveform
+    is_real = wrapped.count_nonzero((-2, -1)) >= (CHANCE * suspects.count_nonzero((-2, -1))).clamp(min=FEWEST)
+    return waveform + undo * (wrapped & (is_rare & is_real)[..., None, None])
 
 
 def _odd_since(jumps: Tensor, crossings: Tensor) -> Tensor:

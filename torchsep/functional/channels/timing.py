@@ -48,14 +48,15 @@ class Timing(NamedTuple):
     in_reach: np.ndarray  # the best correlation at a delay that sound itself may take, as a share of the peak
 
 
-def excerpts_of(spectrum: Tensor, sample_rate: int, hop_s: float, frames: int, apart: int) -> Excerpts:
-    """So many `frames` of (..., channel, freq, frame), from starts that lie so many frames `apart`."""
+def excerpts_of(spectrum: Tensor, sample_rate: int, hop_s: float, frames: int) -> Excerpts:
+    """(..., channel, freq, frame) in runs of so many `frames`, of which the last is filled up with zeros."""
     band_hz = sample_rate / 2 / (spectrum.shape[-2] - 1)
     first, last = (min(spectrum.shape[-2] - 1, round(hz / band_hz)) for hz in BAND_HZ)
-    bands = spectrum.detach()[..., first : last + 1, :].unfold(-1, frames, apart)
+    bands, spare = spectrum.detach()[..., first : last + 1, :], -spectrum.shape[-1] % frames
+    bands = (pad(bands, (0, spare)) if spare else bands).unflatten(-1, (-1, frames))
     powers = power(bands)
     scale = nonzero(powers.add_(powers.mean(-1, keepdim=True), alpha=0.01)).rsqrt_()
-    return Excerpts((bands * scale).to(torch.complex64), range(first, last + 1), band_hz, hop_s, apart * hop_s)
+    return Excerpts((bands * scale).to(torch.complex64), range(first, last + 1), band_hz, hop_s, frames * hop_s)
 
 
 @full_precision

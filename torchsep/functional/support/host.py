@@ -1,4 +1,4 @@
-"""Brings values from the device. Each read waits for all work before it, so they come together."""
+"""Passes values between the host and the device. Each read waits for all work before it, so they come together."""
 
 from collections.abc import Sequence
 from itertools import chain, islice
@@ -18,3 +18,8 @@ def fetched(*values: Tensor) -> list[np.ndarray]:
 def fetched_groups(*groups: Sequence[Tensor]) -> list[list[np.ndarray]]:
     values = iter(fetched(*chain(*groups)))
     return [list(islice(values, len(group))) for group in groups]
+
+
+def sent(values: np.ndarray, like: Tensor) -> Tensor:
+    """On the device of `like`, in their own type."""
+    return torch.as_tensor(values, device=like.device)

@@ -1,6 +1,5 @@
 """The stage that every pipeline begins with: check and repair the channels, and dereverberate them."""
 
-from collections.abc import Mapping, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -8,13 +7,13 @@ import torch
 from torch import Tensor
 
 from torchsep.errors import InputError
-from torchsep.functional.support.host import fetched
+from torchsep.functional.support.host import fetched, sent
 from torchsep.pipeline.base import Pipeline
-from torchsep.pipeline.front.alignment import Offset, align, moved_channels, undoing
-from torchsep.pipeline.front.entry import check_lengths, normalise
+from torchsep.pipeline.front.alignment import Offsets, acoustic_s, align
+from torchsep.pipeline.front.entry import check_lengths, normalise, without_padding
 from torchsep.pipeline.front.health import Health, channel_signs, measure_health
-from torchsep.pipeline.front.overload import repair_items
 from torchsep.pipeline.front.repair import examine, repair
+from torchsep.pipeline.notices import standing_for
 
 
 class Spectra(NamedTuple):
@@ -35,24 +34,18 @@ class Prepared(NamedTuple):
     spectra: Spectra  # at a standard level
     gain: Tensor  # (..., 1, time): restores the input's level
     samples: int
-    offsets: Mapping[tuple[int, ...], Sequence[Offset]]  # of the items whose channels were out of step
+    offsets: Offsets | None = None  # if any channel was out of step
 
     @property
     def retimed(self) -> Tensor | None:
-        """(..., channel): true where a channel was out of step. None if none was."""
-        if not self.offsets:
-            return None
-        retimed = self.gain.new_zeros(self.spectra.dry.shape[:-2], dtype=torch.bool)
-        for item, offsets in self.offsets.items():
-            retimed[item][moved_channels(offsets)] = True
-        return retimed
+        return None if self.offsets is None else sent(self.offsets.moved, self.gain)
 
 
 def prepare(pipeline: Pipeline, waveform: Tensor, lengths: Any, weights: Tensor | None = None) -> Prepared:
     lengths = check_lengths(waveform, lengths, pipeline.check_input)
     if pipeline.check_input:
         _check_weights(weights)
-    prepared = _transformed(pipeline, waveform, lengths)
+    prepared = _transformed(pipeline, without_padding(waveform, lengths), lengths)
     if pipeline.mclp is None:
         return prepared
     dry = pipeline.mclp(prepared.spectra.reverberant, *(() if weights is None else (weights,)))
@@ -61,32 +54,21 @@ def prepare(pipeline: Pipeline, waveform: Tensor, lengths: Any, weights: Tensor 
 
 def restore(pipeline: Pipeline, prepared: Prepared, spectrum: Tensor, references: Tensor | None = None) -> Tensor:
     """Waveforms at the input's level. Each keeps the timing that its reference microphone has in the input."""
-    tracks = pipeline.stft.inverse(spectrum, prepared.samples)
-    for item, offsets in prepared.offsets.items():
-        if references is not None and (back := undoing(offsets, references[item][1:].tolist())):
-            tracks = tracks.clone()
-            tracks[item] = align(tracks[item], back, pipeline.sample_rate, range(prepared.samples))
-    return tracks * prepared.gain
+    tracks = pipeline.stft.inverse(spectrum, prepared.samples) * prepared.gain
+    if prepared.offsets is None or references is None:
+        return tracks
+    back = prepared.offsets.undoing(*fetched(references[..., 1:]))
+    return align(tracks, back, range(prepared.samples)) * prepared.gain.sign()
 
 
-def _transformed(
-    pipeline: Pipeline, waveform: Tensor, lengths: Tensor | None, intact: Tensor | None = None
-) -> Prepared:
-    """The spectra before MCLP. A batch without faults costs one read from the device.
-
-    Overload hides other faults, so a batch is examined anew after that repair, with its `intact` frames.
-    """
+def _transformed(pipeline: Pipeline, waveform: Tensor, lengths: Tensor | None) -> Prepared:
+    """The spectra before MCLP. A batch without faults costs one read from the device."""
     normalised, gain = normalise(waveform, lengths)
     spectrum = pipeline.stft(normalised)
-    prepared = Prepared(Spectra(spectrum, spectrum, intact=intact), gain, waveform.shape[-1], {})
+    prepared = Prepared(Spectra(spectrum, spectrum), gain, waveform.shape[-1])
     if not pipeline.check_input:
         return prepared
-    is_overloaded, is_suspect, health = examine(pipeline, normalised, spectrum, lengths)
-    if intact is None and is_overloaded.any():
-        waveform, intact = repair_items(pipeline, waveform, lengths, is_overloaded)
-        if intact is not None:
-            del normalised, spectrum, prepared
-            return _transformed(pipeline, waveform, lengths, intact)
+    is_suspect, health = examine(pipeline, normalised, spectrum, lengths)
     failed: np.ndarray | bool = False
     if is_suspect.any():
         prepared, failed = _repaired(pipeline, prepared, waveform, lengths, is_suspect)
@@ -101,16 +83,25 @@ def _repaired(
     pipeline: Pipeline, prepared: Prepared, waveform: Tensor, lengths: Tensor | None, is_suspect: np.ndarray
 ) -> tuple[Prepared, np.ndarray]:
     """The batch with its suspect items repaired, and the channels (..., channel) that have to be left out."""
-    spectrum, gain, offsets = prepared.spectra.reverberant.clone(), prepared.gain.clone(), {}
-    failed = np.zeros(waveform.shape[:-1], bool)
-    whole = gain.new_ones(*waveform.shape[:-2], spectrum.shape[-1], dtype=torch.bool)
-    for item in map(tuple, np.argwhere(is_suspect).tolist()):
-        own = repair(pipeline, waveform[item] if lengths is None else waveform[item][:, : lengths[item]], item)
-        frames = own.spectrum.shape[-1]
-        spectrum[item][..., :frames], whole[item][:frames] = own.spectrum, own.whole
-        gain[item], offsets[item], failed[item][own.failed] = own.gain * (gain[item] > 0), own.offsets, True
-    spectra = Spectra(spectrum, spectrum, None if whole.all() else whole, prepared.spectra.intact)
-    return prepared._replace(spectra=spectra, gain=gain, offsets=offsets), failed
+    items, samples = torch.as_tensor(is_suspect), prepared.samples
+    lengths = torch.full(items.shape, samples, device=waveform.device) if lengths is None else lengths
+    with standing_for(np.argwhere(is_suspect).tolist()):
+        own = repair(pipeline, waveform[items], lengths[items], acoustic_s(pipeline, items))
+
+    def placed(values: Tensor, others: Tensor) -> Tensor:
+        others = others.clone()
+        others[items] = values
+        return others
+
+    spectrum = placed(own.spectrum, prepared.spectra.reverberant)
+    every = spectrum.new_ones(*items.shape, spectrum.shape[-1], dtype=torch.bool)
+    whole, intact = (None if frames is None else placed(frames, every) for frames in (own.whole, own.intact))
+    gain = placed(own.gain, prepared.gain.expand(*items.shape, 1, samples))
+    offsets, failed = Offsets.none(waveform.shape[:-1]), np.zeros(waveform.shape[:-1], bool)
+    for field, values in zip((*offsets, failed), (*own.offsets, own.failed), strict=True):
+        field[is_suspect] = values
+    spectra = Spectra(spectrum, spectrum, whole, intact)
+    return Prepared(spectra, gain, samples, offsets if offsets.moved.any() else None), failed
 
 
 def _check_weights(weights: Tensor | None) -> None:

@@ -1,7 +1,9 @@
 """Puts channels back in step that were recorded late, early, or by another clock."""
 
+import math
 import warnings
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
+from functools import cache, partial
 from typing import NamedTuple
 
 import numpy as np
@@ -11,11 +13,11 @@ from torch import Tensor
 from torchsep.functional.channels.retiming import retime
 from torchsep.functional.channels.timing import Excerpts, Timing, excerpts_of, measure_timing
 from torchsep.functional.localization.steering import SPEED_OF_SOUND
-from torchsep.functional.support.host import fetched
+from torchsep.functional.support.host import fetched, sent
 from torchsep.pipeline.base import Pipeline, TalkerPipeline
 from torchsep.pipeline.notices import ItemWarning
 
-EXCERPT_S, MOST_EXCERPTS, SHORTEST_S = 16.0, 8, 1.0
+EXCERPT_S, SHORTEST_S = 16.0, 1.0
 COMPACT_S = 0.003  # with no array, a delay up to this may be the sound's own way
 MARGIN_S = 0.0004  # with one, as much beyond the array's width
 CLEAR = 3.5  # the `clarity` from which two channels share a sound
@@ -25,34 +27,49 @@ BESIDE_A_DELAY, SHARED_BY_A_DEVICE, BY_ITSELF = 1.02, 1.11, 2.5
 SAME_DRIFT = 0.15  # drifts this close, as a share, come from one clock
 
 
-class Offset(NamedTuple):
-    """Channels that are in step with one another, and lag `delay_s` + `drift` t behind the first channel used."""
+class Offsets(NamedTuple):
+    """Each channel lags `delay` + `drift` n samples behind the first one used. All fields are (..., channel)."""
+
+    delay: np.ndarray
+    drift: np.ndarray
+    left_out: np.ndarray  # of the search and the beams
+
+    @classmethod
+    def none(cls, shape: Sequence[int]) -> "Offsets":
+        return cls(np.zeros(shape), np.zeros(shape), np.zeros(shape, bool))
+
+    @property
+    def moved(self) -> np.ndarray:
+        return (self.delay != 0) | (self.drift != 0)
+
+    def undoing(self, references: np.ndarray) -> "Offsets":
+        """For tracks, to move each back to where its reference microphone (..., track) was."""
+        delay, drift, left_out = (np.take_along_axis(field, references, -1) for field in self)
+        return Offsets(-delay, -drift, left_out)
+
+
+class _Device(NamedTuple):
+    """Channels that are in step with one another, and not with the first one used."""
 
     channels: list[int]
     delay_s: float
     drift: float
-    left_out: bool = False  # of the search and the beams
-
-    def first(self, sample: int, sample_rate: int) -> float:
-        """Where these channels hold what the first channel holds at `sample`."""
-        return (1 + self.drift) * sample + round(self.delay_s * sample_rate, 6)
+    left_out: bool = False
 
 
-def take_excerpts(pipeline: Pipeline, spectrum: Tensor, samples: int) -> Excerpts | None:
-    """What is examined of a recording of so many `samples`: equally long spans, all over it."""
-    rate, hop = pipeline.sample_rate, pipeline.stft.hop_length
-    if samples < SHORTEST_S * rate or spectrum.shape[-3] == 1:
-        return None
-    whole, frames = samples // hop, min(samples, round(EXCERPT_S * rate)) // hop
-    others = min(MOST_EXCERPTS, -(-whole // frames)) - 1
-    apart = (whole - frames) // others if others else frames
-    return excerpts_of(spectrum.narrow(-1, 0, whole), rate, hop / rate, frames, apart)
+def take_excerpts(pipeline: Pipeline, spectrum: Tensor, most_frames: float = math.inf) -> Excerpts:
+    """Each lasts `EXCERPT_S`, so that padding changes no measurement, unless it may be cut to `most_frames`."""
+    hop_s = pipeline.stft.hop_length / pipeline.sample_rate
+    return excerpts_of(spectrum, pipeline.sample_rate, hop_s, int(min(most_frames, round(EXCERPT_S / hop_s))))
 
 
-def measure_steps(pipeline: Pipeline, excerpts: Excerpts) -> list[Tensor]:
-    """Which channels are live, and the first measurement of `find_offsets`."""
-    is_live = _is_live(excerpts)
-    return [is_live, *measure_timing(excerpts, is_live.max(-1).indices, _acoustic_s(pipeline), exactly=False)]
+def measure_steps(pipeline: Pipeline, spectrum: Tensor, samples: int) -> list[Tensor]:
+    """Which channels are live, and the first measurement of `find_offsets`. Nothing for too short a clip."""
+    if samples < SHORTEST_S * pipeline.sample_rate or spectrum.shape[-3] == 1:
+        return []
+    whole = samples // pipeline.stft.hop_length
+    is_live = _is_live(excerpts := take_excerpts(pipeline, spectrum.narrow(-1, 0, whole), whole))
+    return [is_live, *measure_timing(excerpts, is_live.max(-1).indices, acoustic_s(pipeline), exactly=False)]
 
 
 def seems_out_of_step(is_live: np.ndarray, *measured: np.ndarray) -> np.ndarray:
@@ -67,87 +84,86 @@ def _is_live(excerpts: Excerpts) -> Tensor:
     return excerpts.phases[..., ::8, :, :].real.any((-3, -2, -1))
 
 
-def find_offsets(pipeline: Pipeline, excerpts: Excerpts | None, item: Sequence[int] = ()) -> list[Offset]:
-    """The groups of channels that are out of step, each with a warning."""
-    if excerpts is None:
-        return []
-    live = _is_live(excerpts).nonzero().flatten().tolist()
-    anchor, offsets = _behind_the_first(pipeline, excerpts, live, _acoustic_s(pipeline, item))
-    largest = max((offset.channels for offset in offsets), key=len, default=[])
-    if len(largest) > 1 and len(moved_channels(offsets)) == len(live) - 1:
-        # The odd one out is moved, and not all the others. Beside an array, it is the device's own processed mix.
-        live.sort(key=lambda channel: channel not in largest)
-        anchor, offsets = _behind_the_first(pipeline, excerpts, live, _acoustic_s(pipeline, item))
-        is_spare = len(largest) > 2 and isinstance(pipeline, TalkerPipeline)
-        offsets = [one._replace(left_out=is_spare and one.channels == [min(live)]) for one in offsets]
-    for offset in offsets:
-        _warn(pipeline, offset, anchor, item)
+def find_offsets(pipeline: Pipeline, excerpts: Excerpts, longest_s: Tensor | float) -> Offsets:
+    """The channels that are out of step, with a warning for each device. `longest_s` is the items' `acoustic_s`."""
+
+    @cache
+    def measured(leader: int) -> Timing:
+        """One measurement serves all items."""
+        return Timing(*fetched(*measure_timing(excerpts, sent(np.array(leader), excerpts.phases), longest_s)))
+
+    def behind(item: tuple[int, ...], leader: int) -> Timing:
+        return _of(measured(leader), item)
+
+    (is_live,) = fetched(_is_live(excerpts))
+    offsets = Offsets.none(is_live.shape)
+    for item in np.ndindex(is_live.shape[:-1]):
+        live = np.flatnonzero(is_live[item]).tolist()
+        anchor, devices = _devices(pipeline, partial(behind, item), live)
+        for device in devices:
+            _warn(pipeline, device, anchor, item)
+            values = round(device.delay_s * pipeline.sample_rate), device.drift, device.left_out
+            for field, value in zip(offsets, values, strict=True):
+                field[item][device.channels] = value
     return offsets
 
 
-def _behind_the_first(
-    pipeline: Pipeline, excerpts: Excerpts, left: list[int], acoustic_s: Tensor | float
-) -> tuple[int, list[Offset]]:
-    def behind(leader: int, channels: list[int]) -> Timing:
-        every = measure_timing(excerpts, torch.tensor(leader, device=excerpts.phases.device), acoustic_s)
-        return Timing(*(values[channels] for values in fetched(*every)))
+def _devices(pipeline: Pipeline, behind: Callable[[int], Timing], live: list[int]) -> tuple[int, list[_Device]]:
+    """The first channel used, and those that are out of step with it."""
+    anchor, devices = _behind_the_first(behind, live)
+    largest = max((device.channels for device in devices), key=len, default=[])
+    if len(largest) < 2 or sum(len(device.channels) for device in devices) < len(live) - 1:
+        return anchor, devices
+    # The odd one out is moved, and not all the others. Beside an array, it is the device's own processed mix.
+    anchor, devices = _behind_the_first(behind, sorted(live, key=lambda channel: channel not in largest))
+    is_spare = len(largest) > 2 and isinstance(pipeline, TalkerPipeline)
+    return anchor, [one._replace(left_out=is_spare and one.channels == live[:1]) for one in devices]
 
+
+def _behind_the_first(behind: Callable[[int], Timing], left: list[int]) -> tuple[int, list[_Device]]:
     # The anchor is the first channel that shares anything with another.
     for _ in range(min(3, len(left) - 1)):
         anchor, *left = left
-        timing = behind(anchor, left)
-        if (timing.clarity > CLEAR).any():
+        if (behind(anchor).clarity[left] > CLEAR).any():
             break
     else:
         return 0, []
-    rows = {channel: row for row, channel in enumerate(left)}
-    left, offsets = _out_of_step(left, timing), []
+    left, devices = _out_of_step(left, behind(anchor)), []
     while left:
         leader, *others = left
-        left = _out_of_step(others, behind(leader, others)) if others else []
+        left = _out_of_step(others, behind(leader)) if others else []
         group = [leader, *(channel for channel in others if channel not in left)]
-        own = Timing(*(values[[rows[channel] for channel in group]] for values in timing))
-        offsets.append(_offset(pipeline, group, own))
-    return anchor, offsets
+        devices.append(_device(group, behind(anchor)))
+    return anchor, devices
 
 
-def moved_channels(offsets: Sequence[Offset]) -> list[int]:
-    return [channel for offset in offsets for channel in offset.channels]
+def _of(timing: Timing, index: tuple[int, ...] | list[int]) -> Timing:
+    return Timing(*(values[index] for values in timing))
 
 
-def left_out(offsets: Sequence[Offset]) -> list[int]:
-    return moved_channels([offset for offset in offsets if offset.left_out])
-
-
-def undoing(offsets: Sequence[Offset], references: Sequence[int | None]) -> list[Offset]:
-    """Offsets for tracks, which move each back to where its reference microphone was."""
-    rows = ([row for row, channel in enumerate(references) if channel in offset.channels] for offset in offsets)
-    return [Offset(own, -one.delay_s, -one.drift) for own, one in zip(rows, offsets, strict=True) if own]
-
-
-def align(waveform: Tensor, offsets: Sequence[Offset], sample_rate: int, span: range, start: int = 0) -> Tensor:
-    """The samples `span` of a recording, of which `waveform` (channel, time) begins at the sample `start`.
+def align(waveform: Tensor, offsets: Offsets, span: range, start: int = 0) -> Tensor:
+    """The samples `span` of recordings, of which `waveform` (..., channel, time) begins at the sample `start`.
 
     A channel has zeros where it was not yet or no longer recording.
     """
-    aligned = waveform[:, span.start - start : span.stop - start].clone()
-    for offset in offsets:
-        first = offset.first(span.start, sample_rate) - start
-        aligned[offset.channels] = retime(waveform[offset.channels], first, offset.drift, len(span))
+    aligned, moved = waveform[..., span.start - start : span.stop - start].clone(), offsets.moved
+    if moved.any():
+        rows, first = torch.as_tensor(moved), (1 + offsets.drift) * span.start + offsets.delay - start
+        aligned[rows] = retime(waveform[rows], first[moved], offsets.drift[moved], len(span))
     return aligned
 
 
-def _acoustic_s(pipeline: Pipeline, item: Sequence[int] = ()) -> Tensor | float:
-    """The longest delay that sound itself may take between the microphones: (..., 1, 1)."""
+def acoustic_s(pipeline: Pipeline, items: Tensor | slice = slice(None)) -> Tensor | float:
+    """The longest delay that sound itself may take between the microphones of these `items`: (..., 1, 1)."""
     if pipeline.array is None:
         return COMPACT_S
-    positions = (pipeline.positions if pipeline.positions.ndim == 2 else pipeline.positions[tuple(item)]).float()
+    positions = (pipeline.positions if pipeline.positions.ndim == 2 else pipeline.positions[items]).float()
     distances = (positions.unsqueeze(-2) - positions.unsqueeze(-3)).norm(dim=-1)
     return distances.amax((-2, -1), keepdim=True) / SPEED_OF_SOUND + MARGIN_S
 
 
 def _out_of_step(channels: list[int], timing: Timing) -> list[int]:
-    is_clear = timing.clarity > CLEAR
+    is_clear = (timing := _of(timing, channels)).clarity > CLEAR
     is_out = is_clear & ((timing.in_reach < OUT_OF_REACH) | (timing.drift_gain > BY_ITSELF))
     # One clock drifts alike in all its channels, and a walk differently in each.
     surest = (gains := timing.drift_gain * is_clear).argmax()
@@ -158,20 +174,20 @@ def _out_of_step(channels: list[int], timing: Timing) -> list[int]:
     return [channel for channel, out in zip(channels, is_out.tolist(), strict=True) if out]
 
 
-def _offset(pipeline: Pipeline, channels: list[int], timing: Timing) -> Offset:
+def _device(channels: list[int], timing: Timing) -> _Device:
+    timing = _of(timing, channels)
     drift = float(np.median(timing.drift)) if np.median(timing.drift_gain) > BESIDE_A_DELAY else 0.0
     # A delay that sound itself may take is kept, and any other is undone by whole samples.
-    delay_s = float(np.median(timing.delay_s)) if (timing.in_reach < OUT_OF_REACH).any() else 0.0
-    return Offset(channels, round(delay_s * pipeline.sample_rate) / pipeline.sample_rate, drift)
+    return _Device(channels, float(np.median(timing.delay_s)) if (timing.in_reach < OUT_OF_REACH).any() else 0.0, drift)
 
 
-def _warn(pipeline: Pipeline, offset: Offset, anchor: int, item: Sequence[int]) -> None:
-    count = len(offset.channels)
+def _warn(pipeline: Pipeline, device: _Device, anchor: int, item: Sequence[int]) -> None:
+    count = len(device.channels)
     who = "channel {} is" if count == 1 else f"channels {', '.join(['{}'] * count)} are"
-    how = f"{1000 * abs(offset.delay_s):.1f} ms {'late' if offset.delay_s >= 0 else 'early'}"
-    if offset.drift:
-        how += f", with a clock {1e6 * abs(offset.drift):.1f} ppm {'fast' if offset.drift > 0 else 'slow'}"
-    done = "is left out" if offset.left_out else "was aligned" if count == 1 else "were aligned"
+    how = f"{1000 * abs(device.delay_s):.1f} ms {'late' if device.delay_s >= 0 else 'early'}"
+    if device.drift:
+        how += f", with a clock {1e6 * abs(device.drift):.1f} ppm {'fast' if device.drift > 0 else 'slow'}"
+    done = "is left out" if device.left_out else "was aligned" if count == 1 else "were aligned"
     text = f"{who} out of step with channel {{}} ({how}), and {done}"
     names = None if pipeline.array is None else pipeline.array.channels
-    warnings.warn(ItemWarning(text, item, [*offset.channels, anchor], names), stacklevel=2)
+    warnings.warn(ItemWarning(text, item, [*device.channels, anchor], names), stacklevel=2)

@@ -11,6 +11,7 @@ from torchsep.errors import InputError
 from torchsep.functional.support.linalg import nonzero
 from torchsep.geometry import MicArray
 from torchsep.limits import MAX_CHANNELS
+from torchsep.pipeline.notices import callers_item
 
 IN_PYTHON = "select them with the array's `channels`; a tensor must be (..., channel, time)"
 
@@ -86,11 +87,17 @@ def check_lengths(waveform: Tensor, lengths: Any, read_values: bool) -> Tensor |
     return lengths
 
 
+def without_padding(waveform: Tensor, lengths: Tensor | None) -> Tensor:
+    """Zeros past the `lengths`, whatever was there."""
+    return waveform if lengths is None else torch.where(_is_inside(waveform, lengths), waveform, 0)
+
+
+def _is_inside(waveform: Tensor, lengths: Tensor) -> Tensor:
+    return torch.arange(waveform.shape[-1], device=waveform.device) < lengths[..., None, None]
+
+
 def normalise(waveform: Tensor, lengths: Tensor | None) -> Normalised:
-    inside: Tensor | float = 1.0
-    if lengths is not None:
-        inside = torch.arange(waveform.shape[-1], device=waveform.device) < lengths[..., None, None]
-        waveform = torch.where(inside, waveform, 0)
+    """For a waveform `without_padding`."""
     loudest = waveform.detach().abs().amax(-2, keepdim=True)
     peak = loudest.amax(-1, keepdim=True)
     peak, sounding = nonzero(peak), (loudest > 0).to(waveform.dtype)
@@ -99,15 +106,12 @@ def normalise(waveform: Tensor, lengths: Tensor | None) -> Normalised:
     waveform.addcmul_(offset, sounding, value=-1)
     # Of a constant, only rounding errors are left.
     varies = waveform.detach().amax(-1, keepdim=True) - waveform.detach().amin(-1, keepdim=True) > 1e-6
-    return Normalised(waveform.mul_(varies), peak * inside)
+    return Normalised(waveform.mul_(varies), peak if lengths is None else peak * _is_inside(waveform, lengths))
 
 
-def check_finite(
-    waveform: Tensor, first_sample: int = 0, names: Sequence[int] | None = None, item: Sequence[int] = ()
-) -> None:
-    """For one recording (channel, time), which may be `item` of a batch."""
+def check_finite(waveform: Tensor, first_sample: int = 0, names: Sequence[int] | None = None) -> None:
     if not waveform.detach().sum().isfinite() and (bad := ~waveform.isfinite()).any():
-        channel, sample = divmod(int(bad.byte().argmax()), waveform.shape[-1])
-        channel = channel if names is None else names[channel]
-        place = f"item {', '.join(map(str, item))}, " if item else ""
+        *item, channel, sample = map(int, np.unravel_index(int(bad.byte().argmax()), waveform.shape))
+        channel, given = channel if names is None else names[channel], callers_item(item)
+        place = f"item {', '.join(map(str, given))}, " if given else ""
         raise InputError(f"NaN or infinite sample at {place}channel {channel}, sample {first_sample + sample}")

@@ -1,6 +1,5 @@
-"""Looks at a whole batch for signs of a recorder's faults, and repairs the rare item whose channels change or drift."""
+"""Looks at a whole batch for signs of a recorder's faults, and repairs the items that show any, all together."""
 
-from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -11,67 +10,72 @@ from torchsep.functional.channels.change_signs import Signs
 from torchsep.functional.channels.changes import Change, mended
 from torchsep.functional.channels.gaps import fill_gaps
 from torchsep.functional.channels.overload import measure_overload, seems_overloaded
+from torchsep.functional.stft import pad_to_frames
 from torchsep.functional.support.host import fetched_groups
 from torchsep.pipeline.base import Pipeline
 from torchsep.pipeline.front.alignment import (
     EXCERPT_S,
-    Offset,
+    SHORTEST_S,
+    Offsets,
     align,
     find_offsets,
-    left_out,
     measure_steps,
     seems_out_of_step,
     take_excerpts,
 )
 from torchsep.pipeline.front.changes import failed_within, measure_changes, watched
-from torchsep.pipeline.front.entry import check_finite, normalise
+from torchsep.pipeline.front.entry import check_finite, normalise, without_padding
 from torchsep.pipeline.front.health import Health, measure_health
-from torchsep.pipeline.notices import callers_item
-
-
-class Findings(NamedTuple):
-    is_overloaded: np.ndarray  # (...): true where `repair_overload` might change an item
-    is_suspect: np.ndarray  # likewise for `repair`
-    health: Health
+from torchsep.pipeline.front.overload import intact_frames, repair_overload
 
 
 class Repaired(NamedTuple):
-    spectrum: Tensor  # (channel, freq, frame)
+    spectrum: Tensor  # (item, channel, freq, frame)
     gain: Tensor
-    whole: Tensor  # (frame,), as in `Spectra`
-    failed: list[int]  # the channels that have to be left out
-    offsets: list[Offset]
+    whole: Tensor | None  # as in `Spectra`
+    intact: Tensor | None
+    failed: np.ndarray  # (item, channel): true where a channel has to be left out
+    offsets: Offsets
 
 
 @torch.no_grad()
-def examine(pipeline: Pipeline, normalised: Tensor, spectrum: Tensor, lengths: Tensor | None) -> Findings:
-    """In one read from the device."""
-    excerpts = take_excerpts(pipeline, spectrum, normalised.shape[-1])
+def examine(
+    pipeline: Pipeline, normalised: Tensor, spectrum: Tensor, lengths: Tensor | None
+) -> tuple[np.ndarray, Health]:
+    """Which items (...) `repair` might change, and the channels' health. It takes one read from the device."""
     measured, overload, steps, *windows = fetched_groups(
         measure_health(pipeline, spectrum),
         measure_overload(normalised),
-        [] if excerpts is None else measure_steps(pipeline, excerpts),
+        measure_steps(pipeline, spectrum, normalised.shape[-1]),
         *measure_changes(pipeline, normalised, lengths),
     )
     health = Health(*measured)
-    is_finite = ~np.isnan(health.level).any(-1)
-    signs = [~is_finite, *(Signs(*x).any for x in windows), *([seems_out_of_step(*steps)] if steps else [])]
-    return Findings(seems_overloaded(*overload) & is_finite, np.any(signs, 0), health)
+    signs = [np.isnan(health.level).any(-1), seems_overloaded(*overload), *(Signs(*x).any for x in windows)]
+    return np.any([*signs, seems_out_of_step(*steps)] if steps else signs, 0), health
 
 
-def repair(pipeline: Pipeline, samples: Tensor, item: Sequence[int]) -> Repaired:
-    """One recording (channel, time) without its padding. Each repair comes with a warning."""
-    rate, stft, length = pipeline.sample_rate, pipeline.stft, samples.shape[-1]
-    check_finite(samples, item=callers_item(item))
-    samples, gain = normalise(samples, None)
+def repair(pipeline: Pipeline, batch: Tensor, lengths: Tensor, acoustic_s: Tensor | float) -> Repaired:
+    """For (item, channel, time) `without_padding`. Each repair is skipped if no item needs it, and else warns."""
+    rate, stft, samples = pipeline.sample_rate, pipeline.stft, batch.shape[-1]
+    check_finite(batch)
+
+    batch, overload, damage = repair_overload(batch, rate, lengths)  # first, as it hides other faults
+    overload.warn()
+    intact = None
+    if damage is not None:
+        ends = lengths.unsqueeze(-1) + stft.window_length - stft.hop_length
+        intact = intact_frames(pad_to_frames(damage, stft.window_length, stft.hop_length), stft, ends)
+    batch, gain = normalise(batch, lengths)
 
     changes = list[Change]()
-    list(watched(pipeline, samples.split(round(EXCERPT_S * rate), -1), changes, item))
-    spectrum = stft(samples := mended(samples, changes))
-    if offsets := find_offsets(pipeline, take_excerpts(pipeline, spectrum, length), item):
-        spectrum = stft(align(samples, offsets, rate, range(length)))
+    list(watched(pipeline, batch.split(round(EXCERPT_S * rate), -1), changes, lengths))
+    spectrum = stft(batch := without_padding(mended(batch, changes), lengths))
 
-    whole = samples.new_ones(spectrum.shape[-1], dtype=torch.bool)
-    if changes or offsets:
-        spectrum, whole = fill_gaps(spectrum)
-    return Repaired(spectrum, gain, whole, [*failed_within(changes, 0, length), *left_out(offsets)], offsets)
+    examined = spectrum.detach() * (lengths >= SHORTEST_S * rate).view(-1, 1, 1, 1)
+    offsets = find_offsets(pipeline, take_excerpts(pipeline, examined), acoustic_s)
+    if offsets.moved.any():
+        spectrum = stft(without_padding(align(batch, offsets, range(samples)), lengths))
+
+    has_gaps = np.any([offsets.moved.any(-1), *(change.found for change in changes)], 0)
+    spectrum, whole = fill_gaps(spectrum, has_gaps) if has_gaps.any() else (spectrum, None)
+    return Repaired(spectrum, gain, whole, intact, failed_within(changes, 0, samples) | offsets.left_out, offsets)
