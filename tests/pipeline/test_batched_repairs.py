@@ -9,6 +9,7 @@ import torch
 from benchmarks.counting import count
 from tests.faults import changed, two_devices
 from tests.helpers import RATE, RING, error_db, mixture
+from tests.pretend_cuda import CUDA, PretendCuda, moved
 from torchsep import InputError, InputWarning, Separator, collate
 from torchsep.pipeline import front
 
@@ -94,3 +95,12 @@ def test_a_bad_sample_is_named_by_its_item_in_the_whole_batch():
     batch[2, 4, 9] = torch.inf
     with pytest.raises(InputError, match="item 2, channel 4, sample 9"):
         prepared(batch, lengths)
+
+
+def test_the_default_call_mixes_no_devices_whatever_it_repairs():
+    batch, lengths = collate([item[:, : 4 * RATE] for item in items()[:-1]])
+    with PretendCuda(), torch.no_grad(), pytest.warns(InputWarning) as said:
+        with pytest.raises(AssertionError, match="mixes devices"):
+            batch.to(CUDA) + batch
+        assert moved(Separator(None, RATE, preset="fast"))(batch.to(CUDA), lengths).sources.device == CUDA
+    assert all(any(fault in str(w.message) for w in said) for fault in FAULTS)
