@@ -1,10 +1,18 @@
+from dataclasses import replace
+from functools import partial
+
 import torch
 
-from tests.helpers import error_db
+from tests.helpers import RATE, RING, error_db, mixture
+from torchsep import Separator
+from torchsep.functional import mclp
 from torchsep.functional.dereverberation import track_prediction as module
 from torchsep.functional.dereverberation.crosstalk import cancel_crosstalk
 from torchsep.functional.dereverberation.prediction import past_frames
 from torchsep.functional.dereverberation.weighted_prediction import presence
+from torchsep.streaming.engine import Engine
+from torchsep.streaming.schedule import LONG_FILE
+from torchsep.streaming.tasks import Separating
 
 
 def test_enough_steps_give_the_weighted_least_squares_residual(monkeypatch):
@@ -28,3 +36,26 @@ def test_crosstalk_is_cancelled_but_a_shared_voice_stays():
     assert error_db(cancel_crosstalk(leaky, weights)[0], voices) < error_db(leaky, voices) - 10
     twins = voices[:, :1] + 0.05 * voices
     assert torch.equal(cancel_crosstalk(twins, weights)[0], twins)
+
+
+def test_mclps_factors_lead_to_the_same_residual_and_spare_a_factorisation(monkeypatch):
+    for name in ("LOW_BANDS", "HIGH_BANDS"):
+        monkeypatch.setattr(module, name, module.Effort(1, 12))
+    spectrum, tracks = (torch.randn(2, rows, 5, 200, dtype=torch.complex128) for rows in (3, 2))
+    settings = {"taps": 4, "coefficients": None, "delay": 2, "frames_per_coefficient": 5, "halve_taps_from": 3}
+    refined = partial(module.track_prediction, spectrum, tracks, tracks.abs().square(), None, **settings)
+    alike, shorter = {}, {}
+    for factors, taps in ((alike, 4), (shorter, 2)):
+        mclp(spectrum, power_floor=80, _factors=factors, **{**settings, "taps": taps})
+    expected = refined()
+    assert torch.equal(refined(shorter), expected)
+    monkeypatch.delattr(module, "weighted_system")
+    assert error_db(refined(alike), expected) < -60
+
+
+def test_quality_factorises_once_in_memory_and_in_blocks(monkeypatch):
+    monkeypatch.delattr(module, "weighted_system")
+    separator, waveform = Separator(RING, RATE, 2), mixture(3.0)
+    assert separator(waveform).sources.any(-1).all()
+    steps = Engine(Separating(separator, replace(LONG_FILE, block_s=1, lookahead_s=0.5, context_s=0.5, history_s=0.5)))
+    assert sum(bool(step.tracks.any()) for step in steps.run([waveform])) > 1

@@ -3,11 +3,13 @@
 from typing import Any
 
 from torch import Tensor
+from torch.nn import Module
 
 from torchsep import functional
 from torchsep.errors import InputError
 from torchsep.functional.dereverberation.prediction import affordable_taps
 from torchsep.functional.dereverberation.prediction_gain import reverberance
+from torchsep.functional.dereverberation.prediction_system import Factors
 from torchsep.functional.dereverberation.track_prediction import track_prediction
 from torchsep.functional.support.linalg import blend
 from torchsep.nn.block import Block, check_points, check_positive, check_spectrum
@@ -65,6 +67,11 @@ class MCLP(Block):
         self, spectrum: Tensor, weights: Tensor | None = None, filters: Tensor | None = None
     ) -> tuple[Tensor, Tensor]:
         """The dereverberated spectrum, and the filters from which a later call can start."""
+        return self._fit(spectrum, weights, filters, None)
+
+    def _fit(
+        self, spectrum: Tensor, weights: Tensor | None, filters: Tensor | None, factors: Factors | None
+    ) -> tuple[Tensor, Tensor]:
         check_spectrum(spectrum)
         channels, bands = spectrum.shape[-3:-1]
         if weights is not None:
@@ -73,7 +80,28 @@ class MCLP(Block):
                 raise InputError(f"weights must have 1 or {channels} channels, not {weights.shape[-3]}")
         if filters is not None and (filters.shape[-4:-2], filters.shape[-1]) != ((bands, channels), channels):
             raise InputError(f"filters must be (..., {bands}, {channels}, tap, {channels}), not {tuple(filters.shape)}")
-        return functional.mclp(spectrum, weights=weights, filters=filters, **self._settings())
+        return functional.mclp(spectrum, weights=weights, filters=filters, _factors=factors, **self._settings())
+
+
+class SharingMCLP(MCLP):
+    """Leaves its factorisations in `factors`, for a `TrackPrediction` of the same size."""
+
+    def forward(self, *given: Any, **named: Any) -> Tensor:
+        return self.fit(*given, **named)[0]
+
+    def fit(
+        self,
+        spectrum: Tensor,
+        weights: Tensor | None = None,
+        filters: Tensor | None = None,
+        factors: Factors | None = None,
+    ) -> tuple[Tensor, Tensor]:
+        return self._fit(spectrum, weights, filters, factors)
+
+
+def sharing(mclp: Module, factors: Factors) -> dict[str, Any]:
+    """The arguments with which `mclp` fills `factors`, if it is the kind that does."""
+    return {"factors": factors} if isinstance(mclp, SharingMCLP) else {}
 
 
 class SparingMCLP(MCLP):
@@ -117,8 +145,10 @@ class TrackPrediction(WeightedPrediction):
         super().__init__(taps=taps, coefficients=coefficients)
         self.halve_taps_from = halve_taps_from
 
-    def refine(self, spectrum: Tensor, tracks: Tensor, source_power: Tensor, activity: Tensor | None) -> Tensor:
+    def refine(
+        self, spectrum: Tensor, tracks: Tensor, source_power: Tensor, activity: Tensor | None, factors: Factors | None
+    ) -> Tensor:
         """`tracks` and `source_power` are (..., source, freq, frame), and so is the result."""
         return track_prediction(
-            spectrum, tracks, source_power, activity, halve_taps_from=self.halve_taps_from, **self._settings()
+            spectrum, tracks, source_power, activity, factors, halve_taps_from=self.halve_taps_from, **self._settings()
         )

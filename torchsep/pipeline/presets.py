@@ -9,10 +9,11 @@ from torch.nn import Module
 from torchsep import nn
 from torchsep.errors import InputError
 from torchsep.geometry import MicArray
-from torchsep.nn.dereverberation import SparingMCLP, TrackPrediction
+from torchsep.nn.dereverberation import SharingMCLP, SparingMCLP, TrackPrediction
 
 PRESETS = ("quality", "fast", "paper")
 HIGH_BANDS_HZ = 2000  # from here up, filters half as long lose next to nothing
+SHARED_SIZE: dict[str, Any] = {"taps": 30, "coefficients": 96}  # so that both predictions share a factorisation
 Blocks = dict[str, Module | None]
 
 
@@ -40,7 +41,7 @@ def separation_blocks(preset: str, sample_rate: int, array: MicArray | None) -> 
         **localization_blocks(preset, sample_rate, array),
         "mixture": nn.SpatialMixture(rounds=1, iterations=3) if quality else None,
         "beamformer": None if paper else nn.Beamformer(),
-        "prediction": TrackPrediction(taps=30, coefficients=112, halve_taps_from=high) if quality else None,
+        "prediction": TrackPrediction(**SHARED_SIZE, halve_taps_from=high) if quality else None,
         "wiener_filter": None if paper else nn.WienerFilter(floor=0.35),
     }
 
@@ -70,11 +71,11 @@ def _dereverberating_mclp(preset: str, sample_rate: int) -> nn.MCLP:
 
 
 def _separating_mclp(preset: str, sample_rate: int) -> nn.MCLP:
-    mclp = partial(nn.MCLP, taps=30, power_floor=80, iterations=2)
+    settings: dict[str, Any] = {"power_floor": 80, "iterations": 2}
     if preset == "quality":
-        return mclp(coefficients=80, **_halved(HIGH_BANDS_HZ, sample_rate))
+        return SharingMCLP(**SHARED_SIZE, **settings, **_halved(HIGH_BANDS_HZ, sample_rate))
     if preset == "fast":
-        return mclp(coefficients=56, epsilon=0.5, **_halved(1000, sample_rate))
+        return nn.MCLP(taps=30, coefficients=56, epsilon=0.5, **settings, **_halved(1000, sample_rate))
     return _papers_mclp(preset)
 
 

@@ -7,8 +7,10 @@ from torch.nn.functional import pad
 
 from torchsep.functional.channels.gaps import fill_gaps
 from torchsep.functional.dereverberation.mclp import apply_filters
+from torchsep.functional.dereverberation.prediction_system import Factors
 from torchsep.functional.support.band_blocks import swap_bands
 from torchsep.functional.support.host import fetched, sent
+from torchsep.nn.dereverberation import sharing
 from torchsep.pipeline.base import Pipeline
 from torchsep.pipeline.front import Spectra
 from torchsep.pipeline.front.health import Health, channel_signs, measure_health
@@ -25,12 +27,13 @@ class History:
         self.whole = self.intact = torch.ones(0, dtype=torch.bool)
         self.numbers = torch.arange(0)
         self.filters: Tensor | None = None
+        self.factors = Factors()  # of MCLP, while it was fitted to just these frames
         self.signs: Tensor | None = None
 
     def append(self, new: Tensor, intact: Tensor, end: int, refit: bool, left_out: np.ndarray) -> None:
         """`new` reaches up to the recording's frame `end`. The channels `left_out` have been warned of."""
         self.numbers = torch.cat([self.numbers, torch.arange(end - new.shape[-1], end)])[-self.frames :]
-        mclp = self.pipeline.mclp
+        mclp, self.factors = self.pipeline.mclp, Factors()
         cut = self.spectrum.shape[-1] + new.shape[-1] > self.frames
         self.spectrum = self._extend(self.spectrum, new)
         self.whole = pad(self.whole.to(new.device), (0, new.shape[-1]), value=True)[-self.frames :]
@@ -53,7 +56,7 @@ class History:
                 has_past = torch.arange(weights.shape[-1], device=new.device) >= self._reach()
                 weights, self.whole = weights * has_past, self.whole & has_past
             # Each fit starts afresh: a few steps would not undo the filters of another talker, which add echoes.
-            self.dry, self.filters = mclp.fit(self.live(self.spectrum), weights)
+            self.dry, self.filters = mclp.fit(self.live(self.spectrum), weights, **sharing(mclp, self.factors))
         else:
             recent = self.live(self.spectrum[..., -new.shape[-1] - self._reach() :])
             self.dry = self._extend(self.dry, apply_filters(recent, self.filters, mclp.delay)[..., -new.shape[-1] :])
@@ -63,7 +66,8 @@ class History:
         end = self.dry.shape[-1] - before
         window = slice(max(0, end - frames), end)
         whole, intact = (None if flags[window].all() else flags[window] for flags in (self.whole, self.intact))
-        return Spectra(self.live(self.spectrum[..., window]), self.dry[..., window], whole, intact)
+        factors = self.factors if window == slice(0, self.dry.shape[-1]) else None
+        return Spectra(self.live(self.spectrum[..., window]), self.dry[..., window], whole, intact, factors)
 
     def live(self, spectrum: Tensor) -> Tensor:
         """With the faulty channels zeroed, and the reversed ones turned back."""

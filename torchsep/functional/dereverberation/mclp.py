@@ -16,7 +16,13 @@ from torchsep.functional.dereverberation.douglas_rachford import (
     warm_start,
 )
 from torchsep.functional.dereverberation.prediction import affordable_taps, longest_filter, past_frames, usable_taps
-from torchsep.functional.dereverberation.prediction_system import toeplitz_system, weighted_system
+from torchsep.functional.dereverberation.prediction_system import (
+    Design,
+    Factored,
+    Factors,
+    toeplitz_system,
+    weighted_system,
+)
 from torchsep.functional.support.band_blocks import Section, map_bands, map_sections, swap_bands
 from torchsep.functional.support.levels import band_level, point_power, sounding_frames
 from torchsep.functional.support.linalg import nonzero
@@ -33,6 +39,7 @@ class _Run(NamedTuple):
 
     first: int
     bands: int
+    taps: int  # at most
     step: int  # between the frames that the fit sees
     used: Tensor  # (..., 1, coefficient, 1): one for each that an item has frames enough for
 
@@ -48,6 +55,7 @@ class _Settings(NamedTuple):
     epsilon: float
     grouped: bool
     weighted: bool
+    gives_factor: bool
 
 
 @full_precision
@@ -69,6 +77,7 @@ def mclp(
     halve_frames_from: int | None = None,
     weights: Tensor | None = None,
     filters: Tensor | None = None,
+    _factors: Factors | None = None,
 ) -> tuple[Tensor, Tensor]:
     """Remove from every channel what the past of all channels predicts.
 
@@ -95,6 +104,7 @@ def mclp(
             overlap by three quarters say much the same as their neighbours.
         weights: (..., channel or 1, freq, frame), factors on the l1 weights.
         filters: a start, as returned by an earlier call.
+        _factors: not public. It is filled with the weighted systems' factors.
 
     Returns:
         The residual, shaped like `spectrum`, and the filters (..., freq, reference, tap, channel):
@@ -117,7 +127,7 @@ def mclp(
     for first, end in pairwise(sorted({0, short, sparse, bands})):
         most_taps, step = taps if first < short else max(1, taps // 2), 1 if first < sparse else 2
         used = usable_taps(sounding, channels, most_taps, step * frames_per_coefficient)[1]
-        runs.append(_Run(first, end - first, step, used))
+        runs.append(_Run(first, end - first, most_taps, step, used))
 
     stress = sounding.expand_as(powers)
     if power_floor is not None:
@@ -130,12 +140,13 @@ def mclp(
         own, own_level, own_stress, own_limits = (
             swap_bands(x.narrow(-2, run.first, run.bands)) for x in (spectrum, level, stress, limits)
         )
-        settings = _Settings(longest, delay, run.step, epsilon, grouped, weighted=power_floor is not None)
+        keep = None if _factors is None or power_floor is None else partial(_keep, _factors, run, delay)
+        settings = _Settings(longest, delay, run.step, epsilon, grouped, power_floor is not None, keep is not None)
         inputs = [own, own_level, sounding, own_stress[..., :: run.step], own_limits[..., :: run.step], run.used]
         inputs += [start.narrow(-3, run.first, run.bands) for start in starts]
         size = run.used.shape[-2]
         values_per_band = (size + channels * (delay + 6)) * frames + 3 * size**2
-        return Section(partial(_fit_bands, schedule, settings), inputs, values_per_band)
+        return Section(partial(_fit_bands, schedule, settings), inputs, values_per_band, keep)
 
     residual, rows = map_sections([section(run) for run in runs])
     return swap_bands(residual), rows.unflatten(-1, (longest, channels)).flip(-2)
@@ -150,6 +161,10 @@ def apply_filters(spectrum: Tensor, filters: Tensor, delay: int) -> Tensor:
 
     size = spectrum.shape[-3] * spectrum.shape[-1] * (taps + 2)
     return swap_bands(map_bands(subtract, [swap_bands(spectrum), _as_rows(filters, taps)], values_per_band=size)[0])
+
+
+def _keep(factors: Factors, run: _Run, delay: int, factor: Tensor) -> None:
+    factors[Design(run.first, run.bands, run.taps, delay)] = Factored(factor, run.used)
 
 
 def _as_rows(filters: Tensor, taps: int) -> Tensor:
@@ -167,9 +182,9 @@ def _fit_bands(
     limits: Tensor,
     used: Tensor,
     filters: Tensor | None = None,
-) -> tuple[Tensor, Tensor]:
+) -> list[Tensor]:
     """Set Algorithm 1 up for (band, channel, frame). `stress` and `limits` are for the frames that the fit sees."""
-    longest, delay, step, epsilon, grouped, weighted = settings
+    longest, delay, step, epsilon, grouped, weighted, gives_factor = settings
     size, channels = used.shape[1], bands.shape[1]
     taps, unused = size // channels, longest * channels - size
     if weighted or step > 1:
@@ -187,7 +202,8 @@ def _fit_bands(
     else:
         start = warm_start(system, penalty, fitted, filters.narrow(-1, unused, size) * used.mT)
     filters = douglas_rachford(system, penalty, schedule, start)
-    return torch.baddbmm(bands, filters, past, alpha=-1).mul_(scale), pad(filters, (unused, 0))
+    results = [torch.baddbmm(bands, filters, past, alpha=-1).mul_(scale), pad(filters, (unused, 0))]
+    return [*results, system.factor * level] if gives_factor else results
 
 
 def _stress(powers: Tensor, sounding: Tensor, coefficients: Tensor, floor: float) -> Tensor:

@@ -10,6 +10,25 @@ from torchsep.functional.dereverberation.prediction import past_frames
 from torchsep.functional.support.linalg import factorise, nonzero, trace, weighted_gram, whiten
 
 
+class Design(NamedTuple):
+    """What settles the data matrix of a spectrum."""
+
+    first: int
+    bands: int
+    taps: int
+    delay: int
+
+
+class Factored(NamedTuple):
+    """As in `PredictionSystem`, but (..., band or 1, rows, columns). Its frames' weights average about one."""
+
+    factor: Tensor
+    used: Tensor
+
+
+Factors = dict[Design, Factored]  # those of one spectrum, which a second prediction from it can use again
+
+
 class PredictionSystem(NamedTuple):
     """Signals are (band, row, frame), and filters (band, row, coefficient)."""
 

@@ -2,6 +2,7 @@
 
 This is weighted prediction error (WPE; Nakatani and others) with one output for each talker. Conjugate gradients
 solve it, preconditioned by one factor that all talkers and rounds share, so renewing the weights costs next to nothing.
+The factor that MCLP has made of the same frames serves as well as one with the talkers' own weights.
 """
 
 from typing import NamedTuple
@@ -11,7 +12,13 @@ from torch import Tensor
 
 from torchsep.functional.dereverberation.crosstalk import cancel_crosstalk
 from torchsep.functional.dereverberation.prediction import affordable_taps, past_frames, usable_taps
-from torchsep.functional.dereverberation.prediction_system import PredictionSystem, weighted_system
+from torchsep.functional.dereverberation.prediction_system import (
+    Design,
+    Factored,
+    Factors,
+    PredictionSystem,
+    weighted_system,
+)
 from torchsep.functional.dereverberation.weighted_prediction import LOADING, presence
 from torchsep.functional.support.band_blocks import map_bands, swap_bands
 from torchsep.functional.support.levels import band_level, point_power, sounding_frames
@@ -51,6 +58,7 @@ def track_prediction(
     tracks: Tensor,
     source_power: Tensor,
     activity: Tensor | None = None,
+    factors: Factors | None = None,
     *,
     taps: int,
     coefficients: int | None,
@@ -61,7 +69,7 @@ def track_prediction(
     """`tracks` (..., source, freq, frame), less their prediction from the reverberant `spectrum`.
 
     `source_power` is the talker's part of each track's power. With `activity` (..., source, frame), a talker's filter
-    is fitted to their own turns. The settings are those of `mclp`.
+    is fitted to their own turns. The settings are those of `mclp`, and `factors` what it left of this spectrum.
     """
     channels, bands = spectrum.shape[-3:-1]
     powers = point_power(spectrum)
@@ -70,38 +78,45 @@ def track_prediction(
     present = presence(source_power, sounding) * (1 if activity is None else activity.unsqueeze(-2))
     low, split = LOW_BANDS if activity is None else WITHIN_TURNS, min(bands, halve_taps_from)
     wholes, parts = (tracks, spectrum, band_level(powers, sounding), source_power, levels), []
-    for start, count, length, effort in ((0, split, taps, low), (split, bands - split, (taps + 2) // 3, HIGH_BANDS)):
-        own, heard, loudness, wanted, level = (swap_bands(x.narrow(-2, start, count)) for x in wholes)
-        if count:
-            used, scale = usable_taps(sounding, channels, length, frames_per_coefficient)[1], level.sqrt()
-            shares = wanted / nonzero(power(own))
+    designs = Design(0, split, taps, delay), Design(split, bands - split, max(1, taps // 2), delay)
+    for design, effort in zip(designs, (low, HIGH_BANDS), strict=True):
+        own, heard, loudness, wanted, level = (swap_bands(x.narrow(-2, design.first, design.bands)) for x in wholes)
+        if design.bands:
+            scale, shares = level.sqrt(), wanted / nonzero(power(own))
             run = _Bands(heard, loudness, divided(own, scale), level, shares, swap_bands(present))
-            own = _refine(run, used, delay, effort) * (scale * sounding)
+            if (factored := (factors or {}).get(design)) is None:
+                used = usable_taps(sounding, channels, design.taps, frames_per_coefficient)[1]
+                factored = _factored(run, used, delay, effort.frame_step)
+            own = _refine(run, factored, delay, effort) * (scale * sounding)
         parts.append(own)
     return swap_bands(torch.cat(parts, -3))
 
 
-def _refine(run: _Bands, used: Tensor, delay: int, effort: Effort) -> Tensor:
-    size, (channels, frames), sources = used.shape[-2], run.microphones.shape[-2:], run.tracks.shape[-2]
+def _factored(run: _Bands, used: Tensor, delay: int, step: int) -> Factored:
+    """With the mean of the talkers' weights."""
+    size, (channels, frames) = used.shape[-2], run.microphones.shape[-2:]
 
     def factor(microphones: Tensor, loudness: Tensor, weights: Tensor, used: Tensor) -> list[Tensor]:
-        step = effort.frame_step
         past = past_frames(microphones, size // channels, delay)[..., ::step]
         weights = weights[..., ::step] * (step / loudness)
         return [weighted_system(past, weights, used, LOADING).factor * loudness.sqrt()]
+
+    weights = _weights(run, run.tracks)
+    shared = (weights / nonzero(weights.sum(-1, keepdim=True))).sum(-2, keepdim=True)
+    inputs = [run.microphones, run.loudness, shared * (run.present > 0).sum(-1, True).amax(-2, True), used]
+    return Factored(map_bands(factor, inputs, values_per_band=2 * size * (frames + size))[0], used)
+
+
+def _refine(run: _Bands, factored: Factored, delay: int, effort: Effort) -> Tensor:
+    size, channels, (sources, frames) = factored.used.shape[-2], run.microphones.shape[-2], run.tracks.shape[-2:]
 
     def descend(microphones: Tensor, factor: Tensor, used: Tensor, tracks: Tensor, weights: Tensor) -> list[Tensor]:
         system = PredictionSystem(past_frames(microphones, size // channels, delay), factor, used)
         return [_descend(system, tracks, weights, effort.steps)]
 
-    tracks, weights = run.tracks, _weights(run, run.tracks)
-    shared = (weights / nonzero(weights.sum(-1, keepdim=True))).sum(-2, keepdim=True)
-    shared = shared * (run.present > 0).sum(-1, True).amax(-2, True)
-    inputs = [run.microphones, run.loudness, shared, used]
-    (factors,) = map_bands(factor, inputs, values_per_band=2 * size * (frames + size))
-    for done in range(effort.rounds):
-        weights = _weights(run, tracks) if done else weights
-        inputs = [run.microphones, factors, used, tracks, weights]
+    tracks = run.tracks
+    for _ in range(effort.rounds):
+        inputs = [run.microphones, *factored, tracks, weights := _weights(run, tracks)]
         (tracks,) = map_bands(descend, inputs, values_per_band=(size + 8 * sources) * frames)
         if sources > 1 and effort.rounds > 1:
             (tracks,) = map_bands(

@@ -36,5 +36,5 @@ def extract(
     dry = spectra.dry if share is None else blend(spectra.reverberant, spectra.dry, share)
     tracks = beams.by_masks(dry)
     if pipeline.prediction is not None:
-        tracks = predict_each(pipeline.prediction, beams, spectra.reverberant, dry, tracks, share)
+        tracks = predict_each(pipeline.prediction, beams, spectra, dry, tracks, share)
     return tracks.linear, last_gains(pipeline, proposal, beams.filtered(tracks), beams.masks, dry)

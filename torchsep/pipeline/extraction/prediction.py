@@ -36,14 +36,15 @@ def subtracted_share(pipeline: TalkerPipeline, spectra: Spectra, proposal: Propo
 
 
 def predict_each(
-    prediction: WeightedPrediction, beams: Beams, reverberant: Tensor, dry: Tensor, first: Tracks, share: Tensor | None
+    prediction: WeightedPrediction, beams: Beams, spectra: Spectra, dry: Tensor, first: Tracks, share: Tensor | None
 ) -> Tracks:
     """Steer and dereverberate again, now that the `first` tracks show each talker's power."""
     source_power = power(beams.filtered(first))
     if not isinstance(prediction, TrackPrediction):  # the caller's own block gives all channels for each talker
-        return beams.by_power(prediction(reverberant, source_power), source_power)
+        return beams.by_power(prediction(spectra.reverberant, source_power), source_power)
     second = beams.by_power(dry, softened(source_power, QUIET_STRESS))
-    refined = prediction.refine(reverberant, second.linear, power(beams.filtered(second)), beams.activity)
+    source_power = power(beams.filtered(second))
+    refined = prediction.refine(spectra.reverberant, second.linear, source_power, beams.activity, spectra.factors)
     if share is not None:
         refined = blend(second.linear, refined, share.clamp(min=LEAST_REFINEMENT * beams.is_lone))
     return second._replace(linear=refined)

@@ -7,7 +7,9 @@ import torch
 from torch import Tensor
 
 from torchsep.errors import InputError
+from torchsep.functional.dereverberation.prediction_system import Factors
 from torchsep.functional.support.host import fetched, sent
+from torchsep.nn.dereverberation import sharing
 from torchsep.pipeline.base import Pipeline
 from torchsep.pipeline.front.alignment import Offsets, acoustic_s, align
 from torchsep.pipeline.front.entry import check_lengths, normalise, without_padding
@@ -23,6 +25,7 @@ class Spectra(NamedTuple):
     dry: Tensor
     whole: Tensor | None = None  # (..., frame): false where a channel was missing, and has been estimated
     intact: Tensor | None = None  # (..., frame): false where samples were clipped or wrapped
+    factors: Factors | None = None  # MCLP's, of these very frames
 
     @property
     def searchable(self) -> Tensor:
@@ -48,8 +51,9 @@ def prepare(pipeline: Pipeline, waveform: Tensor, lengths: Any, weights: Tensor 
     prepared = _transformed(pipeline, without_padding(waveform, lengths), lengths)
     if pipeline.mclp is None:
         return prepared
-    dry = pipeline.mclp(prepared.spectra.reverberant, *(() if weights is None else (weights,)))
-    return prepared._replace(spectra=prepared.spectra._replace(dry=dry))
+    factors, given = Factors(), () if weights is None else (weights,)
+    dry = pipeline.mclp(prepared.spectra.reverberant, *given, **sharing(pipeline.mclp, factors))
+    return prepared._replace(spectra=prepared.spectra._replace(dry=dry, factors=factors))
 
 
 def restore(pipeline: Pipeline, prepared: Prepared, spectrum: Tensor, references: Tensor | None = None) -> Tensor:
