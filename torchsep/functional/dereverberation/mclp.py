@@ -25,7 +25,7 @@ from torchsep.functional.dereverberation.prediction_system import (
 )
 from torchsep.functional.support.band_blocks import Section, map_bands, map_sections, swap_bands
 from torchsep.functional.support.levels import band_level, point_power, sounding_frames
-from torchsep.functional.support.linalg import nonzero
+from torchsep.functional.support.linalg import divided, nonzero
 from torchsep.functional.support.precision import full_precision
 
 LOADING = 1e-5
@@ -163,8 +163,8 @@ def apply_filters(spectrum: Tensor, filters: Tensor, delay: int) -> Tensor:
     return swap_bands(map_bands(subtract, [swap_bands(spectrum), _as_rows(filters, taps)], values_per_band=size)[0])
 
 
-def _keep(factors: Factors, run: _Run, delay: int, factor: Tensor) -> None:
-    factors[Design(run.first, run.bands, run.taps, delay)] = Factored(factor, run.used)
+def _keep(factors: Factors, run: _Run, delay: int, whitening: Tensor) -> None:
+    factors[Design(run.first, run.bands, run.taps, delay)] = Factored(whitening, run.used)
 
 
 def _as_rows(filters: Tensor, taps: int) -> Tensor:
@@ -203,7 +203,7 @@ def _fit_bands(
         start = warm_start(system, penalty, fitted, filters.narrow(-1, unused, size) * used.mT)
     filters = douglas_rachford(system, penalty, schedule, start)
     results = [torch.baddbmm(bands, filters, past, alpha=-1).mul_(scale), pad(filters, (unused, 0))]
-    return [*results, system.factor * level] if gives_factor else results
+    return [*results, divided(system.whitening, level)] if gives_factor else results
 
 
 def _stress(powers: Tensor, sounding: Tensor, coefficients: Tensor, floor: float) -> Tensor:

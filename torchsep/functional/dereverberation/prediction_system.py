@@ -7,7 +7,7 @@ from torch import Tensor
 from torch.nn.functional import pad
 
 from torchsep.functional.dereverberation.prediction import past_frames
-from torchsep.functional.support.linalg import factorise, nonzero, trace, weighted_gram, whiten
+from torchsep.functional.support.linalg import factorise, invert, nonzero, trace, weighted_gram
 
 
 class Design(NamedTuple):
@@ -20,9 +20,9 @@ class Design(NamedTuple):
 
 
 class Factored(NamedTuple):
-    """As in `PredictionSystem`, but (..., band or 1, rows, columns). Its frames' weights average about one."""
+    """As in `PredictionSystem`, but (..., band or 1, rows, columns)."""
 
-    factor: Tensor
+    whitening: Tensor
     used: Tensor
 
 
@@ -33,18 +33,16 @@ class PredictionSystem(NamedTuple):
     """Signals are (band, row, frame), and filters (band, row, coefficient)."""
 
     past: Tensor  # (band, coefficient, frame): the data matrix X, transposed
-    factor: Tensor  # of the loaded X^H X, in which the frames may have weights
+    whitening: Tensor  # the inverse Cholesky factor of the loaded X^H X, in which the frames may have weights
     used: Tensor  # (band, coefficient, 1): zero beyond an item's own filter
 
     def correlate(self, signals: Tensor) -> Tensor:
-        """X^H signals, as (band, coefficient, row)."""
-        return signals.conj().bmm(self.past.mT).mT
+        """X^H signals, conjugated, and shaped like filters."""
+        return signals.conj().bmm(self.past.mT)
 
     def solve(self, correlations: Tensor) -> Tensor:
-        """The filters (X^H X)^-1 correlations."""
-        # Conjugating the few columns spares a copy of the factor.
-        halfway = whiten(self.factor, correlations * self.used).conj()
-        return torch.linalg.solve_triangular(self.factor.mT, halfway, upper=True).mT
+        """The filters (X^H X)^-1 correlations. Products share out a batch of bands, which triangular solves do not."""
+        return (correlations * self.used.mT).bmm(self.whitening.mT).conj().bmm(self.whitening)
 
     def predict(self, filters: Tensor) -> Tensor:
         """X filters."""
@@ -55,7 +53,7 @@ def weighted_system(past: Tensor, weights: Tensor, used: Tensor, loading: float)
     """With `weights` (band, 1, frame) on the frames. `loading` is a share of the mean diagonal."""
     gram = weighted_gram(past, weights).squeeze(1) * (used * used.mT)
     mean = trace(gram) / nonzero(used.sum(1, keepdim=True))
-    return PredictionSystem(past, factorise(gram, loading * mean.clamp(min=1)), used)
+    return PredictionSystem(past, invert(factorise(gram, loading * mean.clamp(min=1))), used)
 
 
 def toeplitz_system(
@@ -67,7 +65,7 @@ def toeplitz_system(
     correlations = lags.bmm(bands.mH)
     gram = _gram(correlations, bands, sounding, taps, delay) * (used * used.mT)
     factor = factorise(gram, (2e-6 * trace(gram)).clamp(min=1))  # I, unless rounding would drown it
-    return PredictionSystem(lags.narrow(1, 0, size), factor, used), correlations.narrow(1, 0, size)
+    return PredictionSystem(lags.narrow(1, 0, size), invert(factor), used), correlations.narrow(1, 0, size).mT
 
 
 def _gram(correlations: Tensor, bands: Tensor, sounding: Tensor, taps: int, delay: int) -> Tensor:

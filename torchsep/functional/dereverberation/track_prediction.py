@@ -99,7 +99,7 @@ def _factored(run: _Bands, used: Tensor, delay: int, step: int) -> Factored:
     def factor(microphones: Tensor, loudness: Tensor, weights: Tensor, used: Tensor) -> list[Tensor]:
         past = past_frames(microphones, size // channels, delay)[..., ::step]
         weights = weights[..., ::step] * (step / loudness)
-        return [weighted_system(past, weights, used, LOADING).factor * loudness.sqrt()]
+        return [divided(weighted_system(past, weights, used, LOADING).whitening, loudness.sqrt())]
 
     weights = _weights(run, run.tracks)
     shared = (weights / nonzero(weights.sum(-1, keepdim=True))).sum(-2, keepdim=True)
@@ -110,8 +110,8 @@ def _factored(run: _Bands, used: Tensor, delay: int, step: int) -> Factored:
 def _refine(run: _Bands, factored: Factored, delay: int, effort: Effort) -> Tensor:
     size, channels, (sources, frames) = factored.used.shape[-2], run.microphones.shape[-2], run.tracks.shape[-2:]
 
-    def descend(microphones: Tensor, factor: Tensor, used: Tensor, tracks: Tensor, weights: Tensor) -> list[Tensor]:
-        system = PredictionSystem(past_frames(microphones, size // channels, delay), factor, used)
+    def descend(microphones: Tensor, inverse: Tensor, used: Tensor, tracks: Tensor, weights: Tensor) -> list[Tensor]:
+        system = PredictionSystem(past_frames(microphones, size // channels, delay), inverse, used)
         return [_descend(system, tracks, weights, effort.steps)]
 
     tracks = run.tracks
@@ -139,12 +139,12 @@ def _descend(system: PredictionSystem, tracks: Tensor, weights: Tensor, steps: i
     for _ in range(steps):
         pull = system.correlate(_whole(parts * weights))
         step = system.solve(pull)
-        size = (pull.mT * step).real.sum(-1, keepdim=True)
+        size = (pull * step).real.sum(-1, keepdim=True)
         direction = step if direction is None else step.addcmul(direction, size / before)
         before = size + CONVERGED
         change = real_parts(system.predict(direction))
         # An exact line search, so that rounding in a singular system cannot make things worse.
-        slope = (pull.mT * direction).real.sum(-1, keepdim=True)
+        slope = (pull * direction).real.sum(-1, keepdim=True)
         curvature = (change * change * weights).sum(-1, keepdim=True)
         parts = torch.addcmul(parts, change, slope / (curvature + CONVERGED), value=-1)
     return _whole(parts)
