@@ -10,6 +10,7 @@ from torch.nn.functional import pad
 
 from torchsep.functional.clustering.whitening import WhitenedPoints
 from torchsep.functional.support.linalg import (
+    diagonal,
     factorise,
     nonzero,
     products,
@@ -55,8 +56,13 @@ def _similarity(points: WhitenedPoints, anchors: Tensor) -> Tensor:
     diagonals = moments[..., :: points.live.shape[-2] + 1, :]
     diagonals.addcmul_(points.live / points.rank.clamp(min=1), _pooled(points.loudness), value=-1)
     moments = moments.flatten(-3, -2)
-    scale = nonzero(moments.square().sum(-2, keepdim=True)) ** -0.25
-    return products(_at(moments, anchors).mT, moments) * (_at(scale, anchors).mT * scale)
+    if anchors.shape[-1] == moments.shape[-1]:  # then it is quicker to order the products than the moments
+        every = products(moments.mT, moments)
+        inner, sizes = _at(every, anchors).mT, diagonal(every).unsqueeze(-2)
+    else:
+        inner, sizes = products(_at(moments, anchors).mT, moments), moments.square().sum(-2, keepdim=True)
+    scale = nonzero(sizes) ** -0.25
+    return inner * (_at(scale, anchors).mT * scale)
 
 
 def _capped(similarity: Tensor, anchors: Tensor, moments: Tensor) -> Tensor:

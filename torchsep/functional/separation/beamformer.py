@@ -71,7 +71,8 @@ def beamform(
     # Like the noise, the talker is measured mostly where its mask is sure.
     weights, own_frames = [masks.square(), stressed], others.sum(-1, keepdim=True)
     if shared:
-        sums = weighted_covariances(spectrum, torch.cat(weights, -3)).chunk(2, -4)
+        by_band = torch.cat([x.movedim(-2, 0) for x in weights], -2).movedim(0, -2)  # as the spectrum lies in memory
+        sums = weighted_covariances(spectrum, by_band).chunk(2, -4)
     else:
         sums = weighted_covariances(spectrum, torch.stack(weights, -3)).unbind(-4)
     target, noise, frames = carry(BeamformerSums(sums[0], sums[1], own_frames))

@@ -13,12 +13,17 @@ MOST_EIGH_MATRICES = 8192  # cuSOLVER's batched solver is reported to fail near 
 
 def power(values: Tensor) -> Tensor:
     """Squared magnitude, with a finite gradient at zero."""
-    return torch.add(*torch.view_as_real(values.resolve_conj()).square().unbind(-1))
+    return torch.add(*_squared_parts(values).unbind(-1))
 
 
 def summed_power(values: Tensor) -> Tensor:
     """Squared magnitude summed over rows: (..., rows, columns) to (..., 1, columns)."""
-    return torch.add(*torch.view_as_real(values.resolve_conj()).square().sum(-3, keepdim=True).unbind(-1))
+    return torch.add(*_squared_parts(values).sum(-3, keepdim=True).unbind(-1))
+
+
+def _squared_parts(values: Tensor) -> Tensor:
+    parts = torch.view_as_real(values.resolve_conj())
+    return parts * parts  # quicker than `square`
 
 
 def blend(start: Tensor, end: Tensor, share: Tensor, reuse: bool = False) -> Tensor:
