@@ -63,18 +63,9 @@ def beamform(
     others = (1 - masks).square().add_(LEAST_NOISE_SHARE) * sounding
     if activity is not None:
         others = others * activity.unsqueeze(-2)
-    stressed = (
-        others
-        if source_power is None
-        else others * (inverse_power_weights(source_power, sounding_frames(source_power), 1e-2) + 1e-12).sqrt()
-    )
+    own_frames = others.sum(-1, keepdim=True)
     # Like the noise, the talker is measured mostly where its mask is sure.
-    weights, own_frames = [masks.square(), stressed], others.sum(-1, keepdim=True)
-    if shared:
-        by_band = torch.cat([x.movedim(-2, 0) for x in weights], -2).movedim(0, -2)  # as the spectrum lies in memory
-        sums = weighted_covariances(spectrum, by_band).chunk(2, -4)
-    else:
-        sums = weighted_covariances(spectrum, torch.stack(weights, -3)).unbind(-4)
+    sums = _covariances(spectrum, masks.square(), _stressed(others, source_power))
     target, noise, frames = carry(BeamformerSums(sums[0], sums[1], own_frames))
 
     ratio = solve(factorise(unit_trace(noise), LOADING), unit_trace(target))
@@ -89,6 +80,19 @@ def beamform(
     if source_power is not None:
         return outputs, (power(outputs) * others).sum(-1, keepdim=True) / nonzero(own_frames)
     return outputs, (real_dots(_times(noise, filters), filters) / nonzero(frames)).clamp(min=0)
+
+
+def _stressed(weights: Tensor, source_power: Tensor | None) -> Tensor:
+    if source_power is None:
+        return weights
+    return weights * (inverse_power_weights(source_power, sounding_frames(source_power), 1e-2) + 1e-12).sqrt()
+
+
+def _covariances(spectrum: Tensor, *weights: Tensor) -> tuple[Tensor, ...]:
+    if spectrum.ndim > weights[0].ndim:
+        return weighted_covariances(spectrum, torch.stack(weights, -3)).unbind(-4)
+    by_band = torch.cat([x.movedim(-2, 0) for x in weights], -2).movedim(0, -2)  # as the spectrum lies in memory
+    return weighted_covariances(spectrum, by_band).chunk(len(weights), -4)
 
 
 def _times(matrices: Tensor, vectors: Tensor) -> Tensor:

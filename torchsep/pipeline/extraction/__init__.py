@@ -34,7 +34,8 @@ def extract(
     beams = Beams(pipeline, spectra, proposal, masks.narrow(-3, 0, proposal.outputs), steering, references, carries)
     share = subtracted_share(pipeline, spectra, proposal)
     dry = spectra.dry if share is None else blend(spectra.reverberant, spectra.dry, share)
-    tracks = beams.by_masks(dry)
-    if pipeline.prediction is not None:
-        tracks = predict_each(pipeline.prediction, beams, spectra, dry, tracks, share)
+    if pipeline.prediction is None:
+        tracks = beams.by_masks(dry)
+    else:
+        tracks = predict_each(pipeline.prediction, beams, spectra, dry, share)
     return tracks.linear, last_gains(pipeline, proposal, beams.filtered(tracks), beams.masks, dry)

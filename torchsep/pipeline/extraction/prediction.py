@@ -36,10 +36,10 @@ def subtracted_share(pipeline: TalkerPipeline, spectra: Spectra, proposal: Propo
 
 
 def predict_each(
-    prediction: WeightedPrediction, beams: Beams, spectra: Spectra, dry: Tensor, first: Tracks, share: Tensor | None
+    prediction: WeightedPrediction, beams: Beams, spectra: Spectra, dry: Tensor, share: Tensor | None
 ) -> Tracks:
-    """Steer and dereverberate again, now that the `first` tracks show each talker's power."""
-    source_power = power(beams.filtered(first))
+    """A first beam shows each talker's power, by which to steer and dereverberate again."""
+    source_power = power(beams.filtered(beams.by_masks(dry)))
     if not isinstance(prediction, TrackPrediction):  # the caller's own block gives all channels for each talker
         return beams.by_power(prediction(spectra.reverberant, source_power), source_power)
     second = beams.by_power(dry, softened(source_power, QUIET_STRESS))
