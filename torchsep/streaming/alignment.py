@@ -14,9 +14,10 @@ from torchsep.functional.channels.retiming import HALF_WIDTH
 from torchsep.functional.channels.timing import Excerpts, excerpts_of
 from torchsep.functional.support.precision import full_precision
 from torchsep.pipeline.base import Pipeline
-from torchsep.pipeline.front.alignment import EXCERPT_S, SHORTEST_S, Offsets, acoustic_s, align, find_offsets
+from torchsep.pipeline.front.alignment import EXCERPT_S, SHORTEST_S, acoustic_s, find_offsets
 from torchsep.pipeline.front.changes import watched
 from torchsep.pipeline.front.entry import check_finite, normalise
+from torchsep.pipeline.front.offsets import Offsets, align
 from torchsep.streaming.engine import Engine, Step
 from torchsep.streaming.tasks import Task
 

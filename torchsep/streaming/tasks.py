@@ -15,7 +15,7 @@ from torchsep.pipeline.base import Pipeline, TalkerPipeline
 from torchsep.pipeline.extraction import extract
 from torchsep.pipeline.extraction.beams import NO_CARRIES, Carries
 from torchsep.pipeline.front import Spectra
-from torchsep.pipeline.front.alignment import Offsets
+from torchsep.pipeline.front.offsets import Offsets
 from torchsep.pipeline.notices import warn_of_empty_directions
 from torchsep.pipeline.proposal import Proposal
 from torchsep.pipeline.search.directions import check_aims

@@ -11,9 +11,10 @@ from torchsep.functional.dereverberation.prediction_system import Factors
 from torchsep.functional.support.host import fetched, sent
 from torchsep.nn.dereverberation import sharing
 from torchsep.pipeline.base import Pipeline
-from torchsep.pipeline.front.alignment import Offsets, acoustic_s, align
+from torchsep.pipeline.front.alignment import acoustic_s
 from torchsep.pipeline.front.entry import check_lengths, normalise, without_padding
 from torchsep.pipeline.front.health import Health, channel_signs, measure_health
+from torchsep.pipeline.front.offsets import Offsets, align
 from torchsep.pipeline.front.repair import examine, repair
 from torchsep.pipeline.notices import standing_for
 

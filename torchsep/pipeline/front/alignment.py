@@ -1,4 +1,4 @@
-"""Puts channels back in step that were recorded late, early, or by another clock."""
+"""Finds the channels that were recorded late, early, or by another clock."""
 
 import math
 import warnings
@@ -7,14 +7,13 @@ from functools import cache, partial
 from typing import NamedTuple
 
 import numpy as np
-import torch
 from torch import Tensor
 
-from torchsep.functional.channels.retiming import retime
 from torchsep.functional.channels.timing import Excerpts, Timing, excerpts_of, measure_timing
 from torchsep.functional.localization.steering import SPEED_OF_SOUND
 from torchsep.functional.support.host import fetched, sent
 from torchsep.pipeline.base import Pipeline, TalkerPipeline
+from torchsep.pipeline.front.offsets import Offsets
 from torchsep.pipeline.notices import ItemWarning
 
 EXCERPT_S, SHORTEST_S = 16.0, 1.0
@@ -25,27 +24,6 @@ OUT_OF_REACH = 0.6  # the `in_reach` below which a delay is not the sound's own
 # In `drift_gain`. A talker who walks looks like a drift, so a channel with no delay needs stronger signs of one.
 BESIDE_A_DELAY, SHARED_BY_A_DEVICE, BY_ITSELF = 1.02, 1.11, 2.5
 SAME_DRIFT = 0.15  # drifts this close, as a share, come from one clock
-
-
-class Offsets(NamedTuple):
-    """Each channel lags `delay` + `drift` n samples behind the first one used. All fields are (..., channel)."""
-
-    delay: np.ndarray
-    drift: np.ndarray
-    left_out: np.ndarray  # of the search and the beams
-
-    @classmethod
-    def none(cls, shape: Sequence[int]) -> "Offsets":
-        return cls(np.zeros(shape), np.zeros(shape), np.zeros(shape, bool))
-
-    @property
-    def moved(self) -> np.ndarray:
-        return (self.delay != 0) | (self.drift != 0)
-
-    def undoing(self, references: np.ndarray) -> "Offsets":
-        """For tracks, to move each back to where its reference microphone (..., track) was."""
-        delay, drift, left_out = (np.take_along_axis(field, references, -1) for field in self)
-        return Offsets(-delay, -drift, left_out)
 
 
 class _Device(NamedTuple):
@@ -139,18 +117,6 @@ def _behind_the_first(behind: Callable[[int], Timing], left: list[int]) -> tuple
 
 def _of(timing: Timing, index: tuple[int, ...] | list[int]) -> Timing:
     return Timing(*(values[index] for values in timing))
-
-
-def align(waveform: Tensor, offsets: Offsets, span: range, start: int = 0) -> Tensor:
-    """The samples `span` of recordings, of which `waveform` (..., channel, time) begins at the sample `start`.
-
-    A channel has zeros where it was not yet or no longer recording.
-    """
-    aligned, moved = waveform[..., span.start - start : span.stop - start].clone(), offsets.moved
-    if moved.any():
-        rows, first = torch.as_tensor(moved), (1 + offsets.drift) * span.start + offsets.delay - start
-        aligned[rows] = retime(waveform[rows], first[moved], offsets.drift[moved], len(span))
-    return aligned
 
 
 def acoustic_s(pipeline: Pipeline, items: Tensor | slice = slice(None)) -> Tensor | float:

@@ -16,8 +16,6 @@ from torchsep.pipeline.base import Pipeline
 from torchsep.pipeline.front.alignment import (
     EXCERPT_S,
     SHORTEST_S,
-    Offsets,
-    align,
     find_offsets,
     measure_steps,
     seems_out_of_step,
@@ -26,6 +24,7 @@ from torchsep.pipeline.front.alignment import (
 from torchsep.pipeline.front.changes import failed_within, measure_changes, watched
 from torchsep.pipeline.front.entry import check_finite, normalise, without_padding
 from torchsep.pipeline.front.health import Health, measure_health
+from torchsep.pipeline.front.offsets import Offsets, align
 from torchsep.pipeline.front.overload import intact_frames, repair_overload
 
 
