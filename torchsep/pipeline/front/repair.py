@@ -70,8 +70,8 @@ def repair(pipeline: Pipeline, batch: Tensor, lengths: Tensor, acoustic_s: Tenso
     list(watched(pipeline, batch.split(round(EXCERPT_S * rate), -1), changes, lengths))
     spectrum = stft(batch := without_padding(mended(batch, changes), lengths))
 
-    examined = spectrum.detach() * (lengths >= SHORTEST_S * rate).view(-1, 1, 1, 1)
-    offsets = find_offsets(pipeline, take_excerpts(pipeline, examined), acoustic_s)
+    is_long_enough = (lengths >= SHORTEST_S * rate).view(-1, 1, 1, 1)
+    offsets = find_offsets(pipeline, take_excerpts(pipeline, spectrum.detach() * is_long_enough), acoustic_s)
     if offsets.moved.any():
         spectrum = stft(without_padding(align(batch, offsets, range(samples)), lengths))
 
