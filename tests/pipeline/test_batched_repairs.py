@@ -84,7 +84,7 @@ def test_an_item_is_judged_by_its_own_positions():
 
 
 def test_gradients_pass_through_every_repair():
-    batch, lengths = collate(items())
+    batch, lengths = collate([item[:, : 4 * RATE] for item in items()])
     restored = prepared(batch.requires_grad_(), lengths)[1]
     (gradient,) = torch.autograd.grad(restored.square().sum(), batch)
     assert gradient.isfinite().all() and gradient.flatten(1).any(1).all()

@@ -51,7 +51,7 @@ def test_groups_give_what_one_batch_gives(array, monkeypatch):
     batch, lengths = clips(4)[[1, 0, 2, 2]].view(2, 2, 6, -1), torch.tensor([[3, 2], [3, 1]]) * RATE
     batch[1, 0, 4] = 0
     separator, results = Separator(array, RATE, preset="fast"), []
-    for most_bytes in (2**30, 2**23):
+    for most_bytes in (2**30, 10 * 2**20):
         monkeypatch.setattr(band_blocks, "CPU_BLOCK_BYTES", most_bytes)
         with pytest.warns(InputWarning, match="item 1, 0: channel 4 is dead"):
             results.append(separator(batch, lengths))

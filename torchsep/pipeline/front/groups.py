@@ -12,7 +12,7 @@ from torch.nn.functional import pad
 from torchsep.functional.support.band_blocks import block_bytes
 from torchsep.pipeline.notices import standing_for
 
-BYTES_PER_SAMPLE = 10  # of a block
+BYTES_PER_SAMPLE = 16  # of a block; on a CPU, larger groups keep fetching fresh memory
 Result = TypeVar("Result")
 
 
