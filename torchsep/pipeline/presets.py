@@ -39,6 +39,7 @@ def separation_blocks(preset: str, sample_rate: int, array: MicArray | None) -> 
     paper, quality, high = preset == "paper", preset == "quality", high_band(sample_rate)
     return {
         **localization_blocks(preset, sample_rate, array),
+        "mclp": _separating_mclp(preset, sample_rate, SharingMCLP if quality else nn.MCLP),
         "mixture": nn.SpatialMixture(rounds=1, iterations=3) if quality else None,
         "beamformer": None if paper else nn.Beamformer(),
         "prediction": TrackPrediction(**SHARED_SIZE, halve_taps_from=high) if quality else None,
@@ -70,12 +71,12 @@ def _dereverberating_mclp(preset: str, sample_rate: int) -> nn.MCLP:
     return _papers_mclp(preset)
 
 
-def _separating_mclp(preset: str, sample_rate: int) -> nn.MCLP:
-    settings: dict[str, Any] = {"power_floor": 80, "iterations": 2}
+def _separating_mclp(preset: str, sample_rate: int, kind: type[nn.MCLP] = nn.MCLP) -> nn.MCLP:
+    mclp = partial(kind, power_floor=80, iterations=2)
     if preset == "quality":
-        return SharingMCLP(**SHARED_SIZE, **settings, **_halved(HIGH_BANDS_HZ, sample_rate))
+        return mclp(**SHARED_SIZE, **_halved(HIGH_BANDS_HZ, sample_rate))
     if preset == "fast":
-        return nn.MCLP(taps=30, coefficients=56, epsilon=0.5, **settings, **_halved(1000, sample_rate))
+        return mclp(taps=30, coefficients=56, epsilon=0.5, **_halved(1000, sample_rate))
     return _papers_mclp(preset)
 
 

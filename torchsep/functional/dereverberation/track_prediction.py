@@ -34,7 +34,7 @@ CONVERGED = 1e-6  # in weighted energy, of which a frame has about one
 class Effort(NamedTuple):
     rounds: int  # each renews the weights
     steps: int  # of conjugate gradients in each round
-    frame_step: int = 1  # between the frames that the preconditioner sees
+    frame_step: int = 1  # between the frames that the preconditioner sees, if MCLP left none
 
 
 LOW_BANDS, HIGH_BANDS = Effort(3, 4), Effort(1, 2, frame_step=2)
