@@ -52,8 +52,9 @@ def prepare(pipeline: Pipeline, waveform: Tensor, lengths: Any, weights: Tensor 
     prepared = _transformed(pipeline, without_padding(waveform, lengths), lengths)
     if pipeline.mclp is None:
         return prepared
-    factors, given = Factors(), () if weights is None else (weights,)
-    dry = pipeline.mclp(prepared.spectra.reverberant, *given, **sharing(pipeline.mclp, factors))
+    mclp, spectrum, factors = pipeline.mclp, prepared.spectra.reverberant, Factors()
+    # A caller's weights may leave most frames out, and factors of the rest would not serve another prediction.
+    dry = mclp(spectrum, **sharing(mclp, factors)) if weights is None else mclp(spectrum, weights)
     return prepared._replace(spectra=prepared.spectra._replace(dry=dry, factors=factors))
 
 
