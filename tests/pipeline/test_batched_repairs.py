@@ -2,6 +2,7 @@
 
 import warnings
 from functools import cache, partial
+from importlib import import_module
 
 import pytest
 import torch
@@ -12,6 +13,8 @@ from tests.helpers import RATE, RING, error_db, mixture
 from tests.pretend_cuda import CUDA, PretendCuda, moved
 from torchsep import InputError, InputWarning, Separator, collate
 from torchsep.pipeline import front
+
+repair = import_module("torchsep.pipeline.front.repair")  # `front.repair` is its function
 
 FAULTS = {
     "are clipped": lambda x: x[:, :30001].clamp(-0.15, 0.15),
@@ -65,13 +68,20 @@ def test_more_faulty_items_launch_and_read_no_more():
 
 
 def test_only_the_items_with_a_fault_are_repaired(monkeypatch):
-    (batch, lengths), repaired, repair = collate([items()[-1], items()[5], mixture(4.0)]), [], front.repair
-    monkeypatch.setattr(front, "repair", lambda *given: repaired.append(given[2].tolist()) or repair(*given))
+    (batch, lengths), repaired = collate([items()[-1], items()[5], mixture(4.0)]), []
+    monkeypatch.setattr(front, "repair", lambda *given: repaired.append(given[2].tolist()) or repair.repair(*given))
     separator = Separator(None, RATE, 2, "fast")
     with pytest.warns(InputWarning, match="channels 3, 4, 5 are out of step"):
         together = separator(batch, lengths).sources
         assert repaired == [[50077]]
         assert error_db(together[1, :, :50077], separator(items()[5]).sources) < -40
+
+
+def test_a_loops_equal_peaks_are_no_reason_to_look_for_other_faults(monkeypatch):
+    looked, overload = [], repair.repair_overload
+    monkeypatch.setattr(repair, "repair_overload", lambda *given: looked.append(True) or overload(*given))
+    monkeypatch.delattr(repair, "find_offsets")
+    assert not prepared(mixture(4.0)[:, RATE : RATE + 4000].repeat(1, 10), None)[2] and looked
 
 
 def test_an_item_is_judged_by_its_own_positions():

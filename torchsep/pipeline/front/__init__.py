@@ -15,7 +15,7 @@ from torchsep.pipeline.front.alignment import acoustic_s
 from torchsep.pipeline.front.entry import check_lengths, normalise, without_padding
 from torchsep.pipeline.front.health import Health, channel_signs, measure_health
 from torchsep.pipeline.front.offsets import Offsets, align
-from torchsep.pipeline.front.repair import examine, repair
+from torchsep.pipeline.front.repair import Findings, examine, repair
 from torchsep.pipeline.notices import standing_for
 
 
@@ -74,10 +74,10 @@ def _transformed(pipeline: Pipeline, waveform: Tensor, lengths: Tensor | None) -
     prepared = Prepared(Spectra(spectrum, spectrum), gain, waveform.shape[-1])
     if not pipeline.check_input:
         return prepared
-    is_suspect, health = examine(pipeline, normalised, spectrum, lengths)
-    failed: np.ndarray | bool = False
-    if is_suspect.any():
-        prepared, failed = _repaired(pipeline, prepared, waveform, lengths, is_suspect)
+    findings = examine(pipeline, normalised, spectrum, lengths)
+    health, failed = findings.health, np.zeros(waveform.shape[:-1], bool)
+    if (repaired := _repaired(pipeline, prepared, waveform, lengths, findings)) is not None:
+        prepared, failed = repaired
         health = Health(*fetched(*measure_health(pipeline, prepared.spectra.reverberant)))
     if ((signs := channel_signs(pipeline, health, failed)) == 1).all():
         return prepared
@@ -86,13 +86,18 @@ def _transformed(pipeline: Pipeline, waveform: Tensor, lengths: Tensor | None) -
 
 
 def _repaired(
-    pipeline: Pipeline, prepared: Prepared, waveform: Tensor, lengths: Tensor | None, is_suspect: np.ndarray
-) -> tuple[Prepared, np.ndarray]:
-    """The batch with its suspect items repaired, and the channels (..., channel) that have to be left out."""
+    pipeline: Pipeline, prepared: Prepared, waveform: Tensor, lengths: Tensor | None, findings: Findings
+) -> tuple[Prepared, np.ndarray] | None:
+    """The batch with its suspect items repaired, and the channels (..., channel) to leave out. None if all is well."""
+    if not (is_suspect := findings.seems_overloaded | findings.seems_faulty).any():
+        return None
     items, samples = torch.as_tensor(is_suspect), prepared.samples
     lengths = torch.full(items.shape, samples, device=waveform.device) if lengths is None else lengths
     with standing_for(np.argwhere(is_suspect).tolist()):
-        own = repair(pipeline, waveform[items], lengths[items], acoustic_s(pipeline, items))
+        seems_faulty = findings.seems_faulty[is_suspect]
+        own = repair(pipeline, waveform[items], lengths[items], seems_faulty, acoustic_s(pipeline, items))
+    if own is None:
+        return None
 
     def placed(values: Tensor, others: Tensor) -> Tensor:
         others = others.clone()

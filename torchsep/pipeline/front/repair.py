@@ -11,7 +11,7 @@ from torchsep.functional.channels.changes import Change, mended
 from torchsep.functional.channels.gaps import fill_gaps
 from torchsep.functional.channels.overload import measure_overload, seems_overloaded
 from torchsep.functional.stft import pad_to_frames
-from torchsep.functional.support.host import fetched_groups
+from torchsep.functional.support.host import fetched_groups, sent
 from torchsep.pipeline.base import Pipeline
 from torchsep.pipeline.front.alignment import (
     EXCERPT_S,
@@ -28,6 +28,12 @@ from torchsep.pipeline.front.offsets import Offsets, align
 from torchsep.pipeline.front.overload import intact_frames, repair_overload
 
 
+class Findings(NamedTuple):
+    seems_overloaded: np.ndarray  # (...)
+    seems_faulty: np.ndarray  # (...): in any other way
+    health: Health
+
+
 class Repaired(NamedTuple):
     spectrum: Tensor  # (item, channel, freq, frame)
     gain: Tensor
@@ -38,10 +44,8 @@ class Repaired(NamedTuple):
 
 
 @torch.no_grad()
-def examine(
-    pipeline: Pipeline, normalised: Tensor, spectrum: Tensor, lengths: Tensor | None
-) -> tuple[np.ndarray, Health]:
-    """Which items (...) `repair` might change, and the channels' health. It takes one read from the device."""
+def examine(pipeline: Pipeline, normalised: Tensor, spectrum: Tensor, lengths: Tensor | None) -> Findings:
+    """In one read from the device."""
     measured, overload, steps, *windows = fetched_groups(
         measure_health(pipeline, spectrum),
         measure_overload(normalised),
@@ -49,28 +53,34 @@ def examine(
         *measure_changes(pipeline, normalised, lengths),
     )
     health = Health(*measured)
-    signs = [np.isnan(health.level).any(-1), seems_overloaded(*overload), *(Signs(*x).any for x in windows)]
-    return np.any([*signs, seems_out_of_step(*steps)] if steps else signs, 0), health
+    signs = [np.isnan(health.level).any(-1), *(Signs(*x).any for x in windows)]
+    signs += [seems_out_of_step(*steps)] if steps else []
+    return Findings(seems_overloaded(*overload), np.any(signs, 0), health)
 
 
-def repair(pipeline: Pipeline, batch: Tensor, lengths: Tensor, acoustic_s: Tensor | float) -> Repaired:
+def repair(
+    pipeline: Pipeline, batch: Tensor, lengths: Tensor, seems_faulty: np.ndarray, acoustic_s: Tensor | float
+) -> Repaired | None:
     """For (item, channel, time) `without_padding`. Each repair is skipped if no item needs it, and else warns."""
     rate, stft, samples = pipeline.sample_rate, pipeline.stft, batch.shape[-1]
     check_finite(batch)
 
-    batch, overload, damage = repair_overload(batch, rate, lengths)  # first, as it hides other faults
+    batch, overload, damage = repair_overload(batch, rate, lengths)
     overload.warn()
-    intact = None
+    is_suspect = seems_faulty | (overload.clipped + overload.wrapped > 0)  # overload hides other faults
+    if not is_suspect.any():
+        return None
+    examined, intact = lengths * sent(is_suspect, lengths), None
     if damage is not None:
         ends = lengths.unsqueeze(-1) + stft.window_length - stft.hop_length
         intact = intact_frames(pad_to_frames(damage, stft.window_length, stft.hop_length), stft, ends)
     batch, gain = normalise(batch, lengths)
 
     changes = list[Change]()
-    list(watched(pipeline, batch.split(round(EXCERPT_S * rate), -1), changes, lengths))
+    list(watched(pipeline, batch.split(round(EXCERPT_S * rate), -1), changes, examined))
     spectrum = stft(batch := without_padding(mended(batch, changes), lengths))
 
-    is_long_enough = (lengths >= SHORTEST_S * rate).view(-1, 1, 1, 1)
+    is_long_enough = (examined >= SHORTEST_S * rate).view(-1, 1, 1, 1)
     offsets = find_offsets(pipeline, take_excerpts(pipeline, spectrum.detach() * is_long_enough), acoustic_s)
     if offsets.moved.any():
         spectrum = stft(without_padding(align(batch, offsets, range(samples)), lengths))
