@@ -75,6 +75,7 @@ def test_only_the_items_with_a_fault_are_repaired(monkeypatch):
         together = separator(batch, lengths).sources
         assert repaired == [[50077]]
         assert error_db(together[1, :, :50077], separator(items()[5]).sources) < -40
+    assert error_db(together[2], separator(mixture(4.0)).sources) < -40
 
 
 def test_a_loops_equal_peaks_are_no_reason_to_look_for_other_faults(monkeypatch):

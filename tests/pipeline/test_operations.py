@@ -5,7 +5,7 @@ import torch
 
 from benchmarks.counting import count
 from tests.helpers import RATE, RING, error_db, mixture
-from torchsep import Dereverberator, InputError, InputWarning, Separator
+from torchsep import Dereverberator, InputError, InputWarning, Separator, collate
 from torchsep.functional.support import band_blocks
 from torchsep.pipeline.notices import ItemWarning, standing_for
 
@@ -33,6 +33,28 @@ def test_padding_and_dead_channels_add_no_work_for_each_item():
         with pytest.warns(InputWarning, match="channel 0 is dead"):
             few, many = (count(lambda x, module=module: module(x, lengths[: len(x)]), batch[:n]) for n in (3, 6))
         assert few[:2] == many[:2] and many.reads <= MOST_READS
+
+
+def test_clipped_items_are_repaired_together():
+    batch, separator = clips(6).clamp(-0.4, 0.4), Separator(RING, RATE, preset="fast")
+    with pytest.warns(InputWarning, match="are clipped"):
+        few, many = (count(separator, batch[:items]) for items in (3, 6))
+    assert few[:2] == many[:2]
+
+
+def test_an_overloaded_item_gives_what_it_gives_alone():
+    clean, separator = mixture(3.0), Separator(RING, RATE, 2, "fast")
+    items = [clean[:, :30001].clamp(-0.15, 0.15), clean, (1.3 * clean[:, :40000] + 1) % 2 - 1, clean.clamp(-0.5, 0.5)]
+    batch, lengths = collate(items)
+    batch[0, :, 30001:] = torch.nan
+    with pytest.warns(InputWarning) as said:
+        together = separator(batch.view(2, 2, 6, -1), lengths.view(2, 2)).sources.flatten(0, 1)
+    with pytest.warns(InputWarning) as said_alone:
+        for item, tracks in zip(items, together, strict=True):
+            assert error_db(tracks[:, : item.shape[-1]], separator(item).sources) < -40
+    places = "item 0, 0", "item 1, 0", "item 1, 1"
+    assert [str(w.message) for w in said] == [f"{at}: {w.message}" for at, w in zip(places, said_alone, strict=True)]
+    assert "wrapped round" in str(said[1].message)
 
 
 def test_without_checks_nothing_is_read():
