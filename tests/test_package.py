@@ -7,7 +7,19 @@ import pytest
 import torchsep
 from tests.helpers import ROOT
 
-LAYERS = ["functional", "geometry", "networks", "nn", "pipeline", "streaming", "io", "corpus", "evaluation", "cli"]
+LAYERS = [
+    "functional",
+    "geometry",
+    "networks",
+    "nn",
+    "channels",
+    "pipeline",
+    "streaming",
+    "io",
+    "corpus",
+    "evaluation",
+    "cli",
+]
 
 
 @pytest.mark.parametrize("layer", LAYERS)

@@ -9,16 +9,14 @@ from torch import Tensor
 
 from scripts.training.hearings import Hearing
 from torchsep.functional.clustering.rough_tracks import RoughTracks
-from torchsep.functional.clustering.subsample import Layout
-from torchsep.functional.clustering.whitening import whitened_points
+from torchsep.functional.clustering.subsample import Layout, whitened_points
 from torchsep.functional.support.band_blocks import swap_bands
 from torchsep.functional.support.linalg import nonzero
 from torchsep.limits import MAX_COUNTED_SOURCES
 from torchsep.networks.features import Features, bands_of, features
 from torchsep.networks.judge import Judge, Verdict
-from torchsep.pipeline.search.judging import judge_candidates
-from torchsep.pipeline.search.proposing import propose_candidates
-from torchsep.pipeline.shortcuts import Shortcuts
+from torchsep.pipeline.batches import Shortcuts
+from torchsep.pipeline.search import judge_candidates, propose_candidates
 
 LEAST_PURITY = 0.2  # the share of a candidate that must be a talker's, for it to stand for that talker
 NOBODY = -1

@@ -14,7 +14,7 @@ from torchsep.limits import MAX_COUNTED_SOURCES
 from torchsep.nn import MCLP
 from torchsep.pipeline.front import prepare
 from torchsep.pipeline.presets import high_band
-from torchsep.pipeline.search.proposing import steered_masks
+from torchsep.pipeline.search import steered_masks
 
 FRONTS = {"fast": 0.55, "quality": 0.35, "unweighted": 0.06, "no prediction": 0.04}
 FAINT = 0.5  # of a band's mean power: a point at this level counts half

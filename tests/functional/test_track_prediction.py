@@ -7,8 +7,8 @@ from tests.helpers import RATE, RING, error_db, mixture
 from torchsep import Separator
 from torchsep.functional import mclp
 from torchsep.functional.dereverberation import track_prediction as module
-from torchsep.functional.dereverberation.crosstalk import cancel_crosstalk
 from torchsep.functional.dereverberation.prediction import past_frames
+from torchsep.functional.dereverberation.track_prediction import cancel_crosstalk
 from torchsep.functional.dereverberation.weighted_prediction import presence
 from torchsep.streaming.engine import Engine
 from torchsep.streaming.schedule import LONG_FILE

@@ -9,12 +9,11 @@ from tests.helpers import RATE, RING, mixture, scene
 from torchsep import Separator, nn
 from torchsep.functional.clustering.rough_tracks import rough_tracks
 from torchsep.functional.clustering.spatial_mixture import subsample_mixture
-from torchsep.functional.clustering.subsample import take_subsample
-from torchsep.functional.clustering.whitening import whitened_points
+from torchsep.functional.clustering.subsample import take_subsample, whitened_points
 from torchsep.networks.features import PER_FRAME, PER_PAIR, PER_TRACK, bands_of, features
 from torchsep.networks.judge import WEIGHTS, Judge, Verdict
-from torchsep.pipeline.search.judging import judge_candidates
-from torchsep.pipeline.shortcuts import Shortcuts
+from torchsep.pipeline.batches import Shortcuts
+from torchsep.pipeline.search import judge_candidates
 
 
 def heard(channels=6, rate=RATE):

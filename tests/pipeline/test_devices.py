@@ -18,11 +18,10 @@ from tests.helpers import (
     write_audio,
 )
 from torchsep import InputError, InputWarning, Localizer, MicArray, Separator, nn
+from torchsep.channels.overload import unwrap
 from torchsep.evaluation.scenes import Scene
-from torchsep.functional.channels.overload import unwrap
 from torchsep.functional.clustering.spatial_mixture import subsample_mixture
-from torchsep.functional.clustering.subsample import take_subsample
-from torchsep.functional.clustering.whitening import whitened_points
+from torchsep.functional.clustering.subsample import take_subsample, whitened_points
 from torchsep.functional.localization.delays import delay_table
 from torchsep.functional.localization.onset_directions import Arrivals, geometry_agreement
 from torchsep.geometry.angles import to_vectors

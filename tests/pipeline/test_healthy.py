@@ -24,12 +24,12 @@ from tests.helpers import (
 )
 from tests.pretend_cuda import CUDA, PretendCuda, moved
 from torchsep import Dereverberator, MicArray, Separator, collate, nn
+from torchsep.channels.changes import find_change
+from torchsep.channels.joint_stereo import collapsed_points
+from torchsep.channels.own_voices import OWN_SHARE, own_share
+from torchsep.channels.wiring import microphone_places
 from torchsep.evaluation.metrics import pairwise_sdr
 from torchsep.evaluation.synthetic import voice
-from torchsep.functional.channels.changes import find_change
-from torchsep.functional.channels.joint_stereo import collapsed_points
-from torchsep.functional.channels.own_voices import OWN_SHARE, own_share
-from torchsep.functional.channels.wiring import microphone_places
 from torchsep.io.audio.recording import read_audio
 from torchsep.pipeline.front import prepare
 

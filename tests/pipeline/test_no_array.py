@@ -6,7 +6,7 @@ from torch.nn.functional import pad
 
 from tests.helpers import EXACT_DB, RATE, error_db, exact_mixture, mixture, read_result, scene, sdr, write_audio
 from torchsep import InputError, InputWarning, Localizer, MicArray, Separator, TrackingSeparator, collate
-from torchsep.pipeline.search import talkers
+from torchsep.pipeline import talkers
 
 PAIR = MicArray.linear(2, 0.15)
 

@@ -10,7 +10,7 @@ import torch
 from tests.faults import recorded, two_devices
 from tests.helpers import RATE, RING, azimuth_error, error_db, mixture, read_result, scene, sdr, write_audio
 from torchsep import Dereverberator, InputWarning, MicArray
-from torchsep.functional.channels.retiming import retime
+from torchsep.channels.offsets import retime
 from torchsep.streaming.alignment import run_in_step
 from torchsep.streaming.schedule import LONG_FILE
 from torchsep.streaming.tasks import Task

@@ -10,7 +10,7 @@ from tests.helpers import AZIMUTHS, EXACT_DB, RATE, RING, azimuth_error, error_d
 from torchsep import Dereverberator, InputError, Localizer, MicArray, Separator, nn
 from torchsep.evaluation.metrics import pairwise_sdr
 from torchsep.evaluation.mixing import diffuse_noise
-from torchsep.pipeline.extraction.gains import _leak_gain
+from torchsep.pipeline.gains import _leak_gain
 
 pytestmark = pytest.mark.filterwarnings("error::torchsep.InputWarning")
 

@@ -8,7 +8,7 @@ from torch.utils.data import DataLoader
 from tests.helpers import EXACT_DB, RATE, RING, azimuth_error, error_db, exact_mixture, mixture, scene, sdr
 from torchsep import Dereverberator, InputError, MicArray, Separator, collate, nn
 from torchsep.functional.clustering import simplex
-from torchsep.pipeline.search import judging
+from torchsep.pipeline import search as judging
 
 TRIANGLE = MicArray.circular(3, 0.1)
 

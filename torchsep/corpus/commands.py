@@ -10,10 +10,10 @@ from typing import ClassVar
 import torch
 from torch import Tensor
 
+from torchsep.channels.wiring import microphone_places
 from torchsep.corpus.job import Job, Settings
 from torchsep.corpus.writers import DirectionWriter, DryWriter, TrackWriter, Writer
 from torchsep.errors import InputError, InputWarning
-from torchsep.functional.channels.wiring import microphone_places
 from torchsep.geometry import MicArray
 from torchsep.geometry.angles import to_vectors
 from torchsep.io.audio.encoding import MOST_FLAC_CHANNELS
@@ -22,7 +22,7 @@ from torchsep.io.lists.turns import Turn, speakers_of
 from torchsep.io.outputs.index import AUDIO_LISTS, KALDI_LISTS, SUPERVISIONS
 from torchsep.pipeline import Dereverberator, Localization, Localizer, Separation, Separator, collate
 from torchsep.pipeline.base import Pipeline, check_array
-from torchsep.pipeline.front.entry import microphone_channels
+from torchsep.pipeline.entry import microphone_channels
 from torchsep.pipeline.notices import ItemWarning
 from torchsep.streaming.alignment import run_in_step
 from torchsep.streaming.engine import Step

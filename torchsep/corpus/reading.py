@@ -17,7 +17,7 @@ from torchsep.io.audio.recording import Audio, Recording, open_recording
 from torchsep.io.audio.resampling import resample_blocks
 from torchsep.io.lists.turns import Turn, counted_from, fitted
 from torchsep.io.outputs.fingerprint import Fingerprint, fingerprint
-from torchsep.pipeline.front.entry import check_finite
+from torchsep.pipeline.entry import check_finite
 from torchsep.pipeline.front.overload import restored_blocks
 
 

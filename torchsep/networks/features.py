@@ -14,10 +14,10 @@ from torchsep.functional.clustering.subsample import (
     HIGHEST_HZ,
     LOWEST_HZ,
     Layout,
+    WhitenedPoints,
     chosen_bands,
     delays_of,
 )
-from torchsep.functional.clustering.whitening import WhitenedPoints
 from torchsep.functional.localization.delays import compare_places, delay_correlations
 from torchsep.functional.support.band_blocks import across_bands
 from torchsep.functional.support.linalg import diagonal, nonzero, power, products

@@ -7,9 +7,8 @@ from torch.nn import Module
 
 from torchsep import functional
 from torchsep.errors import InputError
-from torchsep.functional.dereverberation.prediction import affordable_taps
+from torchsep.functional.dereverberation.prediction import Factors, affordable_taps
 from torchsep.functional.dereverberation.prediction_gain import reverberance
-from torchsep.functional.dereverberation.prediction_system import Factors
 from torchsep.functional.dereverberation.track_prediction import track_prediction
 from torchsep.functional.support.linalg import blend
 from torchsep.nn.block import Block, check_points, check_positive, check_spectrum

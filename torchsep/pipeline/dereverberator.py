@@ -7,8 +7,8 @@ from torch.nn import Module
 
 from torchsep.functional.support.precision import full_precision
 from torchsep.pipeline.base import Pipeline
+from torchsep.pipeline.entry import as_waveform, is_time_first
 from torchsep.pipeline.front import prepare, restore
-from torchsep.pipeline.front.entry import as_waveform, is_time_first
 from torchsep.pipeline.presets import dereverberation_blocks, replace_blocks
 
 

@@ -11,10 +11,10 @@ from torchsep.geometry import MicArray
 from torchsep.geometry.angles import to_angles
 from torchsep.pipeline.base import TalkerPipeline, check_array
 from torchsep.pipeline.confidence import WithConfidence
+from torchsep.pipeline.entry import as_microphones
 from torchsep.pipeline.front import prepare
-from torchsep.pipeline.front.entry import as_microphones
 from torchsep.pipeline.presets import localization_blocks, replace_blocks
-from torchsep.pipeline.search.talkers import find_talkers
+from torchsep.pipeline.talkers import find_talkers
 
 
 class _Localization(NamedTuple):

@@ -14,15 +14,14 @@ from torchsep.geometry import MicArray
 from torchsep.geometry.angles import to_angles
 from torchsep.pipeline.base import TalkerPipeline, check_array
 from torchsep.pipeline.confidence import WithConfidence
+from torchsep.pipeline.directions import check_aims
+from torchsep.pipeline.entry import as_microphones, check_lengths
 from torchsep.pipeline.extraction import extract
 from torchsep.pipeline.front import prepare, restore
-from torchsep.pipeline.front.entry import as_microphones, check_lengths
 from torchsep.pipeline.front.groups import group_size, in_groups, joined
 from torchsep.pipeline.front.per_item import check_counts, with_positions
 from torchsep.pipeline.presets import replace_blocks, separation_blocks
-from torchsep.pipeline.search.directions import check_aims
-from torchsep.pipeline.search.talkers import find_talkers, masked_talkers, talkers_toward
-from torchsep.pipeline.search.turns import check_activity, guided_talkers
+from torchsep.pipeline.talkers import check_activity, find_talkers, guided_talkers, masked_talkers, talkers_toward
 
 
 class _Separation(NamedTuple):

@@ -9,16 +9,15 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
-from torchsep.functional.channels.changes import Change, mended
-from torchsep.functional.channels.retiming import HALF_WIDTH
-from torchsep.functional.channels.timing import Excerpts, excerpts_of
+from torchsep.channels.changes import Change, mended
+from torchsep.channels.offsets import HALF_WIDTH, Offsets, align
+from torchsep.channels.timing import Excerpts, excerpts_of
 from torchsep.functional.support.precision import full_precision
 from torchsep.pipeline.base import Pipeline
+from torchsep.pipeline.entry import check_finite, normalise
 from torchsep.pipeline.front.alignment import EXCERPT_S, SHORTEST_S, acoustic_s, find_offsets
 from torchsep.pipeline.front.changes import watched
-from torchsep.pipeline.front.entry import check_finite, normalise
 from torchsep.pipeline.front.health import own_voices
-from torchsep.pipeline.front.offsets import Offsets, align
 from torchsep.streaming.engine import Engine, Step
 from torchsep.streaming.tasks import Task
 

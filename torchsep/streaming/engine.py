@@ -9,9 +9,9 @@ from torch import Tensor
 
 from torchsep.functional.stft import analyse
 from torchsep.functional.support.precision import full_precision
+from torchsep.pipeline.entry import check_finite
 from torchsep.pipeline.front import Spectra
 from torchsep.pipeline.front.changes import failed_within
-from torchsep.pipeline.front.entry import check_finite
 from torchsep.pipeline.front.overload import Overload, intact_frames, repair_overload
 from torchsep.streaming.frames import SampleQueue, Synthesiser
 from torchsep.streaming.history import History

@@ -6,7 +6,7 @@ import torch
 from torch import Tensor
 
 from torchsep.pipeline.base import TalkerPipeline
-from torchsep.pipeline.search.turns import MARGIN_S, guided_talkers
+from torchsep.pipeline.talkers import MARGIN_S, guided_talkers
 from torchsep.streaming.memory import Memory
 from torchsep.streaming.schedule import Schedule
 from torchsep.streaming.tasks import Rows, Task, Window

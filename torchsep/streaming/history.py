@@ -5,9 +5,9 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
-from torchsep.functional.channels.gaps import fill_gaps
+from torchsep.channels.gaps import fill_gaps
 from torchsep.functional.dereverberation.mclp import apply_filters
-from torchsep.functional.dereverberation.prediction_system import Factors
+from torchsep.functional.dereverberation.prediction import Factors
 from torchsep.functional.support.band_blocks import swap_bands
 from torchsep.functional.support.host import fetched, sent
 from torchsep.nn.dereverberation import sharing

@@ -12,13 +12,11 @@ from torchsep.functional.support.levels import microphones
 from torchsep.functional.support.linalg import nonzero, power, unit_rows
 from torchsep.limits import MAX_COUNTED_SOURCES
 from torchsep.pipeline.base import TalkerPipeline
+from torchsep.pipeline.directions import voted_talkers
 from torchsep.pipeline.front import Spectra
 from torchsep.pipeline.notices import warn_of_geometry, warn_of_items
-from torchsep.pipeline.search import Search, search
-from torchsep.pipeline.search.choosing import first_sound
-from torchsep.pipeline.search.directions import voted_talkers
-from torchsep.pipeline.search.judging import EXPECTED, NEAR_MISS, TALKER
-from torchsep.pipeline.search.talkers import CROWDED, SHORTEST_SEARCH_S, warn_of_count
+from torchsep.pipeline.search import EXPECTED, NEAR_MISS, TALKER, Search, search
+from torchsep.pipeline.talkers import CROWDED, SHORTEST_SEARCH_S, first_sound, warn_of_count
 from torchsep.streaming.schedule import Schedule
 from torchsep.streaming.talkers import Sighting, TalkerRegister
 

@@ -14,7 +14,7 @@ from torchsep.geometry.angles import to_angles
 from torchsep.pipeline import Separator
 from torchsep.pipeline.base import check_array
 from torchsep.pipeline.confidence import WithConfidence
-from torchsep.pipeline.front.entry import as_microphones
+from torchsep.pipeline.entry import as_microphones
 from torchsep.pipeline.presets import high_band
 from torchsep.streaming.engine import Engine, Step
 from torchsep.streaming.schedule import LIVE

@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 
 from torchsep.functional.separation.beamformer import BeamformerSums
-from torchsep.pipeline.extraction.beams import Carries
+from torchsep.pipeline.extraction import Carries
 from torchsep.streaming.schedule import Schedule
 from torchsep.streaming.talkers import distance_deg
 

@@ -6,20 +6,19 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
-from torchsep.functional.channels.changes import Change
+from torchsep.channels.changes import Change
+from torchsep.channels.offsets import Offsets
 from torchsep.functional.clustering.subsample import take_subsample
 from torchsep.functional.clustering.transfer_functions import transfer_function_masks
 from torchsep.functional.separation.reference import microphone_merit
 from torchsep.functional.support.host import sent
 from torchsep.pipeline.base import Pipeline, TalkerPipeline
-from torchsep.pipeline.extraction import extract
-from torchsep.pipeline.extraction.beams import NO_CARRIES, Carries
+from torchsep.pipeline.directions import check_aims
+from torchsep.pipeline.extraction import NO_CARRIES, Carries, extract
 from torchsep.pipeline.front import Spectra
-from torchsep.pipeline.front.offsets import Offsets
 from torchsep.pipeline.notices import warn_of_empty_directions
 from torchsep.pipeline.proposal import Proposal
-from torchsep.pipeline.search.directions import check_aims
-from torchsep.pipeline.search.talkers import aimed_talkers, propose
+from torchsep.pipeline.talkers import aimed_talkers, propose
 from torchsep.streaming.listening import NOBODY, Listener
 from torchsep.streaming.memory import Memory
 from torchsep.streaming.schedule import Schedule

@@ -12,7 +12,7 @@ from torchsep.geometry import MicArray
 from torchsep.geometry.angles import to_angles
 from torchsep.pipeline import Separator
 from torchsep.pipeline.confidence import WithConfidence
-from torchsep.pipeline.front.entry import as_microphones
+from torchsep.pipeline.entry import as_microphones
 from torchsep.streaming.alignment import run_in_step
 from torchsep.streaming.schedule import TRACKING
 from torchsep.streaming.talkers import strongest

@@ -5,7 +5,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from torchsep.functional.clustering.whitening import WhitenedPoints
+from torchsep.functional.clustering.subsample import WhitenedPoints
 from torchsep.functional.support.band_blocks import swap_bands
 from torchsep.functional.support.linalg import (
     diagonal,

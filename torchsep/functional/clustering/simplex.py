@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
-from torchsep.functional.clustering.whitening import WhitenedPoints
+from torchsep.functional.clustering.subsample import WhitenedPoints
 from torchsep.functional.support.linalg import (
     diagonal,
     factorise,

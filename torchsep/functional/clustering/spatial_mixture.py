@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
-from torchsep.functional.clustering.whitening import WhitenedPoints
+from torchsep.functional.clustering.subsample import WhitenedPoints
 from torchsep.functional.support.band_blocks import across_bands, map_bands, swap_bands
 from torchsep.functional.support.levels import point_power, some_bands, sounding_frames
 from torchsep.functional.support.linalg import (

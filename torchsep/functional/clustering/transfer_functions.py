@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 
 from torchsep.functional.clustering.spatial_mixture import steered_shares, subsample_mixture
-from torchsep.functional.clustering.whitening import WhitenedPoints
+from torchsep.functional.clustering.subsample import WhitenedPoints
 from torchsep.functional.support.linalg import nonzero, power, unit_columns, whiten
 
 FADE = 0.8  # of the trust in an older transfer function, at each renewal

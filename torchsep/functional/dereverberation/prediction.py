@@ -1,9 +1,12 @@
 """The data matrix of linear prediction, and how much of it a recording can support."""
 
+from typing import NamedTuple, Self
+
 import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
+from torchsep.functional.support.linalg import factorise, invert, nonzero, trace, unit_trace, weighted_gram
 from torchsep.functional.support.tables import table
 
 
@@ -40,3 +43,118 @@ def _frames_needed(
 ) -> Tensor:
     lengths = torch.arange(taps, 0, -1, dtype=dtype, device=device).repeat_interleave(channels)
     return lengths.unsqueeze(-1) * (per_coefficient * channels)
+
+
+# Any decorrelation gives the same filters, so a rough one will do.
+DECORRELATION_STEP, DECORRELATION_LOADING = 4, 1e-4
+
+
+class Design(NamedTuple):
+    """What settles the data matrix of a spectrum."""
+
+    first: int
+    bands: int
+    taps: int
+    delay: int
+
+
+class Factored(NamedTuple):
+    """As in `PredictionSystem`, but (..., band or 1, rows, columns)."""
+
+    whitening: Tensor
+    used: Tensor
+
+
+Factors = dict[Design, Factored]  # those of one spectrum, which a second prediction from it can use again
+
+
+class PredictionSystem(NamedTuple):
+    """Signals are (band, row, frame), and filters (band, row, coefficient)."""
+
+    past: Tensor  # (band, coefficient, frame): the data matrix X, transposed
+    whitening: Tensor  # W, such that W^H W inverts the loaded X^H X, in which the frames may have weights
+    used: Tensor  # (band, coefficient, 1): zero beyond an item's own filter
+
+    def correlate(self, signals: Tensor) -> Tensor:
+        """X^H signals, conjugated, and shaped like filters."""
+        return signals.conj().bmm(self.past.mT)
+
+    def solve(self, correlations: Tensor) -> Tensor:
+        """The filters (X^H X)^-1 correlations. Products share out a batch of bands, which triangular solves do not."""
+        return (correlations * self.used.mT).bmm(self.whitening.mT).conj().bmm(self.whitening)
+
+    def predict(self, filters: Tensor) -> Tensor:
+        """X filters."""
+        return filters.bmm(self.past)
+
+
+class Decorrelation(NamedTuple):
+    """Other channels to predict from: each is (band, channel, channel).
+
+    In low bands the microphones hear nearly the same, and float32 would round their differences away in X^H X.
+    """
+
+    mixing: Tensor
+    unmixing: Tensor
+
+    @classmethod
+    def of(cls, bands: Tensor) -> Self:
+        some = bands.detach()[..., ::DECORRELATION_STEP].contiguous()
+        mixing = factorise(unit_trace(some.bmm(some.mH)), DECORRELATION_LOADING)
+        return cls(mixing, invert(mixing))
+
+    def past_frames(self, bands: Tensor, taps: int, delay: int) -> Tensor:
+        return past_frames(self.unmixing.bmm(bands), taps, delay)
+
+    def for_microphones(self, rows: Tensor) -> Tensor:
+        """Filters or a whitening (band, row, coefficient), to apply to the microphones' own past."""
+        return _at_each_tap(rows, self.unmixing)
+
+    def from_microphones(self, rows: Tensor) -> Tensor:
+        return _at_each_tap(rows, self.mixing)
+
+
+def _at_each_tap(rows: Tensor, matrix: Tensor) -> Tensor:
+    return rows.reshape(len(rows), -1, matrix.shape[-1]).bmm(matrix).view(rows.shape)
+
+
+def weighted_system(
+    past: Tensor, decorrelation: Decorrelation, weights: Tensor, used: Tensor, loading: float
+) -> PredictionSystem:
+    """For the `past` of the decorrelated channels, with `weights` (band, 1, frame) on the frames.
+
+    `loading` is a share of the mean diagonal that the microphones themselves would give, and is added as if to theirs.
+    """
+    (mixing, unmixing), by_tap = decorrelation, (-1, decorrelation.mixing.shape[-1])
+    gram = weighted_gram(past, weights).squeeze(1) * (used * used.mT)
+    blocks = gram.unflatten(1, by_tap).unflatten(3, by_tap).diagonal(dim1=1, dim2=3)  # (band, channel, channel, tap)
+    mean = trace(mixing.bmm(blocks.sum(-1)).bmm(mixing.mH)) / nonzero(used.sum(1, keepdim=True))
+    blocks += (loading * mean.clamp(min=1) * unmixing.bmm(unmixing.mH)).unsqueeze(-1)
+    return PredictionSystem(past, invert(factorise(gram, 0.0)), used)
+
+
+def toeplitz_system(
+    bands: Tensor, sounding: Tensor, used: Tensor, taps: int, delay: int
+) -> tuple[PredictionSystem, Tensor]:
+    """The paper's I + X^H X for `bands` at unit RMS, and X^H bands, which comes with it."""
+    size = taps * bands.shape[1]
+    lags = past_frames(bands, taps + delay, 0)
+    correlations = lags.bmm(bands.mH)
+    gram = _gram(correlations, bands, sounding, taps, delay) * (used * used.mT)
+    factor = factorise(gram, (2e-6 * trace(gram)).clamp(min=1))  # I, unless rounding would drown it
+    return PredictionSystem(lags.narrow(1, 0, size), invert(factor), used), correlations.narrow(1, 0, size).mT
+
+
+def _gram(correlations: Tensor, bands: Tensor, sounding: Tensor, taps: int, delay: int) -> Tensor:
+    """X^H X from its first block row: block Toeplitz, less the rows that lie past an item's last frame."""
+    count, channels, frames = bands.shape
+    blocks = correlations.unflatten(1, (-1, channels)).narrow(1, delay, taps)  # lags taps - 1 down to 0
+    strip = torch.cat([blocks.mH, blocks.narrow(1, 0, taps - 1).flip(1)], 1).transpose(1, 2).flatten(2)
+    toeplitz = torch.cat([strip.narrow(2, (taps - 1 - row) * channels, taps * channels) for row in range(taps)], 1)
+
+    reach = taps + delay - 1
+    end = (sounding * torch.arange(1, frames + 1, device=bands.device)).amax(-1, keepdim=True).long()
+    last = end + torch.arange(-reach, 0, device=bands.device)
+    tail = bands.gather(-1, last.clamp(min=0).expand(count, channels, reach)) * (last >= 0)
+    beyond = past_frames(pad(tail, (0, reach)), taps, delay).narrow(-1, reach, reach)
+    return torch.baddbmm(toeplitz, beyond, beyond.mH, alpha=-1)

@@ -9,23 +9,36 @@ from typing import NamedTuple
 
 import torch
 from torch import Tensor
+from torch.nn.functional import pad
 
-from torchsep.functional.dereverberation.crosstalk import cancel_crosstalk
-from torchsep.functional.dereverberation.prediction import affordable_taps, past_frames, usable_taps
-from torchsep.functional.dereverberation.prediction_system import (
+from torchsep.functional.dereverberation.prediction import (
     Decorrelation,
     Design,
     Factored,
     Factors,
     PredictionSystem,
+    affordable_taps,
+    past_frames,
+    usable_taps,
     weighted_system,
 )
 from torchsep.functional.dereverberation.weighted_prediction import LOADING, presence
 from torchsep.functional.support.band_blocks import map_bands, swap_bands
 from torchsep.functional.support.levels import band_level, point_power, sounding_frames
-from torchsep.functional.support.linalg import divided, nonzero, power, real_parts
+from torchsep.functional.support.linalg import (
+    divided,
+    factorise,
+    nonzero,
+    power,
+    real_parts,
+    row_norms,
+    solve,
+    trace,
+    weighted_gram,
+)
 from torchsep.functional.support.precision import full_precision
 from torchsep.functional.support.smoothing import moving_sum
+from torchsep.functional.support.tables import table
 
 POWER_FLOOR = 1e-2
 NEIGHBOURS = 0.5  # the say that the bands on either side have in a point's power
@@ -154,3 +167,32 @@ def _descend(system: PredictionSystem, tracks: Tensor, weights: Tensor, steps: i
 
 def _whole(parts: Tensor) -> Tensor:
     return torch.view_as_complex(parts.unflatten(-1, (-1, 2)))
+
+
+CROSSTALK_LOADING = 1e-3
+MOST_REMOVED = 0.2  # of a band's energy
+
+
+def cancel_crosstalk(tracks: Tensor, weights: Tensor) -> list[Tensor]:
+    """Weighted least squares on the others' present and last frames. Both tensors are (band, source, frame)."""
+    count = tracks.shape[1]
+    regressors = torch.cat([tracks, pad(tracks, (1, -1))], 1)
+    is_other = _is_other(count, like=tracks)
+    gram = weighted_gram(regressors, weights) * is_other
+    pull = gram.narrow(-1, 0, count).diagonal(dim1=1, dim2=3).mT.unsqueeze(-1)
+    gram = gram * is_other.mT
+    leak = (
+        solve(factorise(gram, CROSSTALK_LOADING * trace(gram).clamp(min=1) / count), pull)
+        .squeeze(-1)
+        .conj()
+        .bmm(regressors)
+    )
+    # Where the beams could not tell the talkers apart, the others explain the voice itself, and it must stay.
+    removed = row_norms(leak).square() / nonzero(row_norms(tracks).square())
+    return [tracks.addcmul(leak, (2 - 2 / MOST_REMOVED * removed).clamp(0, 1), value=-1)]
+
+
+@table
+def _is_other(count: int, dtype: torch.dtype, device: torch.device) -> Tensor:
+    """(source, regressor, 1)."""
+    return (1 - torch.eye(count, dtype=dtype, device=device)).repeat(1, 2).unsqueeze(-1)

@@ -11,7 +11,7 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
-from torchsep.functional.clustering.whitening import WhitenedPoints
+from torchsep.functional.clustering.subsample import WhitenedPoints
 from torchsep.functional.localization.delays import delay_correlations, place_fits
 from torchsep.functional.localization.peaks import lifted
 from torchsep.functional.localization.steering import SPEED_OF_SOUND, diffuse_coherence

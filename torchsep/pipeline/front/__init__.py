@@ -6,16 +6,16 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from torchsep.channels.joint_stereo import collapsed_points
+from torchsep.channels.offsets import Offsets, align
 from torchsep.errors import InputError
-from torchsep.functional.channels.joint_stereo import collapsed_points
-from torchsep.functional.dereverberation.prediction_system import Factors
+from torchsep.functional.dereverberation.prediction import Factors
 from torchsep.functional.support.host import fetched, sent
 from torchsep.nn.dereverberation import sharing
 from torchsep.pipeline.base import Pipeline
+from torchsep.pipeline.entry import check_lengths, normalise, without_padding
 from torchsep.pipeline.front.alignment import acoustic_s
-from torchsep.pipeline.front.entry import check_lengths, normalise, without_padding
 from torchsep.pipeline.front.health import Health, channel_signs, isolated_channels, measure_health
-from torchsep.pipeline.front.offsets import Offsets, align
 from torchsep.pipeline.front.repair import Findings, examine, repair
 from torchsep.pipeline.notices import standing_for
 

@@ -10,11 +10,11 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchsep.functional.channels.timing import Excerpts, Timing, excerpts_of, measure_timing
+from torchsep.channels.offsets import Offsets
+from torchsep.channels.timing import Excerpts, Timing, excerpts_of, measure_timing
 from torchsep.functional.localization.steering import SPEED_OF_SOUND
 from torchsep.functional.support.host import fetched, sent
 from torchsep.pipeline.base import Pipeline, TalkerPipeline
-from torchsep.pipeline.front.offsets import Offsets
 from torchsep.pipeline.notices import ItemWarning
 
 EXCERPT_S, SHORTEST_S = 16.0, 1.0

@@ -7,8 +7,8 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchsep.functional.channels.change_signs import SHORTEST_S, low_rate_sides, measure_signs, whole_seconds
-from torchsep.functional.channels.changes import Change, find_change, mended
+from torchsep.channels.change_signs import SHORTEST_S, low_rate_sides, measure_signs, whole_seconds
+from torchsep.channels.changes import Change, find_change, mended
 from torchsep.functional.support.host import fetched, sent
 from torchsep.pipeline.base import Pipeline, TalkerPipeline
 from torchsep.pipeline.front.alignment import EXCERPT_S

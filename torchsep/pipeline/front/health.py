@@ -6,7 +6,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchsep.functional.channels.own_voices import OWN_SHARE, own_share, voice_bands
+from torchsep.channels.own_voices import OWN_SHARE, own_share, voice_bands
 from torchsep.functional.localization.steering import diffuse_coherence
 from torchsep.functional.support.band_blocks import swap_bands
 from torchsep.functional.support.covariance import covariance

@@ -10,7 +10,7 @@ import torch
 from torch import Tensor
 
 from torchsep import nn
-from torchsep.functional.channels.overload import (
+from torchsep.channels.overload import (
     clipped_samples,
     declip,
     measure_overload,

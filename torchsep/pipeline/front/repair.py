@@ -6,13 +6,15 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchsep.functional.channels.change_signs import Signs
-from torchsep.functional.channels.changes import Change, mended
-from torchsep.functional.channels.gaps import fill_gaps, in_gap, run_peaks
-from torchsep.functional.channels.overload import measure_overload, seems_overloaded
+from torchsep.channels.change_signs import Signs
+from torchsep.channels.changes import Change, mended
+from torchsep.channels.gaps import fill_gaps, in_gap, run_peaks
+from torchsep.channels.offsets import Offsets, align
+from torchsep.channels.overload import measure_overload, seems_overloaded
 from torchsep.functional.stft import pad_to_frames
 from torchsep.functional.support.host import fetched_groups, sent
 from torchsep.pipeline.base import Pipeline
+from torchsep.pipeline.entry import check_finite, normalise, without_padding
 from torchsep.pipeline.front.alignment import (
     EXCERPT_S,
     SHORTEST_S,
@@ -23,9 +25,7 @@ from torchsep.pipeline.front.alignment import (
     take_excerpts,
 )
 from torchsep.pipeline.front.changes import failed_within, measure_changes, watched
-from torchsep.pipeline.front.entry import check_finite, normalise, without_padding
 from torchsep.pipeline.front.health import Health, measure_health, own_voices
-from torchsep.pipeline.front.offsets import Offsets, align
 from torchsep.pipeline.front.overload import intact_frames, repair_overload
 
 

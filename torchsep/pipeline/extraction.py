@@ -1,4 +1,4 @@
-"""Steers a beamformer at each talker."""
+"""The stage that turns proposed talkers into their spectra: masks, beams, each one's own prediction, and gains."""
 
 from collections.abc import Callable
 from functools import partial
@@ -7,17 +7,24 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from torchsep.functional.clustering.spatial_mixture import initial_masks
+from torchsep.functional.dereverberation.prediction import affordable_taps
+from torchsep.functional.dereverberation.prediction_gain import prediction_share
 from torchsep.functional.separation.beamformer import BeamformerSums
 from torchsep.functional.separation.rumble import rumble_gains
 from torchsep.functional.support.covariance import Carry, no_carry
 from torchsep.functional.support.levels import band_energy, channel_gains, point_power
-from torchsep.functional.support.linalg import nonzero
+from torchsep.functional.support.linalg import blend, nonzero, power
+from torchsep.nn.dereverberation import MCLP, TrackPrediction, WeightedPrediction
 from torchsep.nn.separation import Beamformer
 from torchsep.nn.stft import band_frequencies
 from torchsep.pipeline.base import TalkerPipeline
+from torchsep.pipeline.batches import Shortcuts
+from torchsep.pipeline.directions import plane_waves, separate_by_direction
 from torchsep.pipeline.front import Spectra
+from torchsep.pipeline.gains import last_gains
+from torchsep.pipeline.isolated import from_own_channels, has_channel_to_itself
 from torchsep.pipeline.proposal import Proposal
-from torchsep.pipeline.search.directions import plane_waves
 
 OUT_OF_TURN = 0.03  # the weight of frames outside a speaker's turns
 FADED = 2.0**-30  # a power of two, so that undoing it is exact
@@ -107,3 +114,82 @@ def steering_of(pipeline: TalkerPipeline, spectrum: Tensor, proposal: Proposal, 
 
 def softened(source_power: Tensor, exponent: float) -> Tensor:
     return nonzero(source_power).log().mul_(exponent).exp() * source_power.sign()  # quicker than a power
+
+
+LEAST_REFINEMENT = 0.4  # the share of a lone talker's own prediction that is subtracted even in a dry place
+SHARED_ODDS = 1.5  # of a talker against the others, at its best microphone; at twice these, that is its own
+QUIET_STRESS = 0.45  # of the second beam; more helps many microphones in a quiet room, and harms few in a noisy one
+
+
+def subtracted_share(pipeline: TalkerPipeline, spectra: Spectra, proposal: Proposal) -> Tensor | None:
+    """How much of the prediction to subtract; None for all of it.
+
+    In a short clip of a dry or noisy place, it takes more of a voice than of the room. Talkers who share their
+    microphones need all of it nonetheless, since the beamformer cannot cancel a reverberant one.
+    """
+    if proposal.merit is None or proposal.voices is None or not isinstance(mclp := pipeline.mclp, MCLP):
+        return None
+    odds = proposal.merit.odds.amax(-1).masked_fill_(~proposal.heard, torch.inf).amin(-1)
+    needed = (2 - odds / SHARED_ODDS).clamp(0, 1).masked_fill_(proposal.voices > proposal.heard.sum(-1), 1)
+    if Shortcuts(pipeline.check_input).surely(needed == 1):
+        return None
+    taps = affordable_taps(mclp.taps, mclp.coefficients, spectra.dry.shape[-3])
+    share = prediction_share(spectra.reverberant, spectra.dry, pipeline.sample_rate, taps, mclp.frames_per_coefficient)
+    return torch.maximum(share, needed[..., None, None, None])
+
+
+def predict_each(
+    prediction: WeightedPrediction, beams: Beams, spectra: Spectra, dry: Tensor, share: Tensor | None
+) -> Tracks:
+    """A first beam shows each talker's power, by which to steer and dereverberate again."""
+    source_power = power(beams.filtered(beams.by_masks(dry)))
+    if not isinstance(prediction, TrackPrediction):  # the caller's own block gives all channels for each talker
+        return beams.by_power(prediction(spectra.reverberant, source_power), source_power)
+    second = beams.by_power(dry, softened(source_power, QUIET_STRESS))
+    source_power = power(beams.filtered(second))
+    refined = prediction.refine(spectra.reverberant, second.linear, source_power, beams.activity, spectra.factors)
+    if share is not None:
+        refined = blend(second.linear, refined, share.clamp(min=LEAST_REFINEMENT * beams.is_lone))
+    return second._replace(linear=refined)
+
+
+def extract(
+    pipeline: TalkerPipeline,
+    spectra: Spectra,
+    proposal: Proposal,
+    references: Tensor | None,
+    carries: Carries = NO_CARRIES,
+) -> tuple[Tensor, Tensor]:
+    """The talkers' spectra, linear and post-filtered. `references` are as `Proposal.references` gives them."""
+    masks, steering = proposal.masks, steering_of(pipeline, spectra.reverberant, proposal, carries)
+    if masks is None:
+        linear, filtered = separate_by_direction(pipeline, spectra.dry, steering, carries.dry)
+        if pipeline.beamformer is None:  # the paper's system ends here
+            return linear.narrow(-3, 0, proposal.outputs), filtered.narrow(-3, 0, proposal.outputs)
+        masks = initial_masks(linear, filtered)
+    if pipeline.mixture is not None and not proposal.masks_are_final:
+        masks = pipeline.mixture(spectra.dry, masks)
+
+    assert references is not None
+    beams = Beams(pipeline, spectra, proposal, masks.narrow(-3, 0, proposal.outputs), steering, references, carries)
+    if spectra.isolated is None:
+        return _by_beams(pipeline, spectra, proposal, beams)
+
+    channels = references[..., 1:]
+    needs_beam = ~has_channel_to_itself(proposal, spectra.isolated, channels) & proposal.heard[..., : proposal.outputs]
+    tracks = from_own_channels(pipeline, spectra.reverberant, proposal, channels)
+    if not needs_beam.any():
+        return tracks
+    pairs = zip(_by_beams(pipeline, spectra, proposal, beams), tracks, strict=True)
+    linear, filtered = (torch.where(needs_beam[..., None, None], *pair) for pair in pairs)
+    return linear, filtered
+
+
+def _by_beams(pipeline: TalkerPipeline, spectra: Spectra, proposal: Proposal, beams: Beams) -> tuple[Tensor, Tensor]:
+    share = subtracted_share(pipeline, spectra, proposal)
+    dry = spectra.dry if share is None else blend(spectra.reverberant, spectra.dry, share)
+    if pipeline.prediction is None:
+        tracks = beams.by_masks(dry)
+    else:
+        tracks = predict_each(pipeline.prediction, beams, spectra, dry, share)
+    return tracks.linear, last_gains(pipeline, proposal, beams.filtered(tracks), beams.masks, dry)

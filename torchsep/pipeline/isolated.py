@@ -16,7 +16,7 @@ from torchsep.functional.support.linalg import blend, nonzero, power
 from torchsep.functional.support.smoothing import moving_average
 from torchsep.nn.dereverberation import MCLP, TrackPrediction
 from torchsep.pipeline.base import TalkerPipeline
-from torchsep.pipeline.extraction.gains import LEAK_FLOOR, LEAK_FRAMES, within_turns
+from torchsep.pipeline.gains import LEAK_FLOOR, LEAK_FRAMES, within_turns
 from torchsep.pipeline.proposal import Proposal
 
 NOISE_OVER_QUIET = -1 / math.log(1 - QUIET_SHARE)  # a steady noise's mean power, over its `quiet_level`

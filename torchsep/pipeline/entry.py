@@ -7,8 +7,8 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from torchsep.channels.wiring import microphone_places
 from torchsep.errors import InputError
-from torchsep.functional.channels.wiring import microphone_places
 from torchsep.functional.support.host import sent
 from torchsep.functional.support.linalg import nonzero
 from torchsep.geometry import MicArray

@@ -7,8 +7,8 @@ from torchsep.functional.support.levels import microphones
 from torchsep.functional.support.linalg import nonzero, power
 from torchsep.functional.support.smoothing import moving_average, moving_sum
 from torchsep.pipeline.base import TalkerPipeline
+from torchsep.pipeline.batches import Shortcuts
 from torchsep.pipeline.proposal import Proposal
-from torchsep.pipeline.shortcuts import Shortcuts
 
 MASK_FLOOR = 0.05
 SURELY_ACTIVE, GATE_FRAMES = 0.25, 9

@@ -1,25 +1,30 @@
 """The stage that decides who gets a track: counted, as many as asked for, by direction or by masks."""
 
+from typing import Any
+
 import numpy as np
 import torch
 from torch import Tensor
+from torch.nn.functional import max_pool1d
 
 from torchsep.errors import InputError
-from torchsep.functional.clustering.subsample import take_subsample
+from torchsep.functional.clustering.spatial_mixture import guided_mixture, subsample_mixture
+from torchsep.functional.clustering.subsample import FRAME_STEP, take_subsample
 from torchsep.functional.separation.reference import microphone_merit
 from torchsep.functional.support.band_blocks import swap_bands
 from torchsep.functional.support.host import fetched
 from torchsep.functional.support.levels import microphones
 from torchsep.functional.support.linalg import products
-from torchsep.limits import MAX_COUNTED_SOURCES
+from torchsep.functional.support.smoothing import moving_average
+from torchsep.geometry.angles import azimuth_distance_deg, to_angles, to_azimuth
+from torchsep.limits import MAX_ASKED_SOURCES, MAX_COUNTED_SOURCES
 from torchsep.nn.block import check_points
 from torchsep.pipeline.base import TalkerPipeline
+from torchsep.pipeline.directions import Aims, aimed_directions, voted_talkers
 from torchsep.pipeline.front import Spectra
 from torchsep.pipeline.notices import warn_of_empty_directions, warn_of_geometry, warn_of_items
 from torchsep.pipeline.proposal import Proposal
-from torchsep.pipeline.search import Search, describe, search
-from torchsep.pipeline.search.choosing import aimed_sources, strongest_talkers
-from torchsep.pipeline.search.directions import Aims, aimed_directions, voted_talkers
+from torchsep.pipeline.search import EXPECTED, Search, describe, search
 
 SHORTEST_SEARCH_S = 1.0
 CROWDED = "there are more talkers than microphones, so masks must separate them, and the quality is lower"
@@ -107,3 +112,89 @@ def warn_of_count(count: np.ndarray, near_miss: np.ndarray, has_sound: np.ndarra
     warn_of_items(count >= MAX_COUNTED_SOURCES, limit)
     warn_of_items(near_miss, doubt)
     warn_of_items(has_sound & (count == 0) & ~near_miss, nobody)
+
+
+AIM_WITHIN_DEG = 20.0
+ONSET_FRAMES = 5
+
+
+def strongest_talkers(
+    found: Search, num_sources: int | None, counts: Tensor | None, has_array: bool
+) -> tuple[Tensor, Tensor]:
+    """The slots (..., output) in the order of their tracks, and which of them hold a talker."""
+    candidates = found.candidates
+    if num_sources is None:
+        heard = candidates.is_talker
+        outputs = max(1, int(heard.sum(-1).max()))
+    else:
+        # Whoever asks for talkers gets the likeliest one, even from a clip too short to tell.
+        is_likeliest = candidates.confidence >= candidates.confidence.amax(-1, keepdim=True)
+        heard, outputs = candidates.present & ((candidates.confidence > EXPECTED) | is_likeliest), num_sources
+    slots = candidates.strength.masked_fill_(~heard, -1).topk(outputs)[1]
+    heard = heard.gather(-1, slots)
+    if counts is not None:
+        heard = heard & (torch.arange(outputs, device=heard.device) < counts.unsqueeze(-1))
+    place = to_azimuth(found.directions) if has_array else first_sound(candidates.masks)
+    order = place.gather(-1, slots).masked_fill_(~heard, torch.inf).argsort(dim=-1, stable=True)
+    return slots.gather(-1, order), heard.gather(-1, order)
+
+
+def first_sound(masks: Tensor) -> Tensor:
+    """The frame at which each of `masks` (..., source, band, frame) first holds much."""
+    activity = moving_average(masks.detach().mean(-2), ONSET_FRAMES, -1)
+    return (activity > 0.4 * activity.amax(-1, keepdim=True)).to(masks.dtype).argmax(-1).to(masks.dtype)
+
+
+def aimed_sources(found: Search, aims: Aims) -> tuple[Tensor, Tensor]:
+    """The slot (..., aim) of the source in each given direction, and whether there is one. None is taken twice."""
+    confidence = found.candidates.confidence.unsqueeze(-2)
+    azimuth, elevation = (angle.unsqueeze(-2) for angle in to_angles(found.directions))
+    off_deg = azimuth_distance_deg(aims.azimuth_deg.unsqueeze(-1), azimuth) * elevation.deg2rad().cos().clamp(min=0.5)
+    allowed = (off_deg < AIM_WITHIN_DEG) & (confidence > EXPECTED)
+    if aims.elevation_deg is not None:
+        off_deg = off_deg + (aims.elevation_deg.unsqueeze(-1) - elevation).abs() / 4
+    cost = torch.where(allowed, off_deg + AIM_WITHIN_DEG * (1 - confidence), torch.inf)
+    given, count = cost.shape[-2:]
+    rows, columns = (torch.arange(size, device=cost.device) for size in (given, count))
+    slots = torch.full_like(aims.azimuth_deg, -1, dtype=torch.long)
+    for _ in range(given):
+        least, pair = cost.flatten(-2).min(-1, keepdim=True)
+        row, column = rows == pair // count, columns == pair % count
+        slots = torch.where(row & least.isfinite(), pair % count, slots)
+        cost = cost.masked_fill(row.unsqueeze(-1) | column.unsqueeze(-2), torch.inf)
+    return slots.clamp(min=0), slots >= 0
+
+
+GUIDED_STEPS, FREE_STEPS = 3, 2  # the free ones find the remarks that nobody labelled
+MARGIN_S = 0.3  # by which a turn's ends may be off
+
+
+def guided_talkers(pipeline: TalkerPipeline, dry: Tensor, activity: Tensor) -> Proposal:
+    """A track for each row of `activity` (..., source, frame)."""
+    subsample, activity = take_subsample(dry, pipeline.sample_rate), _widened(pipeline, activity)
+    masks = guided_mixture(subsample.points, activity[..., ::FRAME_STEP], GUIDED_STEPS)
+    masks = subsample_mixture(subsample.points, masks, FREE_STEPS)
+    heard = (activity.detach().amax(-1) > 0) & (microphones(dry) > 0).unsqueeze(-1)
+    proposal = Proposal.of_masks(subsample, masks, describe(pipeline, subsample, masks)[0] * heard.unsqueeze(-1), heard)
+    count = torch.full_like(proposal.num_sources, proposal.outputs)
+    return proposal._replace(num_sources=count, voices=proposal.num_sources, activity=activity)
+
+
+def _widened(pipeline: TalkerPipeline, activity: Tensor) -> Tensor:
+    margin = round(MARGIN_S * pipeline.sample_rate / pipeline.stft.hop_length)
+    return max_pool1d(activity.reshape(-1, 1, activity.shape[-1]), 2 * margin + 1, 1, margin).view(activity.shape)
+
+
+def check_activity(pipeline: TalkerPipeline, dry: Tensor, activity: Any) -> Tensor:
+    """With the frames of `dry`. Any other number of frames is spread evenly over the waveform."""
+    pipeline.check_beamformer("turns")
+    activity, items, frames = torch.as_tensor(activity, device=dry.device), dry.shape[:-3], dry.shape[-1]
+    if activity.ndim < 2 or activity.shape[:-2] not in ((), items) or not activity.numel() or activity.is_complex():
+        raise InputError(f"activity must be real and {(*items, 'source', 'frame')}, not {tuple(activity.shape)}")
+    if activity.shape[-2] > max(MAX_ASKED_SOURCES, activity.shape[-1]):
+        raise InputError(f"activity must be (..., source, frame), but {tuple(activity.shape)} looks transposed")
+    activity = activity.to(dry.dtype.to_real())
+    pipeline.check_shares("activity", activity)
+    if (given := activity.shape[-1]) != frames:
+        activity = activity.index_select(-1, (2 * torch.arange(frames, device=dry.device) + 1) * given // (2 * frames))
+    return activity.expand(*items, -1, -1)

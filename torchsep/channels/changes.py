@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
-from torchsep.functional.channels.change_signs import (
+from torchsep.channels.change_signs import (
     SAME_ECHOES,
     SHORTEST_S,
     Break,
