@@ -60,7 +60,7 @@ def retime(samples: Tensor, first: np.ndarray, drift: np.ndarray, length: int) -
         return padded[:, HALF_WIDTH - 1 :].gather(-1, earliest)
     result, phases = samples.new_zeros(len(samples), length), positions % PHASES
     for tap, weights in enumerate(_kernel(like=samples)):
-        result = torch.addcmul(result, padded[:, tap:].gather(-1, earliest), weights.take(phases))
+        result = result + padded[:, tap:].gather(-1, earliest) * weights.take(phases)
     return result
 
 

@@ -62,7 +62,7 @@ def excerpts_of(spectrum: Tensor, sample_rate: int, hop_s: float, frames: int) -
     bands, spare = spectrum.detach()[..., first : last + 1, :], -spectrum.shape[-1] % frames
     bands = (pad(bands, (0, spare)) if spare else bands).unflatten(-1, (-1, frames))
     powers = power(bands)
-    scale = nonzero(powers.add_(powers.mean(-1, keepdim=True), alpha=0.01)).rsqrt_()
+    scale = nonzero(powers + 0.01 * powers.mean(-1, keepdim=True)).rsqrt()
     return Excerpts((bands * scale).to(torch.complex64), range(first, last + 1), band_hz, hop_s, frames * hop_s)
 
 
@@ -86,14 +86,14 @@ def measure_timing(
     drift = _best_drift(cross, turns := speeds * local_s, FASTEST_DRIFT, step := min(FASTEST_DRIFT, step))
     chunks = run_sums(cross * phasors(drift.unsqueeze(-1) * turns).unsqueeze(-2), CHUNK_POOLS)
     middles_s = _spaced(pools * pool_s / 2, excerpts.apart_s, count, like=speeds)
-    centre_s = lags_s.addcmul(drift, middles_s, value=-1)
+    centre_s = lags_s - drift * middles_s
     if exactly or count > 1:
         cross = cross * phasors(-speeds * lags_s.unsqueeze(-2)).unsqueeze(-1)
         chunks = chunks * phasors(-speeds * centre_s.unsqueeze(-2)).unsqueeze(-1)
         turns = speeds * (middles_s.unsqueeze(-1) + run_sums(local_s, CHUNK_POOLS) / CHUNK_POOLS).flatten()
         fine = _best_drift(chunks.flatten(-2).unsqueeze(-2), turns, step, min(step / 24, finest / 2))
         drift, clearest = drift + fine, power(chunks).sum((-3, -1)).argmax(-1, keepdim=True)
-        centre_s = lags_s.addcmul(drift, middles_s, value=-1).gather(-1, clearest)
+        centre_s = (lags_s - drift * middles_s).gather(-1, clearest)
         chunks = chunks * phasors(fine.unsqueeze(-1) * turns + speeds * centre_s.unsqueeze(-2)).view(chunks.shape)
     total = chunks.sum((-2, -1))  # its delays count from `centre_s`
     shared, shared_without = _shared_information(torch.stack([total, cross.sum((-2, -1))]) / nonzero(bound))

@@ -84,15 +84,15 @@ def features(rough: RoughTracks, points: WhitenedPoints, bands: Bands) -> Featur
 
 
 def _of_frames(rough: RoughTracks, points: WhitenedPoints, bands: Bands, own: Tensor) -> list[Scaled]:
-    ripple = _ripple(rough.powers * rough.spectra, bands.envelope).mul_(points.sounding)
+    ripple = _ripple(rough.powers * rough.spectra, bands.envelope) * points.sounding
     # Notes and rings hold their partials, while a voice glides.
     padded, frames = pad(ripple, (LAGS[-1], 0)), ripple.shape[-1]
     lagged = bands.pool(torch.stack([padded.narrow(-1, LAGS[-1] - lag, frames) for lag in LAGS]).mul_(ripple), 3)
     depth, held = lagged.split([1, len(LAGS) - 1])
     return [
-        Scaled(bands.pool(rough.powers * (rough.frames / nonzero(own)), 20).add_(0.01).log_(), 1 / 3),
+        Scaled((bands.pool(rough.powers * (rough.frames / nonzero(own)), 20) + 0.01).log(), 1 / 3),
         Scaled(bands.pool(rough.masks, 10), 2),
-        Scaled(bands.pool((rough.powers * rough.energy).div_(nonzero(points.power)).clamp_(max=1), 10), 2),
+        Scaled(bands.pool((rough.powers * rough.energy / nonzero(points.power)).clamp(max=1), 10), 2),
         Scaled(bands.pool(points.loudness, 5)),
         Scaled(depth.squeeze(0).sqrt(), 3, -3),
         *(Scaled(x, 3) for x in held / (depth + 0.3)),
@@ -143,7 +143,7 @@ def _joined(parts: Sequence[Scaled]) -> Tensor:
     rows = parts[0].values.shape[-2]
     joined = torch.cat([part.values.expand(*part.values.shape[:-2], rows, -1).movedim(-3, -1) for part in parts], -1)
     scales, offsets = _scaling(tuple((x.shape[-3], scale, offset) for x, scale, offset in parts), like=joined)
-    return offsets.addcmul(joined, scales)
+    return scales * joined + offsets
 
 
 @table
@@ -164,13 +164,13 @@ def _mel_ranges(layout: Layout, ranges: int, dtype: torch.dtype, device: torch.d
 
 def _ripple(powers: Tensor, envelope: Tensor) -> Tensor:
     """The fine structure of a spectrum: its logarithm, without its envelope."""
-    ripple = (powers / nonzero(across_bands(envelope, powers))).add_(0.1).log_()
-    return ripple.sub_(across_bands(envelope, ripple))
+    ripple = (powers / nonzero(across_bands(envelope, powers)) + 0.1).log()
+    return ripple - across_bands(envelope, ripple)
 
 
 def _pitch(ripple: Tensor, combs: Tensor) -> list[Scaled]:
     """How well the best comb of harmonics fits each frame, alone and with the frame before, and which comb it is."""
     ripple = ripple.narrow(-3, 0, combs.shape[-1])
-    fits = across_bands(combs, ripple).mul_((ripple.square().sum(-3, keepdim=True) * combs.shape[-1] + 1).rsqrt_())
-    lasting, pitch = pad(fits, (1, -1)).add_(fits).max(-3, keepdim=True)
+    fits = across_bands(combs, ripple) / (ripple.square().sum(-3, keepdim=True) * combs.shape[-1] + 1).sqrt()
+    lasting, pitch = (fits + pad(fits, (1, -1))).max(-3, keepdim=True)
     return [Scaled(fits.amax(-3, keepdim=True), 6, -2), Scaled(lasting, 3, -1.5), Scaled(pitch, 2 / PITCH_STEPS, -1)]

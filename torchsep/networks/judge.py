@@ -69,7 +69,7 @@ class Judge(Module):
         for convolution, reach in zip(self.convolutions, DILATIONS, strict=True):
             padded, length = pad(frames, (0, 0, reach, reach)), frames.shape[-2]
             news = convolution(*(padded.narrow(-2, k * reach, length) for k in range(3))).relu()
-            frames = frames.addcmul(news, sounding)
+            frames = frames + news * sounding
         # A track is judged where it draws attention, so one remark counts like a long speech.
         attention, rhythms = (self.rhythms(frames).sigmoid() * sounding).mT.split([2, RHYTHMS], -2)
         attended = attention.sum(-1, keepdim=True) + 0.1

@@ -57,8 +57,9 @@ def rough_tracks(points: WhitenedPoints, masks: Tensor) -> RoughTracks:
     powers = power(tracks)
 
     frames = masks.sum(-1, keepdim=True)
-    purity = (energy / nonzero(weights.sum(-1, keepdim=True))).mul_(live).sub_(1).div_(live - 1).relu_()
-    above_noise = energy / energy.addcmul(frames.clamp(min=1), nonzero(points.quiet), value=CLEAR_SNR)
+    along_steering = energy / nonzero(weights.sum(-1, keepdim=True))  # 1 / live by chance
+    purity = ((live * along_steering - 1) / (live - 1)).relu()
+    above_noise = energy / (energy + CLEAR_SNR * frames.clamp(min=1) * nonzero(points.quiet))
     clarity = purity.square() * above_noise * frames / (frames + CLEAR_FRAMES)
     within, responses = products(powers, masks.mT), products(steering, points.factor.mT) * energy.sqrt()
     spectra, trust = row_norms(responses).square(), (clarity.squeeze(-1) * diagonal(within)).mT

@@ -54,7 +54,7 @@ def _similarity(points: WhitenedPoints, anchors: Tensor) -> Tensor:
     moments = _pooled(points.outer * points.loudness)
     # What any two sounds share is left out: the isotropic part.
     diagonals = moments[..., :: points.live.shape[-2] + 1, :]
-    diagonals.addcmul_(points.live / points.rank.clamp(min=1), _pooled(points.loudness), value=-1)
+    diagonals -= points.live / points.rank.clamp(min=1) * _pooled(points.loudness)
     moments = moments.flatten(-3, -2)
     if anchors.shape[-1] == moments.shape[-1]:  # then it is quicker to order the products than the moments
         every = products(moments.mT, moments)
@@ -99,7 +99,7 @@ def _corners(places: Tensor) -> Tensor:
     picks = [rest.norm(dim=-2, keepdim=True).max(-1, keepdim=True)]
     for _ in range(places.shape[-2] - 1):
         corner = _at(rest, picks[-1].indices) / nonzero(picks[-1].values)
-        rest = rest.baddbmm(corner, corner.mT.bmm(rest), alpha=-1)
+        rest = rest - corner @ (corner.mT @ rest)
         picks.append(rest.norm(dim=-2, keepdim=True).max(-1, keepdim=True))
     sizes, moments = (torch.cat(parts, -1) for parts in zip(*picks, strict=True))
     return _at(places, moments) * (sizes > ROUNDING * sizes.narrow(-1, 0, 1))

@@ -1,5 +1,15 @@
-"""A complex angular central Gaussian mixture (Ito, Araki and Nakatani) that sharpens given masks."""
+"""A complex angular central Gaussian mixture (Ito, Araki and Nakatani), which gives each source a mask.
 
+Each class k has a spatial covariance B, and a prior that changes with time. For a point's unit vector y in N channels:
+
+    distance = y^H B^-1 y
+    share    = prior / (det B distance^N), scaled to add up to one over the classes
+    B        = the sum over frames of share / distance y y^H
+
+Tensors of classes are (..., band, class, frame). The last class is the noise.
+"""
+
+from collections.abc import Callable
 from functools import partial
 from typing import NamedTuple
 
@@ -35,23 +45,45 @@ KNOT_BANDS = 8
 NEVER = -1e4  # as a log prior, it keeps an empty class empty
 PRIOR_FLOOR, SUBSAMPLE_PRIOR_FLOOR = 1e-4, 0.003
 LOADING = 1e-4
+REMOVED_IS_NOISE = 0.25  # the share of what the post-filter takes off that a first mask leaves to the noise
 STEERING_ERROR, ECHOES = 0.01, 0.03  # of a direct path's power: at each microphone by itself, and from everywhere
 
 
-class _Bands(NamedTuple):
-    """The fields of `WhitenedPoints` that a step needs."""
+class _Points(NamedTuple):
+    """The fields of `WhitenedPoints` that the model needs."""
 
     outer: Tensor
     live: Tensor
     rank: Tensor
 
 
-def initial_masks(linear: Tensor, filtered: Tensor) -> Tensor:
-    """Each talker's share of each point, from the outputs before and after the post-filter."""
-    kept = power(filtered)
-    present, total = kept.detach().amax((-2, -1), keepdim=True).sign().sum(-3, keepdim=True), kept.sum(-3, keepdim=True)
-    removed = summed_power(swap_bands(linear)).transpose(-3, -2) - total
-    return kept / nonzero(total.addcdiv(removed, present.clamp(min=1), value=1 / 4))
+class _Guidance(NamedTuple):
+    """What one step is told of the classes."""
+
+    log_prior: Tensor
+    weights: Tensor  # how much each point counts in each class's covariance
+    loading: Tensor | float = LOADING
+
+
+def _fit(points: WhitenedPoints | _Points, shares: Tensor, steps: int, guide: Callable[[Tensor], _Guidance]) -> Tensor:
+    """Expectation maximisation, from a first guess at the classes' `shares`. `guide` is given the latest ones."""
+    distance = None
+    for _ in range(steps):
+        log_prior, weights, loading = guide(shares)
+        weights = weights if distance is None else weights / distance
+        covariances = unpack(products(weights, points.outer.mT), points.live.shape[-2])
+        shares, distance = _assign(points, cholesky(unit_trace(covariances), loading)[0], log_prior)
+    return shares
+
+
+def _assign(points: WhitenedPoints | _Points, factor: Tensor, log_prior: Tensor) -> tuple[Tensor, Tensor]:
+    """Each class's share of each point, and its distance from it. `factor` is of the classes' covariances."""
+    inverse_factor = invert(factor)
+    distance = products(pack(products(inverse_factor.mH, inverse_factor)), points.outer).clamp_(min=1e-3)
+    # A dead channel holds only the loading, and in the determinant it would favour the class that has the least.
+    log_determinant = 2 * products(diagonal(factor).log(), points.live)
+    shares = (log_prior - log_determinant - points.rank * distance.log()).softmax(-2)
+    return torch.threshold(shares, 1e-12, 0.0), distance  # denormal numbers would be very slow
 
 
 @full_precision
@@ -64,11 +96,19 @@ def spatial_mixture(spectrum: Tensor, masks: Tensor, *, rounds: int = 3, iterati
     """
     channels, _, frames = spectrum.shape[-3:]
     sounding = sounding_frames(point_power(some_bands(spectrum)))
+
+    def fit_bands(bands: Tensor, shares: Tensor, log_prior: Tensor, sounding: Tensor) -> list[Tensor]:
+        overall = unit_trace(bands @ bands.mH)
+        live = diagonal(overall).detach().sign().unsqueeze(-1)
+        # The model ignores any linear map of the channels, and white data keeps its quadratic forms accurate.
+        white = invert(factorise(overall, 1e-6)) @ bands
+        points = _Points(packed_outer(unit_columns(white, sounding)), live, live.sum(-2, keepdim=True))
+        return [_fit(points, shares, iterations, partial(_Guidance, log_prior)) * sounding]
+
     classes = _with_noise(masks, sounding, -3)
     for _ in range(rounds):
         inputs = [swap_bands(x) for x in (spectrum, classes, _log_prior(classes), sounding)]
-        fit = partial(_fit_bands, iterations=iterations)
-        classes = swap_bands(map_bands(fit, inputs, values_per_band=channels * (channels + 4) * frames // 2)[0])
+        classes = swap_bands(map_bands(fit_bands, inputs, values_per_band=channels * (channels + 4) * frames // 2)[0])
     return classes.narrow(-3, 0, masks.shape[-3])
 
 
@@ -79,15 +119,34 @@ def subsample_mixture(points: WhitenedPoints, masks: Tensor, steps: int) -> Tens
     It has to find its way from poor masks. So sources are fitted to audible points alone, one with few of them is
     loaded lest it fit just those, and no prior rules a class out.
     """
-    classes, loudness = _with_noise(swap_bands(masks), points.sounding, -2), points.loudness
-    stress, empty = pad(loudness.expand_as(swap_bands(masks)), (0, 0, 0, 1), value=1.0), _is_empty(classes)
-    distance = None
-    for _ in range(steps):
-        audible, weights = classes * loudness, classes * stress
-        loading = audible.sum(-1)[..., None, None].clamp(1, 1 / LOADING).reciprocal()
-        weights = weights if distance is None else weights / distance
-        classes, distance = _step(points, weights, _smooth_log_prior(audible, empty), loading)
-    return _sources(classes, points)
+    classes = _with_noise(swap_bands(masks), points.sounding, -2)
+    counted, empty = pad(points.loudness.expand_as(swap_bands(masks)), (0, 0, 0, 1), value=1.0), _is_empty(classes)
+
+    def guide(shares: Tensor) -> _Guidance:
+        audible = shares * points.loudness
+        loading = 1 / audible.sum(-1)[..., None, None].clamp(1, 1 / LOADING)
+        return _Guidance(_smooth_log_prior(audible, empty), shares * counted, loading)
+
+    return _sources(_fit(points, classes, steps, guide), points)
+
+
+@full_precision
+def guided_mixture(points: WhitenedPoints, activity: Tensor, steps: int) -> Tensor:
+    """The same model with `activity` (..., source, frame) as its prior. The class for noise is always active."""
+    prior = pad(activity, (0, 0, 0, 1), value=1.0).unsqueeze(-3)
+    prior = prior / prior.sum(-2, keepdim=True)
+    log_prior = torch.where(prior > 0, (prior + PRIOR_FLOOR**2).log(), NEVER)
+    classes = (prior * points.sounding).expand(*points.power.shape[:-2], -1, -1)
+    return _sources(_fit(points, classes, steps, partial(_Guidance, log_prior)), points)
+
+
+def initial_masks(linear: Tensor, filtered: Tensor) -> Tensor:
+    """Each talker's share of each point, from the outputs before and after the post-filter."""
+    kept = power(filtered)
+    talkers = kept.detach().amax((-2, -1), keepdim=True).sign().sum(-3, keepdim=True).clamp(min=1)
+    total = kept.sum(-3, keepdim=True)
+    removed = summed_power(swap_bands(linear)).transpose(-3, -2) - total
+    return kept / nonzero(total + REMOVED_IS_NOISE * removed / talkers)
 
 
 @full_precision
@@ -115,7 +174,7 @@ def _steered_factor(points: WhitenedPoints, steering: Tensor) -> Tensor:
     """Of the covariances of sources that are their `steering` vectors. A vector of zeros gives the background's."""
     waves = products(unit_rows(steering.contiguous()), points.whitening.mT).unsqueeze(-1)
     errors = products(points.whitening, points.whitening.mH).unsqueeze(-3)
-    covariances = (waves * waves.mH).addcmul_(errors, waves.any(-2, True), value=STEERING_ERROR / steering.shape[-1])
+    covariances = waves * waves.mH + errors * (STEERING_ERROR / steering.shape[-1] * waves.any(-2, True))
     return cholesky(unit_trace(covariances), ECHOES)[0]
 
 
@@ -128,8 +187,8 @@ def _smooth_log_prior(classes: Tensor, empty: Tensor, factors: Tensor | None = N
     """Of (..., band, class, frame), up to what all classes share. It is smooth, so a few knots hold it."""
     pooling, interpolation = _knots(classes.shape[-3], like=classes)
     pooled = across_bands(pooling, classes)
-    prior = nonzero(pooled.add(pooled.sum(-2, keepdim=True), alpha=SUBSAMPLE_PRIOR_FLOOR))
-    return across_bands(interpolation, (prior if factors is None else prior * factors).log().add(empty, alpha=NEVER))
+    prior = nonzero(pooled + SUBSAMPLE_PRIOR_FLOOR * pooled.sum(-2, keepdim=True))
+    return across_bands(interpolation, (prior if factors is None else prior * factors).log() + NEVER * empty)
 
 
 @table
@@ -141,21 +200,8 @@ def _knots(count: int, dtype: torch.dtype, device: torch.device) -> tuple[Tensor
     return pooling, (1 - apart / KNOT_BANDS).clamp(min=0).mT
 
 
-@full_precision
-def guided_mixture(points: WhitenedPoints, activity: Tensor, steps: int) -> Tensor:
-    """The same model with `activity` (..., source, frame) as its prior. The class for noise is always active."""
-    prior = pad(activity, (0, 0, 0, 1), value=1.0).unsqueeze(-3)
-    prior = prior / prior.sum(-2, keepdim=True)
-    log_prior = torch.where(prior > 0, (prior + PRIOR_FLOOR**2).log(), NEVER)
-    weights = (prior * points.sounding).expand(*points.power.shape[:-2], -1, -1)
-    for _ in range(steps):
-        shares, distance = _step(points, weights, log_prior)
-        weights = shares / distance
-    return _sources(shares, points)
-
-
 def _with_noise(masks: Tensor, sounding: Tensor, dim: int) -> Tensor:
-    return torch.cat([masks, (1 - masks.sum(dim, keepdim=True)).relu_()], dim).mul_(sounding)
+    return torch.cat([masks, (1 - masks.sum(dim, keepdim=True)).relu()], dim) * sounding
 
 
 def _sources(classes: Tensor, points: WhitenedPoints) -> Tensor:
@@ -165,34 +211,4 @@ def _sources(classes: Tensor, points: WhitenedPoints) -> Tensor:
 
 def _log_prior(classes: Tensor) -> Tensor:
     prior = classes.mean(-2, keepdim=True) + moving_average(classes, NEIGHBOURING_BANDS, -2)
-    return (prior + 2 * PRIOR_FLOOR).log().add(swap_bands(_is_empty(swap_bands(classes))), alpha=NEVER)
-
-
-def _fit_bands(bands: Tensor, masks: Tensor, log_prior: Tensor, sounding: Tensor, iterations: int) -> list[Tensor]:
-    overall = unit_trace(bands.bmm(bands.mH))
-    live = diagonal(overall).detach().sign().unsqueeze(-1)
-    # The model ignores any linear map of the channels, and white data keeps its quadratic forms accurate.
-    white = invert(factorise(overall, 1e-6)).bmm(bands)
-    points, weights = _Bands(packed_outer(unit_columns(white, sounding)), live, live.sum(-2, keepdim=True)), masks
-    for _ in range(iterations):
-        masks, distance = _step(points, weights, log_prior)
-        weights = masks / distance
-    return [masks * sounding]
-
-
-def _step(
-    points: WhitenedPoints | _Bands, weights: Tensor, log_prior: Tensor, loading: Tensor | float = LOADING
-) -> tuple[Tensor, Tensor]:
-    """Fit each class to its weighted points. Returns what `_assign` does; the next weights are their quotient."""
-    covariances = unpack(products(weights, points.outer.mT), points.live.shape[-2])
-    return _assign(points, cholesky(unit_trace(covariances), loading)[0], log_prior)
-
-
-def _assign(points: WhitenedPoints | _Bands, factor: Tensor, log_prior: Tensor) -> tuple[Tensor, Tensor]:
-    """Each class's share of each point, and its distance from it. `factor` is of the classes' covariances."""
-    inverse_factor = invert(factor)
-    distance = products(pack(products(inverse_factor.mH, inverse_factor)), points.outer).clamp_(min=1e-3)
-    score = torch.addcmul(log_prior, points.rank, distance.log(), value=-1)
-    # A dead channel holds only the loading, and in the determinant it would favour the class that has the least.
-    score = score.sub_(products(diagonal(factor).log(), points.live), alpha=2)
-    return torch.threshold(score.softmax(-2), 1e-12, 0.0), distance  # denormal numbers would be very slow
+    return (prior + 2 * PRIOR_FLOOR).log() + NEVER * swap_bands(_is_empty(swap_bands(classes)))

@@ -1,4 +1,4 @@
-"""The time-frequency points of a subsample, in the form that all that searches them shares."""
+"""Talkers are sought in a subsample of the spectrogram, about a tenth of its points, whitened across the channels."""
 
 from typing import NamedTuple
 
@@ -59,7 +59,7 @@ def whitened_points(spectrum: Tensor) -> WhitenedPoints:
     outer, quiet = packed_outer(white * (nonzero(powers).rsqrt() * sounding)), quiet_level(powers, sounding)
     nulling = invert(cholesky(unit_trace(products(white, white.mH)), BEAM_LOADING)[0])
     nulled = products(products(nulling.mH, nulling), white)
-    loudness = powers / nonzero(powers.add(quiet, alpha=AUDIBLE))
+    loudness = powers / nonzero(powers + AUDIBLE * quiet)
     return WhitenedPoints(factor, whitening * live, nulled, outer, powers, loudness, quiet, live, rank, sounding)
 
 

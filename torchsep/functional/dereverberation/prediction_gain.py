@@ -4,6 +4,7 @@ from torch import Tensor
 
 from torchsep.functional.dereverberation.prediction import usable_taps
 from torchsep.functional.support.levels import band_level, point_power, sounding_frames
+from torchsep.functional.support.smoothing import ramp
 
 BAND_HZ = (200.0, 2000.0)
 FLOOR = 1e-4
@@ -20,13 +21,13 @@ def prediction_share(
     Even on noise, a fit lowers the mean log power by about its coefficients over its frames.
     """
     gain, coefficients, _ = _gain(spectrum, dry, sample_rate, taps, frames_per_coefficient, FLOOR)
-    return ((gain / coefficients - BY_CHANCE) / (SIGNIFICANT - BY_CHANCE)).clamp(0, 1)
+    return ramp(gain / coefficients, BY_CHANCE, SIGNIFICANT)
 
 
 def reverberance(spectrum: Tensor, dry: Tensor, sample_rate: int, taps: int, frames_per_coefficient: float) -> Tensor:
     """The same, but zero only for speech that is dry. It judges by the loud points, which a mild room touches too."""
     gain, coefficients, frames = _gain(spectrum, dry, sample_rate, taps, frames_per_coefficient, LOUD_FLOOR)
-    return (((gain - LOUD_CHANCE * coefficients) / frames - DRY) / (REVERBERANT - DRY)).clamp(0, 1)
+    return ramp((gain - LOUD_CHANCE * coefficients) / frames, DRY, REVERBERANT)
 
 
 def _gain(
@@ -38,7 +39,7 @@ def _gain(
     before, after = (point_power(x.narrow(-2, first, last + 1 - first)) for x in (spectrum, dry))
     sounding = sounding_frames(before)
     level = band_level(before, sounding)
-    ratios = before.add(level, alpha=share) / after.add(level, alpha=share)
+    ratios = (before + share * level) / (after + share * level)
     gain = (ratios.log() * sounding).mean(-2, keepdim=True).sum(-1, keepdim=True)
     coefficients = usable_taps(sounding, channels, taps, frames_per_coefficient)[1].sum(-2, True).clamp(min=channels)
     return gain, coefficients, sounding.sum(-1, keepdim=True).clamp(min=1)

@@ -59,8 +59,8 @@ def direction_votes(
         own, level = fit.amax(-1, keepdim=True).split([slots, 1], -2)
         best.append(own)
         # The few samples of a cell scatter above the diffuse field's own fit.
-        chance.append(level.addcmul(1 - level, level.clamp(max=0.5), value=0.5).clamp(max=0.999))
-        votes.add_(_vote(fit.narrow(-2, 0, slots), own, chance[-1], 1).sum(-3), alpha=1 / len(centres_hz))
+        chance.append((level + (1 - level) * level.clamp(max=0.5) / 2).clamp(max=0.999))
+        votes += _vote(fit.narrow(-2, 0, slots), own, chance[-1], 1).sum(-3) / len(centres_hz)
     return votes, Cells(covariances, centres_hz, torch.cat(best, -3), torch.cat(chance, -3), microphones)
 
 
@@ -92,7 +92,10 @@ def geometry_fit(cells: Cells, positions: Tensor, directions: Tensor, favourites
 
 
 def _vote(fit: Tensor, best: Tensor, chance: Tensor, exponent: int) -> Tensor:
-    """A cell votes by its lead over chance, for the directions that fit it nearly best. Overwrites `fit`."""
+    """lead^exponent exp((fit - best) / width): a cell votes by its lead over chance, for what fits it nearly best.
+
+    It overwrites `fit`, which has a value for every cell and direction.
+    """
     room = 1 - chance
     lead, width = ((best - chance) / room).clamp(min=0), room / SHARPNESS * best.clamp(min=0.05)
     return fit.sub_(best).div_(width).clamp_(-20, 0).exp_().mul_(lead**exponent)

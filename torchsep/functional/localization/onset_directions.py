@@ -71,7 +71,7 @@ class PlaneWaveFit:
     def __init__(self, arrivals: Arrivals, positions: Tensor, frequencies_hz: Tensor) -> None:
         live, hz = arrivals.live, frequencies_hz.view(-1, 1, 1)
         diffuse = diffuse_coherence(positions, frequencies_hz)
-        self.whitening = invert(cholesky(arrivals.background.addcmul(diffuse, live * live.mT), LOADING)[0]) * live.mT
+        self.whitening = invert(cholesky(arrivals.background + diffuse * (live * live.mT), LOADING)[0]) * live.mT
         self.beams = unit_rows(products(arrivals.responses, self.whitening.mT)).conj()
         self.weights = (weights := arrivals.weights * hz) / nonzero(weights.sum(-3, keepdim=True))
         # The phase that each microphone gains along each axis, as (..., band * channel, 3).
@@ -80,7 +80,7 @@ class PlaneWaveFit:
     def everywhere(self, grid: Tensor) -> Tensor:
         """The same directions (direction, 3) for all sources: (..., source, direction)."""
         waves = self._waves(grid)
-        return power(products(self.beams, waves)).mul_(self.weights).div_(nonzero(summed_power(waves))).sum(-3)
+        return (power(products(self.beams, waves)) * self.weights / nonzero(summed_power(waves))).sum(-3)
 
     def around(self, candidates: Tensor) -> Tensor:
         """Each source's own directions (..., source, candidate, 3): (..., source, candidate)."""
@@ -99,7 +99,7 @@ def lowered(directions: Tensor, shares: Tensor, axes: Tensor) -> Tensor:
     They shorten a direction's part within the plane, by as much as they take of the `shares` that `PlaneWaveFit` gives.
     """
     length = row_norms(within := products(directions, axes.narrow(0, 0, 2).mT))
-    wanted = length.addcmul(length, 1 - shares.unsqueeze(-1), value=ECHO_PULL)
+    wanted = length * (1 + ECHO_PULL * (1 - shares.unsqueeze(-1)))
     return lifted(within, length, wanted.minimum(row_norms(directions)), axes)
 
 

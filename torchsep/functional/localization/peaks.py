@@ -14,6 +14,7 @@ CLOSEST_TALKERS_DEG = 14.0
 ECHO_FACTOR = 3.0  # the votes that a direction above or below a talker needs, against that talker's
 ECHO_DECAY = 0.7  # an echo may outlast its talker by one slot
 EVIDENCE_SLOTS = 6
+TAKEN = -1e9  # as a score
 
 
 def nearness(grid: Tensor, rank: int) -> Callable[[Tensor], tuple[Tensor, ...]]:
@@ -51,19 +52,21 @@ def pick_talkers(
     facing = grid @ axes.select(0, 2) > (math.cos(math.radians(20)) if rank == 2 else 2)
     trust, near = 1 - 0.75 * facing, nearness(grid, rank)
     votes = pad((votes - votes.mean(-1, keepdim=True)).relu(), (0, 0, 0, EVIDENCE_SLOTS))
-    lead, lasting, totals = votes, torch.maximum(votes, ECHO_DECAY * votes.roll(1, -2)), votes.sum(-2, keepdim=True)
+    lasting, totals = torch.maximum(votes, ECHO_DECAY * votes.roll(1, -2)), votes.sum(-2, keepdim=True)
+    lead = votes  # over all that have been taken
     tie_break, points, leads = 1e-2 * totals, [], []
     for source in range(count):
-        score = torch.addcmul(tie_break, lead.sum(-2, keepdim=True), trust)
+        score = trust * lead.sum(-2, keepdim=True) + tie_break
         if known is not None and source < known.shape[-2]:
             score = torch.where(known.narrow(-2, source, 1), totals, -math.inf)
         points.append(score.argmax(-1))
         column = points[-1].unsqueeze(-2).expand(*votes.shape[:-1], 1)
         leads.append(lead.gather(-1, column))
         if source < count - 1:
-            (beside, stacked), rival = near(points[-1]), lasting.gather(-1, column)
-            lead = torch.addcmul(votes - rival, rival, stacked, value=1 - ECHO_FACTOR).relu_().minimum(lead)
-            tie_break = tie_break.addcmul(tie_break.relu(), stacked, value=-1).add_(beside, alpha=-1e9)
+            beside, above_or_below = near(points[-1])
+            to_beat = lasting.gather(-1, column) * torch.where(above_or_below, ECHO_FACTOR, 1.0)
+            lead = torch.minimum(lead, (votes - to_beat).relu())
+            tie_break = torch.where(above_or_below, tie_break.clamp(max=0), tie_break).masked_fill(beside, TAKEN)
     chosen = torch.cat(points, -1)
     return grid_points(grid, chosen), torch.cat(leads, -1).topk(EVIDENCE_SLOTS, -2)[0].mean(-2) * trust.take(chosen)
 
@@ -104,12 +107,14 @@ def refine(
     spanned, (pattern, derivatives) = axes.narrow(0, 0, rank), _pattern(rank, reach, like=directions)
     moves, centres = pattern.mm(spanned), directions.unsqueeze(-2)
     for _ in range(rounds - 1):
-        best = score(candidates := centres.add(moves, alpha=step)).argmax(-1)
+        candidates = centres + step * moves
+        best = score(candidates).argmax(-1)
         centres, step = candidates.gather(-2, best[..., None, None].expand_as(centres)), step / (2 * reach)
-    scores = score(centres.add(moves, alpha=step))
+    scores = score(centres + step * moves)
     slope, curvature = products(scores, derivatives).unflatten(-1, (-1, rank)).split([1, rank], -2)
-    down = torch.linalg.solve_ex(curvature, slope.mT)[0].squeeze(-1).nan_to_num().clamp(-reach, reach)
-    length = row_norms(seen := products(centres.squeeze(-2), spanned.mT).sub(down, alpha=step))
+    newton_step = -torch.linalg.solve_ex(curvature, slope.mT)[0].squeeze(-1).nan_to_num().clamp(-reach, reach)
+    seen = products(centres.squeeze(-2), spanned.mT) + step * newton_step
+    length = row_norms(seen)
     return lifted(seen, length, length.clamp(1 - stretch if rank == 3 else 0, 1 + stretch), axes), scores.amax(-1)
 
 
@@ -117,7 +122,7 @@ def lifted(seen: Tensor, length: Tensor, wanted: Tensor, axes: Tensor) -> Tensor
     """Directions from their part along the `axes` that an array spans, which is brought to the `wanted` length."""
     seen, rank = seen * (wanted / nonzero(length)), seen.shape[-1]
     if rank < 3:  # the rest of a unit vector lies on the side that the array reports
-        seen = torch.cat([seen, (1 - wanted.square()).relu_().sqrt_()], -1)
+        seen = torch.cat([seen, (1 - wanted**2).relu().sqrt()], -1)
     return products(seen, axes.narrow(0, 0, seen.shape[-1]))
 
 

@@ -24,11 +24,10 @@ NULL_LOADING = 0.3  # of a steering vector's energy; deeper nulls would stress t
 
 def separation_gradient(demixing: Tensor, covariance: Tensor, steering: Tensor) -> tuple[Tensor, Tensor]:
     """For each band: the gradient of the paper's cost (gamma = 1), and a bound on its decorrelation's curvature."""
-    seen = demixing.bmm(covariance)
-    crosstalk = off_diagonal(seen.bmm(demixing.mH))
-    error = identity(steering.shape[-1], steering).baddbmm(demixing, steering, beta=-1)
-    size = _norm(seen)
-    return crosstalk.bmm(seen).baddbmm(error, steering.mH), torch.addcmul(_norm(crosstalk), size, size, value=2)
+    seen = demixing @ covariance
+    crosstalk = off_diagonal(seen @ demixing.mH)
+    error = demixing @ steering - identity(steering.shape[-1], steering)
+    return crosstalk @ seen + error @ steering.mH, _norm(crosstalk) + 2 * _norm(seen) ** 2
 
 
 @full_precision
@@ -51,11 +50,11 @@ def geometric_separation(
     covariance = unit_trace(covariance)
     covariance = divided(covariance, nonzero(_norm(covariance)))
     demixing = ahead = divided(steering.mH, nonzero(summed_power(steering)).mT).contiguous()
-    constraint_curvature = nonzero(_norm(steering.mH.bmm(steering)))
+    constraint_curvature = nonzero(_norm(steering.mH @ steering))
     for _ in range(iterations):
         gradient, curvature = separation_gradient(ahead, covariance, steering)
-        before, demixing = demixing, ahead.addcdiv(gradient, constraint_curvature + curvature, value=-1)
-        ahead = torch.lerp(demixing, before, -momentum) if momentum else demixing
+        before, demixing = demixing, ahead - divided(gradient, constraint_curvature + curvature)
+        ahead = demixing + momentum * (demixing - before)
     return demixing.view(*bands, *demixing.shape[-2:])
 
 

@@ -1,10 +1,9 @@
 """The paper's post-filter: a soft threshold at the deviation of what separation left behind."""
 
-import torch
 from torch import Tensor
 
 from torchsep.functional.support.band_blocks import map_bands, swap_bands
-from torchsep.functional.support.linalg import nonzero, power, real_parts
+from torchsep.functional.support.linalg import nonzero, power
 from torchsep.functional.support.precision import full_precision
 
 
@@ -17,13 +16,12 @@ def residual_variance(spectrum: Tensor, demixing: Tensor, steering: Tensor) -> T
     """
 
     def estimate(bands: Tensor, demixing: Tensor, steering: Tensor) -> list[Tensor]:
-        gains = demixing.abs()
-        sources, aligned = torch.cat([demixing, gains * steering.mH], 1).bmm(bands).chunk(2, 1)
-        own = (gains * power(steering.mT)).sum(-1, keepdim=True)
-        rest = real_parts(sources) * torch.addcmul(real_parts(aligned), own, real_parts(sources), value=-0.5)
-        spread = (rest[..., ::2] + rest[..., 1::2]).baddbmm(gains, power(bands), beta=-2)
+        gains, sources = demixing.abs(), demixing @ bands
+        heard = gains @ power(bands)
+        shared = (sources.conj() * ((gains * steering.mH) @ bands)).real
+        explained = (gains * power(steering.mT)).sum(-1, keepdim=True) * power(sources)
         microphones = steering.count_nonzero(1).unsqueeze(-1)
-        return [spread.clamp(min=0) / (microphones - 1).clamp(min=1)]
+        return [(heard - 2 * shared + explained).clamp(min=0) / (microphones - 1).clamp(min=1)]
 
     size = (2 * spectrum.shape[-3] + 4 * demixing.shape[-2]) * spectrum.shape[-1]
     return swap_bands(map_bands(estimate, [swap_bands(spectrum), demixing, steering], values_per_band=size)[0])
@@ -35,5 +33,6 @@ def post_filter(sources: Tensor, variance: Tensor, *, threshold: float = 1.0) ->
     >>> post_filter(torch.tensor([3j, 0.5]), torch.tensor([1.0, 1.0])).abs().round()
     tensor([2., 0.])
     """
-    ratio = variance / nonzero(power(sources).add(variance, alpha=1e-6))
-    return sources * torch.rsub((ratio + 1e-12).sqrt(), 1, alpha=threshold).relu_()
+    # The two small terms keep the gradient finite where the sources or the variance are zero.
+    relative_deviation = (variance / nonzero(power(sources) + 1e-6 * variance) + 1e-12).sqrt()
+    return sources * (1 - threshold * relative_deviation).relu()

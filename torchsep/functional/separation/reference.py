@@ -8,6 +8,8 @@ from torch import Tensor
 from torchsep.functional.support.levels import quiet_level, sounding_frames
 from torchsep.functional.support.linalg import nonzero, power, products
 
+HIGHEST_ODDS = 1000.0
+
 
 class Merit(NamedTuple):
     """Each microphone as each source's reference: (..., source, channel), from 0 up."""
@@ -23,6 +25,7 @@ def microphone_merit(spectrum: Tensor, masks: Tensor | None = None) -> Merit:
     quiet = quiet_level(some := powers[..., ::2], sounding_frames(some))
     masks = torch.ones_like(powers.narrow(-3, 0, 1)) if masks is None else masks
     heard = products(powers.transpose(-3, -2), masks.square().movedim(-3, -1)).transpose(-3, -2)
-    ratios = (heard / nonzero(quiet.add(powers.mean(-1, keepdim=True), alpha=1e-6))).log1p()
+    ratios = (heard / nonzero(quiet + 1e-6 * powers.mean(-1, keepdim=True))).log1p()
     energy = heard.sum(-2).mT
-    return Merit(ratios.sum(-2).mT, energy / nonzero(energy.sum(-2, keepdim=True).sub(energy, alpha=0.999)))
+    others = energy.sum(-2, keepdim=True) - energy
+    return Merit(ratios.sum(-2).mT, energy / nonzero(others + energy / HIGHEST_ODDS))

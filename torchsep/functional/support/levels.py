@@ -30,7 +30,7 @@ def sounding_frames(power: Tensor) -> Tensor:
 def band_level(power: Tensor, sounding: Tensor) -> Tensor:
     """Mean of `power` over sounding frames, never zero: (..., freq, 1)."""
     mean = power.sum(-1, keepdim=True) / sounding.sum(-1, keepdim=True).clamp(min=1)
-    return nonzero(mean.add(mean.mean(-2, keepdim=True), alpha=1e-10))
+    return nonzero(mean + 1e-10 * mean.mean(-2, keepdim=True))
 
 
 def quiet_level(power: Tensor, sounding: Tensor) -> Tensor:
@@ -57,11 +57,11 @@ def channel_gains(energy: Tensor) -> Tensor:
     Every band that holds sound has about the same say, so hum on one channel does not pass for gain.
     """
     mean = energy.mean(-2, keepdim=True)
-    shares = (energy / nonzero(mean.add(mean.mean(-1, keepdim=True), alpha=1e-3))).sum(-1)
+    shares = (energy / nonzero(mean + 1e-3 * mean.mean(-1, keepdim=True))).sum(-1)
     live = shares.sign()
     return nonzero(shares * (live.sum(-1, keepdim=True) / nonzero(shares.sum(-1, keepdim=True)))).sqrt() * live
 
 
 def inverse_power_weights(power: Tensor, sounding: Tensor, floor: float) -> Tensor:
-    """Weights that stress the points where a talker is quiet; `floor` is relative to the band's level."""
-    return sounding / (power / band_level(power, sounding)).add_(floor)
+    """Weights that favour the points where a talker is quiet; `floor` is relative to the band's level."""
+    return sounding / (power / band_level(power, sounding) + floor)

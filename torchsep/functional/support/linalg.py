@@ -106,7 +106,7 @@ def _identity(size: int, dtype: torch.dtype, _: torch.dtype, device: torch.devic
 
 
 def off_diagonal(matrix: Tensor) -> Tensor:
-    return torch.addcmul(matrix, matrix, identity(matrix.shape[-1], matrix), value=-1)
+    return matrix * (1 - identity(matrix.shape[-1], matrix))
 
 
 def unit_trace(matrix: Tensor) -> Tensor:
@@ -115,8 +115,7 @@ def unit_trace(matrix: Tensor) -> Tensor:
 
 def cholesky(matrix: Tensor, loading: Tensor | float) -> tuple[Tensor, Tensor]:
     """The lower factor of `matrix` + `loading` I, and where it failed. None does with 1e-4 of the trace or more."""
-    eye = identity(matrix.shape[-1], matrix)
-    loaded = matrix.addcmul(loading, eye) if isinstance(loading, Tensor) else matrix.add(eye, alpha=loading)
+    loaded = matrix + loading * identity(matrix.shape[-1], matrix)
     upper, failed = torch.linalg.cholesky_ex(loaded.mT, upper=True)  # LAPACK's quicker half
     return upper.mT, failed
 
@@ -207,4 +206,5 @@ def packed_outer(vectors: Tensor) -> Tensor:
     """
     real, imag = torch.view_as_real(vectors.resolve_conj()).movedim(-1, 0).contiguous()
     outer = real.unsqueeze(-2) * (real - imag).unsqueeze(-3)
-    return outer.addcmul_(imag.unsqueeze(-2), (real + imag).unsqueeze(-3)).flatten(-3, -2)
+    outer.addcmul_(imag.unsqueeze(-2), (real + imag).unsqueeze(-3))  # in place: it is the largest of all temporaries
+    return outer.flatten(-3, -2)

@@ -1,4 +1,4 @@
-"""Moving averages."""
+"""Moving averages, and the ramp by which a decision is made soft."""
 
 from torch import Tensor
 from torch.nn.functional import pad
@@ -16,9 +16,14 @@ def moving_sum(values: Tensor, width: int, dim: int) -> Tensor:
     return padded.unfold(dim, values.shape[dim], 1).movedim(-1, dim).sum(dim - 1)
 
 
-def with_neighbours(values: Tensor) -> Tensor:
-    """The sum of each point of (..., freq, frame) and the eight around it."""
-    return _threes(_threes(pad(values, (1, 1, 1, 1)), -1), -2)
+def local_mean(values: Tensor) -> Tensor:
+    """The mean of each point of (..., freq, frame) and the eight around it."""
+    return _threes(_threes(pad(values, (1, 1, 1, 1)), -1), -2).div_(9)
+
+
+def ramp(values: Tensor, zero_at: float, one_at: float) -> Tensor:
+    """From 0 to 1 in a straight line between the two, and level beyond them."""
+    return ((values - zero_at) / (one_at - zero_at)).clamp(0, 1)
 
 
 def _threes(padded: Tensor, dim: int) -> Tensor:
