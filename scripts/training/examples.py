@@ -15,7 +15,6 @@ from torchsep.functional.support.linalg import nonzero
 from torchsep.limits import MAX_COUNTED_SOURCES
 from torchsep.networks.features import Features, bands_of, features
 from torchsep.networks.judge import Judge, Verdict
-from torchsep.pipeline.batches import Shortcuts
 from torchsep.pipeline.search import judge_candidates, propose_candidates
 
 LEAST_PURITY = 0.2  # the share of a candidate that must be a talker's, for it to stand for that talker
@@ -40,7 +39,7 @@ def examples(hearing: Hearing, judge: Judge | None, random: np.random.Generator)
         return judge(seen) if judge else true_verdict(*found[-1][1:], random.uniform(size=len(seen.present)) < 0.25)
 
     masks = propose_candidates(points, steered, MAX_COUNTED_SOURCES)
-    judge_candidates(recording, points, bands.delays, masks, Shortcuts(True))
+    judge_candidates(recording, points, bands.delays, masks)
     return found
 
 

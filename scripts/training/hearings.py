@@ -12,7 +12,7 @@ from torchsep.functional.clustering.subsample import take_subsample
 from torchsep.functional.support.linalg import nonzero, power
 from torchsep.limits import MAX_COUNTED_SOURCES
 from torchsep.nn import MCLP
-from torchsep.pipeline.front import prepare
+from torchsep.pipeline.entry import Batch
 from torchsep.pipeline.presets import high_band
 from torchsep.pipeline.search import steered_masks
 
@@ -35,10 +35,10 @@ def hear(scene: TrainingScene, random: np.random.Generator) -> Hearing:
     separator = Separator(
         scene.array, rate, None, "quality" if front == "quality" else "fast", check_input=False, **blocks
     )
-    dry = prepare(separator, torch.from_numpy(scene.mixture), None).spectra.dry
+    dry = separator.prepare(Batch(torch.from_numpy(scene.mixture), None)).spectra.dry
     subsample, steered = take_subsample(dry, rate), None
     if scene.array is not None:
-        steered = steered_masks(separator, dry, subsample, MAX_COUNTED_SOURCES, None)
+        steered = steered_masks(separator.search.chain, dry, subsample, MAX_COUNTED_SOURCES, None)
         steered = steered[steered.amax((1, 2)) > 0].half()
     parts = power(subsample.sample(separator.stft(torch.from_numpy(scene.parts))))
     truth = parts / nonzero(parts.sum(0) + FAINT * parts.sum(0).mean(-1, keepdim=True))

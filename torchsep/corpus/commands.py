@@ -1,8 +1,6 @@
 """Each command as an object: what it computes, in batches or block by block, and what it writes."""
 
-import warnings
 from collections.abc import Callable, Iterable, Iterator, Sequence
-from contextlib import contextmanager
 from dataclasses import replace
 from itertools import islice
 from typing import ClassVar
@@ -13,7 +11,8 @@ from torch import Tensor
 from torchsep.channels.wiring import microphone_places
 from torchsep.corpus.job import Job, Settings
 from torchsep.corpus.writers import DirectionWriter, DryWriter, TrackWriter, Writer
-from torchsep.errors import InputError, InputWarning
+from torchsep.errors import InputError
+from torchsep.findings import Finding
 from torchsep.geometry import MicArray
 from torchsep.geometry.angles import to_vectors
 from torchsep.io.audio.encoding import MOST_FLAC_CHANNELS
@@ -23,7 +22,9 @@ from torchsep.io.outputs.index import AUDIO_LISTS, KALDI_LISTS, SUPERVISIONS
 from torchsep.pipeline import Dereverberator, Localization, Localizer, Separation, Separator, collate
 from torchsep.pipeline.base import Pipeline, check_array
 from torchsep.pipeline.entry import microphone_channels
-from torchsep.pipeline.notices import ItemWarning
+from torchsep.pipeline.given import Given, microphone_index
+from torchsep.pipeline.presets import Blocks
+from torchsep.pipeline.separator import NO_REFERENCE
 from torchsep.streaming.alignment import run_in_step
 from torchsep.streaming.engine import Step
 from torchsep.streaming.guiding import Guiding
@@ -47,23 +48,25 @@ class Command:
     def check_channels(settings: Settings, count: int) -> None:
         microphone_channels(count, None, count)
 
-    def __init__(self, settings: Settings, sample_rate: int, device: str) -> None:
-        self.settings, self.sample_rate, self.device = settings, sample_rate, device
-        self.pipeline = self._build(sample_rate).to(device)
+    def __init__(self, job: Job, sample_rate: int) -> None:
+        self.settings, self.sample_rate, self.device = job.settings, sample_rate, job.device
+        self.pipeline = self.build(job.settings, sample_rate, job.blocks).to(job.device)
 
     @torch.inference_mode()
-    def run_batch(self, recordings: Sequence[Sequence[Tensor]]) -> list[Step]:
+    def run_batch(self, recordings: Sequence[Sequence[Tensor]], reference: int | None) -> list[Step]:
         """One step for each recording, which comes as its blocks (channel, time)."""
         batch, lengths = collate([torch.cat([block.to(self.device) for block in blocks], -1) for blocks in recordings])
+        whole, findings = self._whole(batch, lengths, reference)
         steps = []
-        for step, length in zip(self._whole(batch, lengths), lengths.tolist(), strict=True):
+        for index, (step, length) in enumerate(zip(whole, lengths.tolist(), strict=True)):
+            step = step._replace(findings=[finding for finding in findings if finding.item == (index,)])
             tracks = step.tracks[:, :length].cpu()
             linear = step.linear_tracks[:, :length].cpu() if self.settings.linear else tracks  # else it is not written
             steps.append(step._replace(tracks=tracks, linear_tracks=linear, time_s=length / self.sample_rate / 2))
         return steps
 
     def run_blockwise(
-        self, read: Callable[[], Iterable[Tensor]], turns: Sequence[Turn], shortening: int
+        self, read: Callable[[], Iterable[Tensor]], turns: Sequence[Turn], reference: int | None, shortening: int
     ) -> Iterator[Step]:
         """`read` gives the recording's blocks from the start, and is called more than once.
 
@@ -72,20 +75,22 @@ class Command:
         schedule = TRACKING if self.settings.track else GIVEN_TURNS if turns else LONG_FILE
         history_s = max(LONG_FILE.history_s, schedule.history_s / shortening)  # most of what tracking holds
         schedule = replace(schedule, block_s=schedule.block_s / shortening, history_s=history_s)
-        return run_in_step(self._task(schedule, turns), lambda: (block.to(self.device) for block in read()))
+        return run_in_step(self._task(schedule, turns, reference), lambda: (block.to(self.device) for block in read()))
 
-    def _build(self, sample_rate: int) -> Pipeline:
+    @staticmethod
+    def build(settings: Settings, sample_rate: int, blocks: Blocks) -> Pipeline:
         raise NotImplementedError
 
-    def _whole(self, batch: Tensor, lengths: Tensor) -> list[Step]:
-        """A step for each item, with its padding."""
+    def _whole(self, batch: Tensor, lengths: Tensor, reference: int | None) -> tuple[list[Step], Sequence[Finding]]:
+        """A step for each item, with its padding, and the findings about them all."""
         raise NotImplementedError
 
-    def _task(self, schedule: Schedule, turns: Sequence[Turn]) -> Task:
+    def _task(self, schedule: Schedule, turns: Sequence[Turn], reference: int | None) -> Task:
         raise NotImplementedError
 
 
 class _Dereverb(Command):
+    pipeline: Dereverberator
     writer = DryWriter
 
     @staticmethod
@@ -93,13 +98,15 @@ class _Dereverb(Command):
         if settings.audio_format == "flac" and count > MOST_FLAC_CHANNELS:
             raise InputError(f"FLAC holds {MOST_FLAC_CHANNELS} channels, not {count}; use pcm16")
 
-    def _build(self, sample_rate: int) -> Pipeline:
-        return Dereverberator(sample_rate, self.settings.preset)
+    @staticmethod
+    def build(settings: Settings, sample_rate: int, blocks: Blocks) -> Pipeline:
+        return Dereverberator(sample_rate, settings.preset, check_input=True, **blocks)
 
-    def _whole(self, batch: Tensor, lengths: Tensor) -> list[Step]:
-        return [Step(dry, dry, torch.zeros(0, 3), 0) for dry in self.pipeline(batch, lengths)]
+    def _whole(self, batch: Tensor, lengths: Tensor, reference: int | None) -> tuple[list[Step], Sequence[Finding]]:
+        items, findings = self.pipeline.with_findings(batch, lengths)
+        return [Step(dry, dry, torch.zeros(0, 3), 0) for dry in items], findings
 
-    def _task(self, schedule: Schedule, turns: Sequence[Turn]) -> Task:
+    def _task(self, schedule: Schedule, turns: Sequence[Turn], reference: int | None) -> Task:
         return Task(self.pipeline, schedule)
 
 
@@ -107,16 +114,18 @@ class _Locate(Command):
     pipeline: Localizer
     writer = DirectionWriter
 
-    def _build(self, sample_rate: int) -> Pipeline:
-        array = _array(self.settings)
+    @staticmethod
+    def build(settings: Settings, sample_rate: int, blocks: Blocks) -> Pipeline:
+        array = _array(settings)
         check_array(array, "locating talkers")
         assert array is not None
-        return Localizer(array, sample_rate, self.settings.num_sources, self.settings.preset)
+        return Localizer(array, sample_rate, settings.num_sources, settings.preset, check_input=True, **blocks)
 
-    def _whole(self, batch: Tensor, lengths: Tensor) -> list[Step]:
-        return _described(self.pipeline(batch, lengths), batch[0, :0])
+    def _whole(self, batch: Tensor, lengths: Tensor, reference: int | None) -> tuple[list[Step], Sequence[Finding]]:
+        result, findings = self.pipeline.with_findings(batch, lengths)
+        return _described(result, batch[0, :0]), findings
 
-    def _task(self, schedule: Schedule, turns: Sequence[Turn]) -> Task:
+    def _task(self, schedule: Schedule, turns: Sequence[Turn], reference: int | None) -> Task:
         return Locating(self.pipeline, schedule)
 
 
@@ -125,20 +134,22 @@ class _Separate(Command):
     writer = TrackWriter
     takes_turns = True
 
-    def _build(self, sample_rate: int) -> Pipeline:
-        settings, array = self.settings, _array(self.settings)
+    @staticmethod
+    def build(settings: Settings, sample_rate: int, blocks: Blocks) -> Pipeline:
+        array = _array(settings)
         check_array(array, "--azimuth" if settings.azimuth_deg else None)
-        separator = Separator(array, sample_rate, settings.num_sources, settings.preset)
+        separator = Separator(array, sample_rate, settings.num_sources, settings.preset, check_input=True, **blocks)
         if settings.azimuth_deg:
             separator.check_num_sources(len(settings.azimuth_deg))
         if settings.turns:
             separator.check_beamformer("turns")
         return separator
 
-    def _whole(self, batch: Tensor, lengths: Tensor) -> list[Step]:
-        settings = self.settings
-        result = self.pipeline(batch, lengths, azimuth_deg=settings.azimuth_deg, elevation_deg=settings.elevation_deg)
-        references = [[]] * len(batch) if result._references is None else result._references.tolist()
+    def _whole(self, batch: Tensor, lengths: Tensor, reference: int | None) -> tuple[list[Step], Sequence[Finding]]:
+        given = Given(self.settings.azimuth_deg, self.settings.elevation_deg)
+        result, common, findings = self.pipeline.with_findings(batch, lengths, given, reference)
+        channels = torch.cat([common, result.reference_channel], -1).tolist()
+        references = [[None if channel == NO_REFERENCE else channel for channel in own] for own in channels]
         counts = result.num_sources.tolist()
         items = zip(_described(result, batch), result.sources, result.linear_sources, references, counts, strict=True)
         return [
@@ -146,15 +157,16 @@ class _Separate(Command):
                 tracks=tracks[:count], linear_tracks=linear[:count], references=own[: count + 1] if count else ()
             )
             for step, tracks, linear, own, count in items
-        ]
+        ], findings
 
-    def _task(self, schedule: Schedule, turns: Sequence[Turn]) -> Task:
+    def _task(self, schedule: Schedule, turns: Sequence[Turn], reference: int | None) -> Task:
         if turns:
             rows = {speaker: row for row, speaker in enumerate(speakers_of(turns))}
-            return Guiding(self.pipeline, schedule, [(rows[turn.speaker], turn.start_s, turn.end_s) for turn in turns])
+            spans = [(rows[turn.speaker], turn.start_s, turn.end_s) for turn in turns]
+            return Guiding(self.pipeline, schedule, spans, reference)
         if self.settings.azimuth_deg:
-            return Aiming(self.pipeline, schedule, self.settings.azimuth_deg, self.settings.elevation_deg)
-        return Separating(self.pipeline, schedule)
+            return Aiming(self.pipeline, schedule, self.settings.azimuth_deg, self.settings.elevation_deg, reference)
+        return Separating(self.pipeline, schedule, reference=reference)
 
 
 COMMANDS: dict[str, type[Command]] = {"separate": _Separate, "dereverb": _Dereverb, "locate": _Locate}
@@ -164,18 +176,23 @@ def command_of(settings: Settings) -> type[Command]:
     return COMMANDS[settings.command]
 
 
-def select_channels(job: Job, audio: Audio) -> None:
-    settings = job.settings
+def select_channels(job: Job, audio: Audio) -> int | None:
+    """Select the microphones, and give the place among them of any reference channel that was asked for."""
+    settings, listed = job.settings, None
     if settings.channels is not None:
         audio.select(settings.channels)
     elif settings.microphones is not None:
         cure = "select them with --channels, or in the array file"
         picked = microphone_channels(len(settings.microphones), job.array_channels, len(audio.channels), cure)
+        listed = picked and [audio.channels[channel] for channel in picked]  # whether or not they have moved
         if picked is not None and len(picked) < len(audio.channels):
             for start in islice(audio.blocks(2**19), 1):
                 picked = tuple(microphone_places(torch.from_numpy(start), picked).tolist())
         audio.select(audio.channels if picked is None else [audio.channels[channel] for channel in picked])
     command_of(settings).check_channels(settings, len(audio.channels))
+    if settings.reference_channel is None:
+        return None
+    return microphone_index(settings.reference_channel, listed or audio.channels)
 
 
 def _array(settings: Settings) -> MicArray | None:
@@ -184,26 +201,6 @@ def _array(settings: Settings) -> MicArray | None:
 
 def _described(result: Localization | Separation, tracks: Tensor) -> list[Step]:
     """A step for each item, with its talkers' directions and confidences."""
-    assert result.confidence is not None
     vectors = to_vectors(result.azimuth_deg, result.elevation_deg).cpu()
     items = zip(vectors, result.confidence.tolist(), result.num_sources.tolist(), strict=True)
     return [Step(tracks, tracks, where[:count], 0, confidences=sure[:count]) for where, sure, count in items]
-
-
-@contextmanager
-def collected_warnings(items: int, channels: Sequence[int]) -> Iterator[list[list[str]]]:
-    """Gives each item's input warnings, once the block has ended. `channels` are the microphones' numbers.
-
-    Any other warning is passed on.
-    """
-    texts: list[list[str]] = [[] for _ in range(items)]
-    with warnings.catch_warnings(record=True) as caught:
-        warnings.simplefilter("always", InputWarning)
-        yield texts
-    for entry in caught:
-        if isinstance(warning := entry.message, ItemWarning):
-            own = texts[warning.item[0] if warning.item else 0]
-            if (text := warning.text(channels)) not in own:
-                own.append(text)
-        else:
-            warnings.showwarning(warning, entry.category, entry.filename, entry.lineno)

@@ -16,6 +16,7 @@ from torchsep.corpus.resources import Resources
 from torchsep.corpus.run import run
 from torchsep.errors import InputError, InputWarning
 from torchsep.geometry import MicArray
+from torchsep.pipeline.presets import Blocks
 
 PathLike = str | os.PathLike[str]
 
@@ -47,6 +48,7 @@ def process_files(
     elevation_deg: Sequence[float] | None = None,
     turns: PathLike | Sequence[PathLike] | None = None,
     track: bool = False,
+    reference_channel: int | None = None,
     clips: bool = False,
     audio_format: str = "float",
     linear: bool = False,
@@ -59,6 +61,7 @@ def process_files(
     ray: str | None = None,
     batch_mb: int | None = None,
     allow_commands: bool = False,
+    blocks: Blocks | None = None,
     on_result: Callable[[FileResult], None] | None = None,
     on_progress: Callable[[float, float], None] | None = None,
 ) -> list[FileResult]:
@@ -71,6 +74,7 @@ def process_files(
         output: the folder to write to. Only "locate" can do without.
         command: "separate", "dereverb" or "locate". The arguments from `array` to `allow_commands` are its options;
             `num_sources` is `--sources`, and `shard=(i, n)` is `--shard I/N`.
+        blocks: those to use in place of the preset's, by name, as for `Separator`. They are moved to the device.
         on_result: takes each result as it is ready. The results are then neither returned nor warned of, which suits
             a corpus that is too large for a list.
         on_progress: is told the seconds done and the seconds in all, as a long recording proceeds in this process.
@@ -99,12 +103,13 @@ def process_files(
         turns=bool(turns),
         clips=clips,
         audio_format=audio_format,
+        reference_channel=reference_channel,
     )
     listed, settings = with_given_turns(listed, settings, _paths(turns or ()))
     if array is not None and not isinstance(array, MicArray):
         listed = replace(listed, array_file=Path(array))
         array = MicArray.load(os.fspath(array), allow_wide=allow_wide)
-    job = make_job(settings, array, root, overwrite, str(device), on_ray=ray is not None)
+    job = make_job(settings, array, root, overwrite, str(device), on_ray=ray is not None, blocks=blocks or {})
     listed, results = replace(listed, reserved=command_of(settings).lists(settings)), list[FileResult]()
     with closing(run(listed, job, Resources(workers, ray, batch_mb), on_progress)) as outcomes:
         for outcome in outcomes:

@@ -20,6 +20,7 @@ from torchsep.io.outputs.atomic import replaceable
 from torchsep.io.outputs.fingerprint import has_changed
 from torchsep.io.outputs.refusals import not_ours, refuse_links
 from torchsep.io.outputs.results import DRY, RESULT, fixed_files, own_files, read_result, source_file
+from torchsep.pipeline.presets import Blocks
 
 LONG_S = 40.0  # longer recordings go through the block-wise engine
 
@@ -42,6 +43,8 @@ class Settings:
     turns: bool = False  # whether they are given
     clips: bool = False
     audio_format: str = "float"
+    reference_channel: int | None = None
+    blocks: dict[str, str | None] | None = None  # the user's own, each as `describe_block` gives it
 
     @property
     def lists_turns(self) -> bool:
@@ -90,6 +93,7 @@ class Job:
     batch_mb: int = CPU_BATCH_MB  # the memory that one worker's batch may take
     overwriting_since_ns: int | None = None  # results from after this are the same command's, and are kept
     landmark: Path | None = None  # what a worker must see before it writes
+    blocks: Blocks = field(default_factory=dict)
 
     def finished(self, recording: Recording) -> dict[str, Any] | None:
         """The recording's result, if an earlier run left it. Anything else in its place is an error."""

@@ -13,6 +13,7 @@ from torchsep.corpus.batching import Batch
 from torchsep.corpus.commands import select_channels
 from torchsep.corpus.job import Job, Outcome
 from torchsep.errors import InputError
+from torchsep.findings import Finding
 from torchsep.io.audio.recording import Audio, Recording, open_recording
 from torchsep.io.audio.resampling import resample_blocks
 from torchsep.io.lists.turns import Turn, counted_from, fitted
@@ -28,18 +29,20 @@ class Item:
     wanted: bool  # else it is finished, and only fills its place in the batch
     sample_rate: int  # of the work
     fingerprint: Fingerprint | None  # from before it was opened; None unless it is wanted
+    reference: int | None  # among the microphones, if one was asked for
     waveform: np.ndarray | None = None  # None for a recording that is read block by block
     turns: list[Turn] = field(default_factory=list)  # the given ones that lie within the audio
     warnings: list[str] = field(default_factory=list)
+    findings: list[Finding] = field(default_factory=list)  # from before it was resampled
     cleanup: ExitStack = field(default_factory=ExitStack)
 
-    def blocks(self, index: int = 0) -> Iterator[Tensor]:
-        """From the start, at the rate of the work. `index` is the item's place in its batch."""
+    def blocks(self) -> Iterator[Tensor]:
+        """From the start, at the rate of the work."""
         blocks: Iterable[np.ndarray] = _checked_blocks(self.audio) if self.waveform is None else [self.waveform]
         tensors, own_rate = map(torch.from_numpy, blocks), self.audio.sample_rate
         if self.sample_rate == own_rate:
             return tensors
-        return resample_blocks(restored_blocks(tensors, own_rate, [index]), own_rate, self.sample_rate)
+        return resample_blocks(restored_blocks(tensors, own_rate, self.findings), own_rate, self.sample_rate)
 
 
 def read_member(job: Job, batch: Batch, recording: Recording) -> list[Item | Outcome]:
@@ -69,8 +72,8 @@ def _read(job: Job, recording: Recording, wanted: bool) -> Item:
     known = fingerprint(recording) if wanted and not recording.problem else None
     with ExitStack() as stack:
         audio = stack.enter_context(open_recording(recording))
-        select_channels(job, audio)
-        item = Item(recording, audio, wanted, job.rate(audio.sample_rate), known)
+        reference = select_channels(job, audio)
+        item = Item(recording, audio, wanted, job.rate(audio.sample_rate), known, reference)
         turns = counted_from(recording.turns, recording.span_s[0]) if recording.span_s else recording.turns
         item.turns, item.warnings = fitted(turns, audio.duration_s)
         if recording.turns and not item.turns:

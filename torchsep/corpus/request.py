@@ -1,9 +1,15 @@
 """Checks what a run is asked to do, so that whatever is wrong with the settings is refused before any work."""
 
+import hashlib
 from collections.abc import Sequence
 from dataclasses import replace
+from functools import partial
 from numbers import Integral
 from pathlib import Path
+from types import MappingProxyType
+
+import torch
+from torch.nn import Module
 
 from torchsep.corpus.commands import COMMANDS, command_of
 from torchsep.corpus.hardware import check_device_name, choose_device
@@ -13,8 +19,10 @@ from torchsep.errors import InputError, import_extra
 from torchsep.geometry import MicArray
 from torchsep.io.audio.encoding import SUFFIXES
 from torchsep.limits import check_sample_rate
+from torchsep.pipeline.given import microphone_index
+from torchsep.pipeline.presets import AnyBlock, Blocks
 
-_ONLY_SEPARATE = ("azimuth_deg", "elevation_deg", "linear", "report", "turns", "clips")
+_ONLY_SEPARATE = ("azimuth_deg", "elevation_deg", "linear", "report", "turns", "clips", "reference_channel")
 _UNUSED = {
     "separate": (),
     "dereverb": (*_ONLY_SEPARATE, "microphones", "num_sources", "track"),
@@ -45,7 +53,13 @@ def with_given_turns(inputs: Inputs, settings: Settings, files: Sequence[Path]) 
 
 
 def make_job(
-    settings: Settings, array: MicArray | None, output: Path | None, overwrite: bool, device: str, on_ray: bool
+    settings: Settings,
+    array: MicArray | None,
+    output: Path | None,
+    overwrite: bool,
+    device: str,
+    on_ray: bool,
+    blocks: Blocks = MappingProxyType({}),
 ) -> Job:
     if settings.channels is not None:
         settings = replace(settings, channels=_checked_channels(settings.channels, array))
@@ -56,10 +70,31 @@ def make_job(
         raise InputError(f"{settings.command} needs an output folder")
     if output is not None and output.exists() and not output.is_dir():
         raise InputError(f"{output} is a file; the output must be a folder")
-    command_of(settings)(settings, settings.sample_rate or 16000, "cpu")
+    command_of(settings).build(settings, settings.sample_rate or 16000, blocks)
+    if blocks:
+        settings = replace(settings, blocks={name: describe_block(block) for name, block in sorted(blocks.items())})
     # On Ray, the devices that count are the cluster's.
     device = (check_device_name if on_ray else choose_device)(device)
-    return Job(settings, output and output.absolute(), overwrite, device, None if array is None else array.channels)
+    listed = None if array is None else array.channels
+    return Job(settings, output and output.absolute(), overwrite, device, listed, blocks=dict(blocks))
+
+
+def describe_block(block: AnyBlock) -> str | None:
+    """Its name, and a digest of its settings and weights, by which a rerun knows it. Its code is not seen."""
+    if block is None:
+        return None
+    digest, named = hashlib.sha256(), block.func if isinstance(block, partial) else block
+    for part in block.modules() if isinstance(block, Module) else [block]:
+        values = (
+            [*part.args, *part.keywords.values()]
+            if isinstance(part, partial)
+            else getattr(part, "__dict__", {}).values()
+        )
+        settings = [value for value in values if isinstance(value, int | float | str | tuple)]
+        digest.update(repr((type(part).__name__, settings)).encode())
+    for tensor in (*block.parameters(), *block.buffers()) if isinstance(block, Module) else ():
+        digest.update(tensor.detach().cpu().flatten().view(torch.uint8).numpy().tobytes())
+    return f"{getattr(named, '__qualname__', type(named).__qualname__)} {digest.hexdigest()[:16]}"
 
 
 def _checked_channels(channels: Sequence[int], array: MicArray | None) -> tuple[int, ...]:
@@ -82,6 +117,13 @@ def _check_settings(settings: Settings) -> None:
         raise InputError("--elevation needs one angle for each of --azimuth")
     if settings.azimuth_deg and settings.track:
         raise InputError("--azimuth fixes the directions that --track would follow; give one of them")
+    if settings.reference_channel is not None:
+        if not _are_whole([settings.reference_channel]):
+            raise InputError(
+                f"the reference channel must be a whole number from 0 up, not {settings.reference_channel!r}"
+            )
+        if settings.channels is not None:
+            microphone_index(settings.reference_channel, settings.channels)
     if settings.audio_format not in SUFFIXES:
         raise InputError(f"unknown audio format {settings.audio_format!r}: choose from {', '.join(SUFFIXES)}")
     if settings.sample_rate is not None:

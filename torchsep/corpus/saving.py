@@ -11,6 +11,7 @@ from torchsep.corpus.job import Job
 from torchsep.corpus.packaging import choose_gain, package
 from torchsep.corpus.reading import Item
 from torchsep.errors import InputError
+from torchsep.findings import Finding, messages
 from torchsep.io.lists.turns import digest
 from torchsep.io.outputs.atomic import staged_folder
 from torchsep.io.outputs.fingerprint import input_stamp
@@ -19,13 +20,15 @@ from torchsep.io.outputs.results import REPORT, RESULT, own_files, write_json
 from torchsep.streaming.engine import Step
 
 
-def save(job: Job, command: Command, item: Item, steps: Iterable[Step], warnings: list[str]) -> dict[str, Any]:
-    """Returns the content of result.json. `warnings` may grow until the steps end."""
+def save(job: Job, command: Command, item: Item, steps: Iterable[Step], notes: list[str]) -> dict[str, Any]:
+    """Returns the content of result.json. `notes` on the run itself go among its warnings."""
     recording, audio = item.recording, item.audio
     with _staging(job, recording.name) as folder:
         writer = command.writer(folder, job.settings, item.sample_rate, command.pipeline.stft.hop_length)
+        findings = list[Finding]()
         for step in steps:
             writer.add(step)
+            findings += step.findings
         known: dict[str, Any] = {
             "id": recording.id,
             "input_span_s": recording.span_s,
@@ -38,7 +41,7 @@ def save(job: Job, command: Command, item: Item, steps: Iterable[Step], warnings
             "num_samples": writer.samples,
             "input": recording.sources,
             "channels": list(audio.channels),
-            "warnings": audio.warnings + item.warnings + warnings,
+            "warnings": audio.warnings + item.warnings + notes + messages(item.findings + findings, audio.channels),
             **{key: value for key, value in known.items() if value is not None},
             "settings": job.settings.as_json(),
             "torchsep_version": torchsep.__version__,

@@ -9,7 +9,7 @@ from threadpoolctl import ThreadpoolController
 
 from torchsep.corpus.batching import Batch
 from torchsep.corpus.cards import tidy, usable_mb
-from torchsep.corpus.commands import Command, collected_warnings, command_of
+from torchsep.corpus.commands import Command, command_of
 from torchsep.corpus.footprint import BLOCK_SHARE, Footprint
 from torchsep.corpus.job import Job, Outcome
 from torchsep.corpus.reading import Item, read_member
@@ -23,7 +23,7 @@ MOST_SIDE_THREADS = 4  # for reading, and as many for writing; they all share on
 Progress = Callable[[float, float], None]
 """Told the seconds done and the seconds in all, as a long recording proceeds."""
 
-_Computed = tuple[Step, list[str]] | Outcome  # with its warnings, or its failure
+_Computed = Step | Outcome  # the latter for a failure
 
 
 def side_thread_count(device: str) -> int:
@@ -94,7 +94,7 @@ class Worker:
 
     def _command(self, rate: int) -> Command:
         if rate not in self.commands:
-            self.commands[rate] = command_of(self.job.settings)(self.job.settings, rate, self.job.device)
+            self.commands[rate] = command_of(self.job.settings)(self.job, rate)
         return self.commands[rate]
 
     def _compute(self, items: list[Item]) -> list[_Computed]:
@@ -114,10 +114,9 @@ class Worker:
 
     def _attempt(self, items: list[Item]) -> list[_Computed] | Outcome:
         try:
-            with collected_warnings(len(items), items[0].audio.channels) as texts, blocks_within(self.block_bytes):
-                blocks = [list(item.blocks(index)) for index, item in enumerate(items)]
-                steps = self._command(items[0].sample_rate).run_batch(blocks)
-            return list(zip(steps, texts, strict=True))
+            with blocks_within(self.block_bytes):
+                blocks, first = [list(item.blocks()) for item in items], items[0]
+                return list(self._command(first.sample_rate).run_batch(blocks, first.reference))
         except Exception as error:
             return Outcome.failure(items[0].recording, error)
 
@@ -125,29 +124,26 @@ class Worker:
         """When memory runs out, it starts again with shorter blocks."""
         with item.cleanup:
             for shortening in SHORTENINGS:
-                texts = [f"memory ran out, so the blocks were made {shortening} times shorter"] * (shortening > 1)
+                notes = [f"memory ran out, so the blocks were made {shortening} times shorter"] * (shortening > 1)
                 with blocks_within(self.block_bytes // shortening):
-                    outcome = self._save(item, self._steps(item, shortening, texts, progress), texts)
+                    outcome = self._save(item, self._steps(item, shortening, progress), notes)
                 if not outcome.out_of_memory:
                     break
                 tidy(self.job.device, thoroughly=True)
         return outcome
 
-    def _steps(self, item: Item, shortening: int, texts: list[str], progress: Progress | None) -> Iterator[Step]:
-        """At the end, the warnings are added to `texts`."""
-        with collected_warnings(1, item.audio.channels) as collected:
-            for step in self._command(item.sample_rate).run_blockwise(item.blocks, item.turns, shortening):
-                yield step
-                if progress is not None:
-                    progress(step.time_s, item.audio.duration_s)
-        texts.extend(collected[0])
+    def _steps(self, item: Item, shortening: int, progress: Progress | None) -> Iterator[Step]:
+        for step in self._command(item.sample_rate).run_blockwise(item.blocks, item.turns, item.reference, shortening):
+            yield step
+            if progress is not None:
+                progress(step.time_s, item.audio.duration_s)
 
     def _write(self, item: Item, computed: _Computed) -> Outcome:
         with item.cleanup:
-            return computed if isinstance(computed, Outcome) else self._save(item, [computed[0]], computed[1])
+            return computed if isinstance(computed, Outcome) else self._save(item, [computed], [])
 
-    def _save(self, item: Item, steps: Iterable[Step], texts: list[str]) -> Outcome:
+    def _save(self, item: Item, steps: Iterable[Step], notes: list[str]) -> Outcome:
         try:
-            return Outcome(item.recording, save(self.job, self._command(item.sample_rate), item, steps, texts))
+            return Outcome(item.recording, save(self.job, self._command(item.sample_rate), item, steps, notes))
         except Exception as error:
             return Outcome.failure(item.recording, error)

@@ -14,35 +14,6 @@ def _window(length: int, hop: int, dtype: torch.dtype, device: torch.device) -> 
     return (hann / hann.square().sum(0).sqrt()).flatten() / length**0.5
 
 
-def analyse(waveform: Tensor, window_length: int, hop_length: int) -> Tensor:
-    """The spectrum of each whole window in `waveform`, with no padding."""
-    window = _window(window_length, hop_length, like=waveform)
-    frames = waveform.unfold(-1, window_length, hop_length)
-    # Every later stage works band by band, so bands come first in memory.
-    spectra = ([torch.fft.rfft(part * window).movedim(-1, 0)] for part in _split_frames(frames))
-    return join(spectra, -1, frames.shape[-2])[0].movedim(0, -2)
-
-
-def overlap_add(spectrum: Tensor, window_length: int, hop_length: int) -> Tensor:
-    """The adjoint of `analyse`. The first and last window less one hop are incomplete."""
-    window = _window(window_length, hop_length, like=spectrum).view(-1, hop_length)
-    total = window.new_zeros(*spectrum.shape[:-2], spectrum.shape[-1] + len(window) - 1, hop_length)
-    start = 0
-    for part in _split_frames(spectrum.mT):
-        pieces = torch.fft.irfft(part.contiguous(), window_length, norm="forward").unflatten(-1, window.shape)
-        for shift, weights in enumerate(window.unbind()):
-            total.narrow(-2, start + shift, part.shape[-2]).addcmul_(pieces.select(-2, shift), weights)
-        start += part.shape[-2]
-    return total.flatten(-2)
-
-
-def _split_frames(frames: Tensor) -> tuple[Tensor, ...]:
-    bytes_per_frame = 10 * frames.select(-2, 0).numel() * frames.element_size()
-    return frames.split(
-        frames.shape[-2] if frames.requires_grad else max(16, block_bytes(frames.device) // bytes_per_frame), -2
-    )
-
-
 def stft(waveform: Tensor, window_length: int, hop_length: int) -> Tensor:
     """(..., time) to (..., freq, frame), with every frame that touches a sample.
 
@@ -52,7 +23,11 @@ def stft(waveform: Tensor, window_length: int, hop_length: int) -> Tensor:
     >>> torch.allclose(istft(stft(waveform, 256, 64), 256, 64, 1001), waveform, atol=1e-5)
     True
     """
-    return analyse(pad_to_frames(waveform, window_length, hop_length), window_length, hop_length)
+    window = _window(window_length, hop_length, like=waveform)
+    frames = pad_to_frames(waveform, window_length, hop_length).unfold(-1, window_length, hop_length)
+    # Every later stage works band by band, so bands come first in memory.
+    spectra = ([torch.fft.rfft(part * window).movedim(-1, 0)] for part in _split_frames(frames))
+    return join(spectra, -1, frames.shape[-2])[0].movedim(0, -2)
 
 
 def pad_to_frames(waveform: Tensor, window_length: int, hop_length: int) -> Tensor:
@@ -62,4 +37,19 @@ def pad_to_frames(waveform: Tensor, window_length: int, hop_length: int) -> Tens
 
 def istft(spectrum: Tensor, window_length: int, hop_length: int, length: int) -> Tensor:
     """(..., freq, frame) back to (..., length), aligned with the input of `stft`."""
-    return overlap_add(spectrum, window_length, hop_length).narrow(-1, window_length - hop_length, length)
+    window = _window(window_length, hop_length, like=spectrum).view(-1, hop_length)
+    total = window.new_zeros(*spectrum.shape[:-2], spectrum.shape[-1] + len(window) - 1, hop_length)
+    start = 0
+    for part in _split_frames(spectrum.mT):
+        pieces = torch.fft.irfft(part.contiguous(), window_length, norm="forward").unflatten(-1, window.shape)
+        for shift, weights in enumerate(window.unbind()):
+            total.narrow(-2, start + shift, part.shape[-2]).add_(pieces.select(-2, shift) * weights)
+        start += part.shape[-2]
+    return total.flatten(-2).narrow(-1, window_length - hop_length, length)
+
+
+def _split_frames(frames: Tensor) -> tuple[Tensor, ...]:
+    bytes_per_frame = 10 * frames.select(-2, 0).numel() * frames.element_size()
+    return frames.split(
+        frames.shape[-2] if frames.requires_grad else max(16, block_bytes(frames.device) // bytes_per_frame), -2
+    )

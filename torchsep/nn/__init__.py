@@ -1,5 +1,9 @@
-"""The pipeline's blocks: thin modules that hold settings and check shapes. None has weights or state."""
+"""The pipeline's blocks: thin modules that hold settings and check shapes. None has weights or state.
 
+`protocols` says what a block of your own must take and return.
+"""
+
+from torchsep.nn import protocols
 from torchsep.nn.dereverberation import MCLP, WeightedPrediction
 from torchsep.nn.directions import MUSIC, DirectionVoting
 from torchsep.nn.separation import Beamformer, GeometricSeparation, PostFilter, SpatialMixture, WienerFilter
@@ -16,4 +20,5 @@ __all__ = [
     "SpatialMixture",
     "WeightedPrediction",
     "WienerFilter",
+    "protocols",
 ]

@@ -1,7 +1,8 @@
 """What the blocks share: printable settings and checks of shapes."""
 
+from collections.abc import Sequence
 from numbers import Integral
-from typing import Any
+from typing import Any, TypeGuard, TypeVar
 
 import torch
 from torch import Tensor
@@ -23,6 +24,32 @@ class Block(torch.nn.Module):
 
     def extra_repr(self) -> str:
         return ", ".join(f"{name}={value}" for name, value in self._settings().items())
+
+
+Stock = TypeVar("Stock", bound=Block)
+
+
+def is_stock(block: object, kind: type[Stock]) -> TypeGuard[Stock]:
+    """Whether a call of `block` would run the code of `kind` and no other.
+
+    Its steps may then be taken one by one, so that their results serve a later stage or window.
+    """
+    if not isinstance(block, kind):
+        return False
+    return type(block).forward is kind.forward and not (block._forward_hooks or block._forward_pre_hooks)
+
+
+def check_returned(name: str, result: Any, shape: Sequence[int], count: int = 1) -> Any:
+    """What the block `name` returned, if that is so many tensors, and the first has that `shape`."""
+    parts = result if isinstance(result, tuple | list) else [result]
+    shapes = [tuple(part.shape) if isinstance(part, Tensor) else type(part).__name__ for part in parts]
+    if len(shapes) != count or shapes[0] != tuple(shape):
+        wanted = "a tensor" if count == 1 else f"{count} tensors, the first"
+        raise InputError(
+            f"the block {name!r} must return {wanted} of the shape {tuple(shape)}, "
+            f"not {' and '.join(map(str, shapes))}; see torchsep.nn.protocols"
+        )
+    return result
 
 
 def check_positive(**settings: float | None) -> None:

@@ -25,7 +25,7 @@ from torchsep.geometry import MicArray
 from torchsep.geometry.angles import azimuth_distance_deg, to_angles
 from torchsep.geometry.grid import search_grid
 from torchsep.limits import check_sample_rate
-from torchsep.nn.block import Block, check_num_sources, check_spectrum
+from torchsep.nn.block import Block, check_num_sources, check_positive, check_spectrum
 from torchsep.nn.stft import band_frequencies
 
 CHANCE_LEAD = 0.062  # divided by the microphones, up to eight: the lead that echoes and noise stay below
@@ -84,14 +84,9 @@ class DirectionVoting(_DirectionSearch):
         super().__init__(array, sample_rate, band_hz)
 
     @full_precision
-    def forward(
-        self, spectrum: Tensor, num_sources: int, azimuth_deg: Tensor | None = None, *, judge_geometry: bool = True
-    ) -> Candidates:
-        """The `num_sources` likeliest directions. The first lie near `azimuth_deg` (..., known), if given.
-
-        Without `judge_geometry`, that work is saved and the fit is one.
-        """
-        check_num_sources(num_sources, self.positions.shape[-2])
+    def forward(self, spectrum: Tensor, num_sources: int, azimuth_deg: Tensor | None = None) -> Candidates:
+        """The `num_sources` likeliest directions. The first lie near `azimuth_deg` (..., known), if given."""
+        check_positive(num_sources=num_sources)
         bands, frequencies_hz = self._bands(spectrum)
         positions, grid, axes = (x.to(frequencies_hz) for x in (self.positions, self.grid, self._axes))
         votes, cells = direction_votes(bands, positions, frequencies_hz, grid)
@@ -100,20 +95,8 @@ class DirectionVoting(_DirectionSearch):
             covariances = talker_covariances(cells, positions, directions, evidence > 1)
             score = partial(_beam_power, covariances, cells, positions)
             directions = refine(score, directions, axes, self._rank, self._step / 2, rounds, STRETCH)[0]
-        fit = evidence.new_ones(evidence.shape[:-1])
-        if judge_geometry:
-            fit = geometry_fit(cells, positions, directions, grid_points(grid, votes.argmax(-1)))
+        fit = geometry_fit(cells, positions, directions, grid_points(grid, votes.argmax(-1)))
         return Candidates(directions, evidence, fit)
-
-    @full_precision
-    def roughly(self, spectrum: Tensor, count: int, azimuth_deg: Tensor | None) -> tuple[Tensor, Tensor]:
-        """Points of the grid and their evidence, from few of the bands: enough to start a search. It is not public."""
-        bands, frequencies_hz = self._bands(spectrum)
-        step = 2 if len(frequencies_hz) >= 2 * CELL_BANDS else 1
-        positions, grid = (x.to(frequencies_hz) for x in (self.positions, self.grid))
-        votes, cells = direction_votes(bands[..., ::step, :], positions, frequencies_hz[::step], grid, 2)
-        directions, evidence = self._pick(votes, cells, count, azimuth_deg)
-        return directions, evidence / ROUGH_LEAD
 
     def _pick(self, votes: Tensor, cells: Cells, count: int, azimuth_deg: Tensor | None) -> tuple[Tensor, Tensor]:
         grid, known = self.grid.to(votes), None
@@ -124,13 +107,26 @@ class DirectionVoting(_DirectionSearch):
         return directions, leads * cells.microphones.clamp(max=8).unsqueeze(-1) / CHANCE_LEAD
 
 
+class RoughVoting(DirectionVoting):
+    """Points of the grid, by the votes of few of the bands: enough to start a search."""
+
+    @full_precision
+    def forward(self, spectrum: Tensor, num_sources: int, azimuth_deg: Tensor | None = None) -> Candidates:
+        bands, frequencies_hz = self._bands(spectrum)
+        step = 2 if len(frequencies_hz) >= 2 * CELL_BANDS else 1
+        positions, grid = (x.to(frequencies_hz) for x in (self.positions, self.grid))
+        votes, cells = direction_votes(bands[..., ::step, :], positions, frequencies_hz[::step], grid, 2)
+        directions, evidence = self._pick(votes, cells, num_sources, azimuth_deg)
+        return Candidates(directions, evidence / ROUGH_LEAD, evidence.new_ones(evidence.shape[:-1]))
+
+
 def _beam_power(covariances: Tensor, cells: Cells, positions: Tensor, candidates: Tensor) -> Tensor:
     plane_waves = packed_outer(functional.steering_vectors(positions.unsqueeze(-3), candidates, cells.frequencies_hz))
     return (covariances.unsqueeze(-1) * plane_waves).sum((-3, -2))
 
 
 class OnsetDirections(_DirectionSearch):
-    """Measures the direction of sources that have been told apart already. It is not public."""
+    """Measures the direction of sources that have been told apart already."""
 
     def __init__(self, array: MicArray, sample_rate: int) -> None:
         super().__init__(array, sample_rate, None)

@@ -4,8 +4,8 @@ from torch import Tensor
 
 from torchsep import functional
 from torchsep.errors import InputError
-from torchsep.functional.separation.beamformer import BeamformerSums
-from torchsep.functional.support.covariance import Carry, covariance, no_carry
+from torchsep.functional.separation.geometric_separation import null_steering
+from torchsep.functional.support.covariance import covariance
 from torchsep.functional.support.precision import full_precision
 from torchsep.nn.block import Block, check_points, check_positive, check_spectrum
 
@@ -19,14 +19,25 @@ class GeometricSeparation(Block):
         super().__init__(iterations=iterations, momentum=momentum)
 
     @full_precision
-    def forward(self, spectrum: Tensor, steering: Tensor, *, carry: Carry[Tensor] = no_carry) -> tuple[Tensor, Tensor]:
+    def forward(self, spectrum: Tensor, steering: Tensor) -> tuple[Tensor, Tensor]:
         """The sources (..., source, freq, frame), and the variance of their errors for `PostFilter`.
 
         `steering` is (..., freq, channel, source).
         """
         check_spectrum(spectrum, steering.shape[-2])
-        demixing = functional.geometric_separation(carry(covariance(spectrum)), steering, **self._settings())
+        return self.with_covariance(spectrum, steering, covariance(spectrum))
+
+    def with_covariance(self, spectrum: Tensor, steering: Tensor, spatial_covariance: Tensor) -> tuple[Tensor, Tensor]:
+        """The same for a given covariance (..., freq, channel, channel), such as that of a longer stretch."""
+        demixing = functional.geometric_separation(spatial_covariance, steering, **self._settings())
         return functional.demix(spectrum, demixing), functional.residual_variance(spectrum, demixing, steering)
+
+
+class NullSteering(Block):
+    """Plain beams in place of `GeometricSeparation`. In a search, the mixture model makes up for what they lack."""
+
+    def forward(self, spectrum: Tensor, steering: Tensor) -> tuple[Tensor, Tensor]:
+        return null_steering(spectrum, steering)
 
 
 class PostFilter(Block):
@@ -64,11 +75,10 @@ class Beamformer(Block):
         source_power: Tensor | None = None,
         *,
         activity: Tensor | None = None,
-        carry: Carry[BeamformerSums] = no_carry,
     ) -> tuple[Tensor, Tensor]:
         check_spectrum(spectrum, steering.shape[-2])
         return functional.beamform(
-            spectrum, check_points("masks", masks, spectrum), steering, source_power, activity=activity, carry=carry
+            spectrum, check_points("masks", masks, spectrum), steering, source_power, activity=activity
         )
 
 

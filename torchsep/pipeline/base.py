@@ -1,32 +1,56 @@
-"""A pipeline holds blocks and settings. The stages, which are functions of it, do the work."""
+"""A pipeline holds blocks and settings, and hands each stage those that it uses.
 
+`check_input` is read here and in the pipelines' entry points alone. No stage knows of it.
+"""
+
+import copy
+from collections.abc import Iterable
+from dataclasses import replace
 from numbers import Integral
+from typing import Self, TypeVar
 
 import torch
 from torch import Tensor
+from torch.nn import Module
 
 from torchsep import nn
 from torchsep.errors import InputError
+from torchsep.findings import Finding, warn_of
 from torchsep.geometry import MicArray
 from torchsep.limits import MAX_ASKED_SOURCES
 from torchsep.networks.judge import Judge
-from torchsep.nn.block import check_num_sources
-from torchsep.nn.directions import OnsetDirections
+from torchsep.nn import protocols
+from torchsep.nn.block import check_num_sources, is_stock
+from torchsep.nn.directions import OnsetDirections, RoughVoting
+from torchsep.nn.separation import NullSteering
+from torchsep.pipeline.directions import Aims, PaperChain
+from torchsep.pipeline.entry import Batch, check_weights
+from torchsep.pipeline.extraction import Extraction
+from torchsep.pipeline.front import Prepared, Spectra, dereverberate, normalise
+from torchsep.pipeline.inspection import Inspection
 from torchsep.pipeline.presets import Blocks
+from torchsep.pipeline.proposal import Proposal
+from torchsep.pipeline.search import Found, Search
+from torchsep.pipeline.talkers import aimed_talkers, strongest_talkers
+
+SHORTEST_SEARCH_S = 1.0
+AnyModule = TypeVar("AnyModule", bound=Module)
 
 
-class Pipeline(torch.nn.Module):
-    stft: nn.STFT
-    mclp: nn.MCLP | None
+class Pipeline(Module):
+    stft: protocols.STFT
+    mclp: protocols.MCLP | None
+    prediction: protocols.WeightedPrediction | None
     onset_directions: OnsetDirections | None
     _marker: Tensor
-    confirms = False
+    finds_talkers = False
 
     def __init__(self, array: MicArray | None, sample_rate: int, check_input: bool, blocks: Blocks) -> None:
         super().__init__()
         self.array, self.sample_rate, self.check_input = array, sample_rate, check_input
-        for name, block in blocks.items():
+        for name, block in {"prediction": None, **blocks}.items():
             setattr(self, name, block)
+        self.onset_directions = None if array is None else OnsetDirections(array, sample_rate)
         self.register_buffer("_marker", torch.empty(0), persistent=False)  # with no array, nothing else follows `to`
 
     @property
@@ -34,10 +58,34 @@ class Pipeline(torch.nn.Module):
         return self._marker.device
 
     @property
-    def positions(self) -> Tensor:
+    def positions(self) -> Tensor | None:
         """With an array: (microphone, 3), or (..., microphone, 3) where each item has its own."""
-        assert self.onset_directions is not None
-        return self.onset_directions.positions
+        return None if self.onset_directions is None else self.onset_directions.positions
+
+    @property
+    def inspection(self) -> Inspection:
+        return Inspection(self.stft, self.sample_rate, self.positions, self.finds_talkers)
+
+    @property
+    def reuses_factors(self) -> bool:
+        return is_stock(self.prediction, nn.WeightedPrediction)
+
+    def prepare(self, batch: Batch, weights: Tensor | None = None) -> Prepared:
+        """The front end: to spectra at a standard level, inspected and repaired, and dereverberated."""
+        normalised, gain = normalise(batch.waveform, batch.lengths)
+        spectrum = self.stft(normalised)
+        prepared = Prepared(Spectra(spectrum, spectrum), gain, normalised.shape[-1])
+        if self.check_input:
+            check_weights(weights)
+            prepared = self.inspection(prepared, batch.waveform, normalised, batch.lengths)
+        del normalised, spectrum  # memory peaks in what follows
+        # A caller's weights may leave most frames out, and factors of the rest would not serve another prediction.
+        keep_factors = self.reuses_factors and weights is None
+        dry, _, factors = dereverberate(prepared.spectra.reverberant, self.mclp, weights, keep_factors)
+        return prepared._replace(spectra=prepared.spectra._replace(dry=dry, factors=factors))
+
+    def warn_of(self, findings: Iterable[Finding]) -> None:
+        warn_of(findings, None if self.array is None else self.array.channels)
 
 
 class TalkerPipeline(Pipeline):
@@ -47,14 +95,14 @@ class TalkerPipeline(Pipeline):
     system does not, and takes each direction for one.
     """
 
-    voting: nn.DirectionVoting
-    music: nn.MUSIC | None
-    separation: nn.GeometricSeparation
-    post_filter: nn.PostFilter | None
-    mixture: nn.SpatialMixture | None
-    beamformer: nn.Beamformer | None
-    prediction: nn.WeightedPrediction | None
-    wiener_filter: nn.WienerFilter | None
+    voting: protocols.DirectionVoting
+    music: protocols.MUSIC | None
+    separation: protocols.GeometricSeparation
+    post_filter: protocols.PostFilter | None
+    mixture: protocols.SpatialMixture | None
+    beamformer: protocols.Beamformer | None
+    wiener_filter: protocols.WienerFilter | None
+    finds_talkers = True
 
     def __init__(
         self,
@@ -63,23 +111,70 @@ class TalkerPipeline(Pipeline):
         num_sources: int | None,
         check_input: bool,
         blocks: Blocks,
+        replaced: Iterable[str],
         confirms: bool,
     ) -> None:
         super().__init__(array, sample_rate, check_input, blocks)
         self.num_sources, self.confirms = num_sources, confirms
-        self.onset_directions = None if array is None else OnsetDirections(array, sample_rate)
         if confirms:
             self.judge = Judge()
+        if confirms and array is not None:
+            # A search needs only a rough start, so quicker blocks stand in for the preset's there.
+            self.rough_voting = None if "voting" in replaced else RoughVoting(array, sample_rate)
+            self.rough_separation = None if "separation" in replaced else NullSteering()
         if num_sources is not None:
             self.check_num_sources(num_sources)
+
+    @property
+    def chain(self) -> PaperChain | None:
+        if self.positions is None:
+            return None
+        return PaperChain(self.positions, self.voting, self.music, self.separation, self.post_filter)
+
+    @property
+    def search(self) -> Search:
+        if (chain := self.chain) is not None:
+            voting, separation = self.rough_voting or chain.voting, self.rough_separation or chain.separation
+            chain = replace(chain, voting=voting, separation=separation)
+        return Search(self.sample_rate, self.judge, chain, self.onset_directions, may_read=self.check_input)
+
+    @property
+    def extraction(self) -> Extraction:
+        beamformers = None if self.beamformer is None else (self.beamformer, self.beamformer)
+        blocks = self.mclp, self.mixture, beamformers, self.prediction, self.wiener_filter
+        return Extraction(self.sample_rate, self.chain, *blocks, may_read=self.check_input)
+
+    def find_talkers(self, spectra: Spectra, num_sources: int | None, counts: Tensor | None = None) -> Proposal:
+        """Counted, or as many as are asked for. `counts` (...) lowers `num_sources` for each item."""
+        dry, chain = spectra.searchable, self.chain
+        if chain is not None and not self.confirms:
+            return chain.voted_talkers(dry, num_sources, counts)
+        found = self.search(dry, num_sources, counts=counts)
+        return strongest_talkers(found, spectra.dry, num_sources, counts, has_array=chain is not None)
+
+    def talkers_toward(self, spectra: Spectra, aims: Aims) -> tuple[Proposal, Found | None]:
+        """A track for each given direction; and what the search found, if there was one."""
+        dry, given, chain = spectra.searchable, aims.azimuth_deg.shape[-1], self.chain
+        assert chain is not None
+        expected = max(given, self.num_sources or 0)
+        is_short = dry.shape[-1] * self.stft.hop_length < SHORTEST_SEARCH_S * self.sample_rate
+        if not self.confirms or (is_short and given < dry.shape[-3]):  # so little audio cannot overrule the caller
+            return chain.aimed_talkers(dry, aims, expected), None
+        found = self.search(dry, expected, aims.azimuth_deg)
+        return aimed_talkers(found, aims), found
+
+    def with_positions(self, positions: Tensor) -> Self:
+        """A view for one call, in which each item has its own. The grid of directions stays that of the array."""
+        view = _view(self)
+        for name, block in self.named_children():
+            if "positions" in block._buffers:
+                setattr(view, name, own := _view(block))
+                own.positions = positions
+        return view
 
     def check_beamformer(self, given: str) -> None:
         if self.beamformer is None:
             raise InputError(f'{given} drive the beamformer, which this pipeline lacks: use "fast" or "quality"')
-
-    def check_shares(self, name: str, shares: Tensor) -> None:
-        if self.check_input and not ((shares >= 0) & (shares <= 1 + 1e-3)).all():
-            raise InputError(f"{name} must lie between 0 and 1, not from {shares.min():g} to {shares.max():g}")
 
     def check_num_sources(self, num_sources: int) -> None:
         if self.array is not None and not self.confirms:
@@ -100,3 +195,9 @@ def check_array(array: MicArray | None, needed_for: str | None) -> None:
         raise InputError(f"{needed_for} needs an array: give the microphones' positions (--array, or a MicArray)")
     if array is not None and not isinstance(array, MicArray):
         raise InputError(f"expected a MicArray, not {type(array).__name__}: use MicArray(positions) or MicArray.load")
+
+
+def _view(module: AnyModule) -> AnyModule:
+    view = copy.copy(module)
+    view._modules, view._buffers = dict(module._modules), dict(module._buffers)
+    return view

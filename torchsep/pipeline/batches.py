@@ -1,7 +1,8 @@
-"""Skips work that cannot change the result."""
+"""Batches: of recordings that differ in length, and in as large groups as the device likes."""
 
-from collections.abc import Sequence
-from typing import Any, NamedTuple
+from collections.abc import Iterator, Sequence
+from itertools import pairwise
+from typing import Any
 
 import numpy as np
 import torch
@@ -9,32 +10,9 @@ from torch import Tensor
 from torch.nn.functional import pad
 
 from torchsep.errors import InputError
+from torchsep.functional.support.band_blocks import block_bytes
 
-
-class Shortcuts(NamedTuple):
-    """Knowing what to skip takes a read from the device. Where that is not `allowed`, all the work is done."""
-
-    allowed: bool
-    least_slots: int = 1
-
-    def surely(self, condition: Tensor) -> bool:
-        return self.allowed and bool(condition.all())
-
-    def occupied(self, is_occupied: Tensor, *slots: Tensor) -> Sequence[Tensor]:
-        """Each of `slots` (..., slot, anything) without those that no item needs. `is_occupied` is (..., slot)."""
-        count = max(self.least_slots, int(is_occupied.sum(-1).max())) if self.allowed else is_occupied.shape[-1]
-        return slots if count == is_occupied.shape[-1] else occupied_first(is_occupied, count, *slots)
-
-
-def occupied_first(is_occupied: Tensor, count: int, *slots: Tensor) -> list[Tensor]:
-    """So many of each of `slots`, the occupied ones first."""
-    order = is_occupied.argsort(dim=-1, descending=True, stable=True).narrow(-1, 0, count)
-
-    def picked(values: Tensor) -> Tensor:
-        inner = values.shape[order.ndim :]
-        return values.gather(order.ndim - 1, order.view(order.shape + (1,) * len(inner)).expand(*order.shape, *inner))
-
-    return [picked(values) for values in slots]
+BYTES_PER_SAMPLE = 16  # of a block; on a CPU, larger groups keep fetching fresh memory
 
 
 def collate(recordings: Sequence[Any]) -> tuple[Tensor, Tensor]:
@@ -69,3 +47,19 @@ def _is_numbers(item: Any) -> bool:
         return torch.as_tensor(item).ndim > 0
     except (TypeError, ValueError, RuntimeError):
         return False
+
+
+def groups(waveform: Tensor) -> Iterator[slice]:
+    """Even runs of the items of (..., channel, time), in a row. A CPU slows down on tensors that outgrow its cache."""
+    items = waveform.shape[:-2].numel()
+    most = max(1, block_bytes(waveform.device) // (BYTES_PER_SAMPLE * waveform.shape[-2:].numel()))
+    count = -(-items // most)
+    return (slice(first, end) for first, end in pairwise(items * group // count for group in range(count + 1)))
+
+
+def joined(parts: Sequence[Tensor], items: torch.Size, empty: float = 0) -> Tensor:
+    """The groups' (item, slot, ...) as one tensor. Those with fewer slots get `empty` ones."""
+    if parts[0].ndim > 1:
+        slots = max(part.shape[1] for part in parts)
+        parts = [pad(x, (0, 0) * (x.ndim - 2) + (0, slots - x.shape[1]), value=empty) for x in parts]
+    return torch.cat(list(parts)).unflatten(0, items)

@@ -1,4 +1,4 @@
-"""What happens to a waveform before the first block: shape, type and level."""
+"""The door that a waveform passes once: its type, its shape, its microphones and its padding."""
 
 from collections.abc import Sequence
 from typing import Any, NamedTuple
@@ -10,17 +10,40 @@ from torch import Tensor
 from torchsep.channels.wiring import microphone_places
 from torchsep.errors import InputError
 from torchsep.functional.support.host import sent
-from torchsep.functional.support.linalg import nonzero
 from torchsep.geometry import MicArray
 from torchsep.limits import MAX_CHANNELS
-from torchsep.pipeline.notices import callers_item
 
 IN_PYTHON = "select them with the array's `channels`; a tensor must be (..., channel, time)"
 
 
-class Normalised(NamedTuple):
-    waveform: Tensor  # no offset, a peak near one, and zeros in padding and digital silence
-    gain: Tensor  # (..., 1, time): restores the level, and keeps the padding zero
+class Batch(NamedTuple):
+    waveform: Tensor  # (..., microphone, time), with zeros past the lengths
+    lengths: Tensor | None  # (...)
+    places: Tensor | None = None  # (..., microphone): which of the caller's channels they are, if not just those
+
+    @property
+    def items(self) -> torch.Size:
+        return self.waveform.shape[:-2]
+
+    def part(self, items: slice) -> "Batch":
+        """Some of the items, taken in a row."""
+        return Batch._make(None if x is None else x.flatten(0, len(self.items) - 1)[items] for x in self)
+
+    def callers_channels(self, microphones: Tensor) -> Tensor:
+        """The channels in which these `microphones` (..., any) came."""
+        return microphones if self.places is None else self.places.gather(-1, microphones)
+
+
+def enter(waveform: Tensor, lengths: Any, listed: Sequence[int] | None, check_values: bool) -> Batch:
+    """For what `as_waveform` gives. `listed` are its `microphone_channels`."""
+    lengths, places = _as_lengths(lengths, waveform, check_values), None
+    waveform = without_padding(waveform, lengths)
+    if listed is not None:
+        places = microphone_places(waveform, listed)
+        waveform = waveform.take_along_dim(places.unsqueeze(-1), -2)
+    if check_values:
+        check_finite(waveform)
+    return Batch(waveform, lengths, places)
 
 
 def as_waveform(waveform: Any, device: torch.device, *, chunk: bool = False) -> Tensor:
@@ -44,20 +67,15 @@ def as_waveform(waveform: Any, device: torch.device, *, chunk: bool = False) -> 
     return waveform.contiguous()  # so that rounding does not depend on the layout
 
 
-def as_microphones(waveform: Any, array: MicArray | None, device: torch.device, *, chunk: bool = False) -> Tensor:
-    """`as_waveform`, with just the channels that talkers are sought in."""
-    waveform = as_waveform(waveform, device, chunk=chunk)
-    channels = waveform.shape[-2]
-    microphones, listed = (channels, None) if array is None else (len(array), array.channels)
-    picked = microphone_channels(microphones, listed, channels)
-    if picked is not None and not chunk:
-        return waveform.take_along_dim(microphone_places(waveform, picked).unsqueeze(-1), -2)
-    return waveform if picked is None else torch.stack([waveform.select(-2, channel) for channel in picked], -2)
-
-
 def is_time_first(shape: Sequence[int]) -> bool:
     """Whether `shape` can only be (..., time, channel), as soundfile returns it."""
     return len(shape) > 1 and shape[-2] > MAX_CHANNELS >= shape[-1] > 0
+
+
+def listed_channels(array: MicArray | None, waveform: Tensor) -> tuple[int, ...] | None:
+    """The `microphone_channels` of a waveform in which talkers are sought."""
+    channels = waveform.shape[-2]
+    return microphone_channels(*((channels, None) if array is None else (len(array), array.channels)), channels)
 
 
 def microphone_channels(
@@ -77,7 +95,7 @@ def microphone_channels(
     raise InputError(f"the audio has {channels} channels, but the array has {microphones} microphones{wanted}; {cure}")
 
 
-def check_lengths(waveform: Tensor, lengths: Any, read_values: bool) -> Tensor | None:
+def _as_lengths(lengths: Any, waveform: Tensor, check_values: bool) -> Tensor | None:
     if lengths is None:
         return None
     lengths = torch.as_tensor(lengths)
@@ -86,36 +104,30 @@ def check_lengths(waveform: Tensor, lengths: Any, read_values: bool) -> Tensor |
             f"lengths must be whole numbers of samples, of the shape {tuple(waveform.shape[:-2])}, "
             f"not {lengths.dtype} {tuple(lengths.shape)}"
         )
-    if read_values and ((lengths < 0) | (lengths > waveform.shape[-1])).any():
+    if check_values and ((lengths < 0) | (lengths > waveform.shape[-1])).any():
         raise InputError(f"lengths must be 0 to {waveform.shape[-1]}, not {lengths.tolist()}")
     return sent(lengths, waveform)
 
 
 def without_padding(waveform: Tensor, lengths: Tensor | None) -> Tensor:
     """Zeros past the `lengths`, whatever was there."""
-    return waveform if lengths is None else torch.where(_is_inside(waveform, lengths), waveform, 0)
+    return waveform if lengths is None else torch.where(is_inside(waveform, lengths), waveform, 0)
 
 
-def _is_inside(waveform: Tensor, lengths: Tensor) -> Tensor:
+def is_inside(waveform: Tensor, lengths: Tensor) -> Tensor:
     return torch.arange(waveform.shape[-1], device=waveform.device) < lengths[..., None, None]
-
-
-def normalise(waveform: Tensor, lengths: Tensor | None) -> Normalised:
-    """For a waveform `without_padding`."""
-    loudest = waveform.detach().abs().amax(-2, keepdim=True)
-    peak = loudest.amax(-1, keepdim=True)
-    peak, sounding = nonzero(peak), (loudest > 0).to(waveform.dtype)
-    waveform = waveform / peak
-    offset = waveform.sum(-1, keepdim=True) / sounding.sum(-1, keepdim=True).clamp(min=1)
-    waveform.addcmul_(offset, sounding, value=-1)
-    # Of a constant, only rounding errors are left.
-    varies = waveform.detach().amax(-1, keepdim=True) - waveform.detach().amin(-1, keepdim=True) > 1e-6
-    return Normalised(waveform.mul_(varies), peak if lengths is None else peak * _is_inside(waveform, lengths))
 
 
 def check_finite(waveform: Tensor, first_sample: int = 0, names: Sequence[int] | None = None) -> None:
     if not waveform.detach().sum().isfinite() and (bad := ~waveform.isfinite()).any():
         *item, channel, sample = map(int, np.unravel_index(int(bad.byte().argmax()), waveform.shape))
-        channel, given = channel if names is None else names[channel], callers_item(item)
-        place = f"item {', '.join(map(str, given))}, " if given else ""
+        place = f"item {', '.join(map(str, item))}, " if item else ""
+        channel = channel if names is None else names[channel]
         raise InputError(f"NaN or infinite sample at {place}channel {channel}, sample {first_sample + sample}")
+
+
+def check_weights(weights: Tensor | None) -> None:
+    if weights is not None and not weights.is_complex() and not (weights.isfinite() & (weights >= 0)).all():
+        raise InputError(
+            f"weights must be finite and not negative, but they run from {weights.min():g} to {weights.max():g}"
+        )

@@ -1,195 +1,220 @@
 """The stage that turns proposed talkers into their spectra: masks, beams, each one's own prediction, and gains."""
 
-from collections.abc import Callable
-from functools import partial
+from dataclasses import dataclass
 from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
+from torchsep import nn
 from torchsep.functional.clustering.spatial_mixture import initial_masks
-from torchsep.functional.dereverberation.prediction import affordable_taps
-from torchsep.functional.dereverberation.prediction_gain import prediction_share
-from torchsep.functional.separation.beamformer import BeamformerSums
-from torchsep.functional.separation.rumble import rumble_gains
-from torchsep.functional.support.covariance import Carry, no_carry
-from torchsep.functional.support.levels import band_energy, channel_gains, point_power
+from torchsep.functional.dereverberation.prediction import Factors
+from torchsep.functional.dereverberation.prediction_gain import prediction_share, reverberance
+from torchsep.functional.separation.rumble import rumble_energy, rumble_gains
+from torchsep.functional.support.levels import (
+    band_energy,
+    channel_gains,
+    microphones,
+    point_power,
+    some_bands,
+    sounding_frames,
+)
 from torchsep.functional.support.linalg import blend, nonzero, power
-from torchsep.nn.dereverberation import MCLP, TrackPrediction, WeightedPrediction
-from torchsep.nn.separation import Beamformer
+from torchsep.functional.support.smoothing import ramp
+from torchsep.nn import protocols
+from torchsep.nn.block import check_returned, is_stock
 from torchsep.nn.stft import band_frequencies
-from torchsep.pipeline.base import TalkerPipeline
-from torchsep.pipeline.batches import Shortcuts
-from torchsep.pipeline.directions import plane_waves, separate_by_direction
-from torchsep.pipeline.front import Spectra
-from torchsep.pipeline.gains import last_gains
-from torchsep.pipeline.isolated import from_own_channels, has_channel_to_itself
-from torchsep.pipeline.proposal import Proposal
+from torchsep.pipeline.directions import PaperChain, plane_waves
+from torchsep.pipeline.front import Spectra, dereverberate
+from torchsep.pipeline.gains import leak_gate, mask_gain, pause_gate, steady_noise, turn_gain
+from torchsep.pipeline.proposal import Proposal, References
 
 OUT_OF_TURN = 0.03  # the weight of frames outside a speaker's turns
-FADED = 2.0**-30  # a power of two, so that undoing it is exact
-FIRST_STRESS = 0.3  # how far the first beam stresses the points where its talker is quiet
 LONE_TRUST = 0.88  # in a lone talker's mask: with nobody to cancel, deep nulls only cut into a real voice
 MASK_DOUBT = 1e-4  # keeps a point that a mask leaves empty from outweighing all others
-
-
-class Carries(NamedTuple):
-    """How each statistic is joined with that of a stream's earlier blocks."""
-
-    energy: Carry[Tensor] = no_carry
-    rumble: Carry[Tensor] = no_carry
-    dry: Carry[Tensor] = no_carry  # the spatial covariance after MCLP
-    beamformer: Carry[BeamformerSums] = no_carry
-    own_beamformer: Carry[BeamformerSums] = no_carry  # the second one, which knows each talker's power
-
-
-NO_CARRIES = Carries()
+# How far each beam favours the points where its talker is quiet. More helps many microphones in a quiet room, and
+# harms few in a noisy one.
+FIRST_POWER_EXPONENT, SECOND_POWER_EXPONENT = 0.3, 0.45
+LEAST_REFINEMENT = 0.4  # the share of a lone talker's own prediction that is subtracted even in a dry place
+SHARED_ODDS = 1.5  # of a talker against the others, at its best microphone; at twice these, that is its own
 
 
 class Tracks(NamedTuple):
-    linear: Tensor  # (..., source, freq, frame)
-    noise_power: Tensor  # (..., source, freq, 1)
+    """Both are (..., output, freq, frame)."""
+
+    linear: Tensor
+    filtered: Tensor
 
 
-class Beams:
-    """What all beams of one extraction share."""
+class Levels(NamedTuple):
+    """Sums over the input's frames, which a caller may pool across windows."""
 
-    def __init__(
-        self,
-        pipeline: TalkerPipeline,
-        spectra: Spectra,
-        proposal: Proposal,
-        masks: Tensor,
-        steering: Tensor,
-        references: Tensor,
-        carries: Carries,
-    ) -> None:
-        self.masks, self.reliable, self.carries = masks, spectra.reliable, carries
-        self.wiener_filter, voices = pipeline.wiener_filter, proposal.voices
-        self.is_lone = masks.new_zeros(()).bool() if voices is None else voices[..., None, None, None] <= 1
-        self.trusted = masks.addcmul(masks, self.is_lone, value=LONE_TRUST - 1)
+    channels: Tensor  # `band_energy`
+    rumble: Tensor  # `rumble_energy`
+
+    @classmethod
+    def of(cls, spectra: Spectra, sample_rate: int) -> "Levels":
+        heard = spectra.reverberant
+        intact = heard if spectra.intact is None else heard * spectra.intact[..., None, None, :]
+        return cls(band_energy(heard), rumble_energy(intact, sample_rate))
+
+
+@dataclass(frozen=True)
+class Extraction:
+    sample_rate: int
+    chain: PaperChain | None  # with an array
+    mclp: protocols.MCLP | None
+    mixture: protocols.SpatialMixture | None
+    beamformers: tuple[protocols.Beamformer, protocols.Beamformer] | None  # for the first beam, and for the second
+    prediction: protocols.WeightedPrediction | None
+    wiener_filter: protocols.WienerFilter | None
+    may_read: bool  # from the device, to skip work that cannot change the result
+
+    def __call__(self, spectra: Spectra, levels: Levels, talkers: Proposal, references: References | None) -> Tracks:
+        """The paper's system needs no `references`, unless they were asked for."""
+        masks, steering = talkers.masks, self._steering(spectra.dry, levels, talkers, references)
+        if masks is None:
+            assert self.chain is not None
+            by_direction = self.chain.separate(spectra.dry, steering)
+            if self.beamformers is None:  # the paper's system ends here
+                return Tracks(*(x.narrow(-3, 0, talkers.outputs) for x in by_direction))
+            masks = initial_masks(*by_direction)
+        if self.mixture is not None and not talkers.masks_are_final:
+            masks = check_returned("mixture", self.mixture(spectra.dry, masks), masks.shape)
+        masks = masks.narrow(-3, 0, talkers.outputs)
 
         # One microphone is the reference. A sum of all would cancel the bands where the geometry is a little off.
-        is_reference = torch.arange(steering.shape[-2], device=masks.device).unsqueeze(-1) == references[..., None, 1:]
-        intact = spectra.reverberant
-        intact = intact if spectra.intact is None else intact * spectra.intact[..., None, None, :]
-        rumble = rumble_gains(intact, pipeline.sample_rate, carries.rumble).unsqueeze(-1)
-        self.steering = steering.narrow(-1, 0, proposal.outputs) * is_reference.unsqueeze(-3) / rumble
+        assert references is not None
+        is_reference = (
+            torch.arange(steering.shape[-2], device=masks.device).unsqueeze(-1) == references.own[..., None, :]
+        )
+        rumble = rumble_gains(levels.rumble, masks.shape[-2])[..., None, None]
+        steering = steering.narrow(-1, 0, talkers.outputs) * is_reference.unsqueeze(-3) / rumble
+        if spectra.isolated is None:
+            return self._by_beams(spectra, talkers, masks, steering)
 
+        heard = talkers.heard.narrow(-1, 0, talkers.outputs)
+        needs_beam = heard & ~_has_channel_to_itself(spectra.isolated, references.own, heard)
+        tracks = self._from_own_channels(spectra.reverberant, references.own, heard, talkers.activity)
+        if not needs_beam.any():
+            return tracks
+        pairs = zip(self._by_beams(spectra, talkers, masks, steering), tracks, strict=True)
+        return Tracks(*(torch.where(needs_beam[..., None, None], *pair) for pair in pairs))
+
+    def _steering(self, dry: Tensor, levels: Levels, talkers: Proposal, references: References | None) -> Tensor:
+        """(..., freq, channel, source). It gives each track the level and the timing of the place where it is one."""
+        if self.chain is None:
+            return talkers.heard[..., None, None, :] * dry.new_ones(dry.shape[-3], 1)
+        gains, hz = channel_gains(levels.channels), band_frequencies(dry, self.sample_rate)
+        steering = plane_waves(self.chain.positions, gains, talkers.directions, talkers.heard, hz)
+        if references is None or not references.are_asked_for:
+            return steering
+        there = steering.take_along_dim(references.common[..., None, None], -2)
+        return steering * there.conj() / nonzero(power(there))
+
+    def _by_beams(self, spectra: Spectra, talkers: Proposal, masks: Tensor, steering: Tensor) -> Tracks:
+        assert self.beamformers is not None
+        share = self._subtracted_share(spectra, talkers)
+        dry = spectra.dry if share is None else blend(spectra.reverberant, spectra.dry, share)
+        is_lone = masks.new_zeros(()).bool() if talkers.voices is None else talkers.voices[..., None, None, None] <= 1
+        trusted = masks * torch.where(is_lone, LONE_TRUST, masks.new_ones(()))
         # A beam need cancel only those who speak during a turn, so it copes with more speakers than microphones.
-        self.activity = None if proposal.activity is None else proposal.activity + OUT_OF_TURN
-        assert pipeline.beamformer is not None
-        turns = {} if self.activity is None else {"activity": self.activity}
-        self.beamformer: Callable[..., tuple[Tensor, Tensor]] = partial(pipeline.beamformer, **turns)
-        # Short blocks, which go by direction, are too short to stress. A caller's own block may not take a power.
-        self.guesses_power = proposal.masks is not None and type(pipeline.beamformer) is Beamformer
+        turns = None if talkers.activity is None else talkers.activity + OUT_OF_TURN
+        counted = {} if turns is None else {"activity": turns}
+        if (
+            spectra.reliable is not None
+        ):  # other frames are kept out of the statistics, and still pass through the beams
+            frames = spectra.reliable.unsqueeze(-2).to(masks.dtype).expand(masks.select(-2, 0).shape)
+            trusted, counted = trusted * frames.unsqueeze(-2), {"activity": frames if turns is None else frames * turns}
 
-    def by_masks(self, dry: Tensor) -> Tracks:
-        guess = [softened((self.masks + MASK_DOUBT) * point_power(dry), FIRST_STRESS)] if self.guesses_power else []
-        return self._steer(dry, self.carries.beamformer, *guess)
+        def beam(beamformer: protocols.Beamformer, *source_power: Tensor) -> tuple[Tensor, Tensor]:
+            result = beamformer(dry, trusted, steering, *source_power, **counted)
+            return check_returned("beamformer", result, masks.shape, count=2)
 
-    def by_power(self, dry: Tensor, source_power: Tensor) -> Tracks:
-        return self._steer(dry, self.carries.own_beamformer, source_power)
+        if talkers.masks is None:  # short windows, which go by direction, are too short to weight
+            linear, noise = beam(self.beamformers[0])
+        else:
+            guess = (masks + MASK_DOUBT) * point_power(dry)
+            linear, noise = beam(self.beamformers[0], _raised(guess, FIRST_POWER_EXPONENT))
+        if self.prediction is not None:  # the first beam shows each talker's power, by which to steer and predict again
+            source_power = power(self._wiener(linear, noise, masks))
+            linear, noise = beam(self.beamformers[1], _raised(source_power, SECOND_POWER_EXPONENT))
+            source_power = power(self._wiener(linear, noise, masks))
+            refined = self._predict(spectra.reverberant, linear, source_power, turns, spectra.factors)
+            linear = refined if share is None else blend(linear, refined, share.clamp(min=LEAST_REFINEMENT * is_lone))
+        return Tracks(linear, self._last_gains(self._wiener(linear, noise, masks), talkers, masks, dry))
 
-    def filtered(self, tracks: Tracks) -> Tensor:
-        return tracks.linear if self.wiener_filter is None else self.wiener_filter(*tracks, self.masks)
+    def _subtracted_share(self, spectra: Spectra, talkers: Proposal) -> Tensor | None:
+        """How much of MCLP's prediction to subtract; None for all of it, as for a block of unknown size.
 
-    def _steer(self, dry: Tensor, carry: Carry[BeamformerSums], *source_power: Tensor) -> Tracks:
-        if self.reliable is None:
-            return Tracks(*self.beamformer(dry, self.trusted, self.steering, *source_power, carry=carry))
-        # A beam is linear, so frames that go in faded are kept out of its statistics, and still come out whole.
-        fade = torch.where(self.reliable, 1.0, FADED)[..., None, None, :]
-        faded, powers = dry * (fade if dry.ndim == fade.ndim else fade.unsqueeze(-2)), (x * fade for x in source_power)
-        linear, noise_power = self.beamformer(faded, self.trusted, self.steering, *powers, carry=carry)
-        return Tracks(linear * (1 / fade), noise_power)
+        In a short clip of a dry or noisy place, it takes more of a voice than of the room. Talkers who share their
+        microphones need all of it nonetheless, since the beamformer cannot cancel a reverberant one.
+        """
+        if talkers.merit is None or talkers.voices is None or not isinstance(self.mclp, nn.MCLP):
+            return None
+        odds = talkers.merit.odds.amax(-1).masked_fill(~talkers.heard, torch.inf).amin(-1)
+        needed = ramp(odds, 2 * SHARED_ODDS, SHARED_ODDS).masked_fill(talkers.voices > talkers.heard.sum(-1), 1)
+        if self.may_read and (needed == 1).all():
+            return None
+        share = prediction_share(spectra.reverberant, spectra.dry, self.sample_rate, self.mclp.size)
+        return torch.maximum(share, needed[..., None, None, None])
 
+    def _last_gains(self, tracks: Tensor, talkers: Proposal, masks: Tensor, dry: Tensor) -> Tensor:
+        if talkers.activity is not None:
+            tracks = tracks * turn_gain(talkers.activity)
+        if self.wiener_filter is None or talkers.voices is None:
+            return tracks
+        tracks = tracks * leak_gate(power(tracks), masks)
+        is_crowded = (talkers.voices > microphones(dry))[..., None, None, None]
+        if self.may_read and not is_crowded.any():
+            return tracks
+        return tracks * torch.where(is_crowded, mask_gain(masks), 1.0)
 
-def steering_of(pipeline: TalkerPipeline, spectrum: Tensor, proposal: Proposal, carries: Carries) -> Tensor:
-    """With an array, it gives each track the level and the timing of the array's centre."""
-    if pipeline.array is None:
-        return proposal.heard[..., None, None, :] * spectrum.new_ones(spectrum.shape[-3], 1)
-    gains, hz = channel_gains(carries.energy(band_energy(spectrum))), band_frequencies(spectrum, pipeline.sample_rate)
-    return plane_waves(pipeline.voting.positions, gains, proposal.directions, proposal.heard, hz)
+    def _from_own_channels(self, spectrum: Tensor, channels: Tensor, heard: Tensor, activity: Tensor | None) -> Tracks:
+        """Each talker from its one of `channels` (..., source) alone, as a batch of mono recordings.
 
+        Channels that share nothing with it have nothing to cancel in it and nothing to predict of it. A beam or a
+        prediction would fit them to it by chance, which only harms the voice.
+        """
+        mono = (spectrum.take_along_dim(channels[..., None, None], -3) * heard[..., None, None]).unsqueeze(-3)
+        sounding = sounding_frames(point_power(some_bands(spectrum))).unsqueeze(-4)  # a gate's silence is a pause too
 
-def softened(source_power: Tensor, exponent: float) -> Tensor:
-    return nonzero(source_power).log().mul_(exponent).exp() * source_power.sign()  # quicker than a power
+        def denoised(track: Tensor) -> Tensor:
+            if self.wiener_filter is None:
+                return track
+            powers = power(track)
+            noise = steady_noise(powers, sounding)
+            return pause_gate(powers, noise) * self._wiener(track, noise, torch.ones_like(powers))
 
+        linear = dry = dereverberate(mono, self.mclp).dry
+        if self.mclp is not None and self.prediction is not None:
+            linear = self._predict(mono, dry, power(denoised(dry)), None, None)
+        if isinstance(self.mclp, nn.MCLP):  # dry speech is left alone, where any prediction takes only from the voice
+            fit = mono, dry, self.sample_rate, self.mclp.size
+            linear = blend(mono, linear, prediction_share(*fit) * reverberance(*fit))
+        filtered = denoised(linear).squeeze(-3)
+        return Tracks(linear.squeeze(-3), filtered if activity is None else filtered * turn_gain(activity))
 
-LEAST_REFINEMENT = 0.4  # the share of a lone talker's own prediction that is subtracted even in a dry place
-SHARED_ODDS = 1.5  # of a talker against the others, at its best microphone; at twice these, that is its own
-QUIET_STRESS = 0.45  # of the second beam; more helps many microphones in a quiet room, and harms few in a noisy one
+    def _wiener(self, tracks: Tensor, noise_power: Tensor, masks: Tensor) -> Tensor:
+        if self.wiener_filter is None:
+            return tracks
+        return check_returned("wiener_filter", self.wiener_filter(tracks, noise_power, masks), tracks.shape)
 
-
-def subtracted_share(pipeline: TalkerPipeline, spectra: Spectra, proposal: Proposal) -> Tensor | None:
-    """How much of the prediction to subtract; None for all of it.
-
-    In a short clip of a dry or noisy place, it takes more of a voice than of the room. Talkers who share their
-    microphones need all of it nonetheless, since the beamformer cannot cancel a reverberant one.
-    """
-    if proposal.merit is None or proposal.voices is None or not isinstance(mclp := pipeline.mclp, MCLP):
-        return None
-    odds = proposal.merit.odds.amax(-1).masked_fill_(~proposal.heard, torch.inf).amin(-1)
-    needed = (2 - odds / SHARED_ODDS).clamp(0, 1).masked_fill_(proposal.voices > proposal.heard.sum(-1), 1)
-    if Shortcuts(pipeline.check_input).surely(needed == 1):
-        return None
-    taps = affordable_taps(mclp.taps, mclp.coefficients, spectra.dry.shape[-3])
-    share = prediction_share(spectra.reverberant, spectra.dry, pipeline.sample_rate, taps, mclp.frames_per_coefficient)
-    return torch.maximum(share, needed[..., None, None, None])
-
-
-def predict_each(
-    prediction: WeightedPrediction, beams: Beams, spectra: Spectra, dry: Tensor, share: Tensor | None
-) -> Tracks:
-    """A first beam shows each talker's power, by which to steer and dereverberate again."""
-    source_power = power(beams.filtered(beams.by_masks(dry)))
-    if not isinstance(prediction, TrackPrediction):  # the caller's own block gives all channels for each talker
-        return beams.by_power(prediction(spectra.reverberant, source_power), source_power)
-    second = beams.by_power(dry, softened(source_power, QUIET_STRESS))
-    source_power = power(beams.filtered(second))
-    refined = prediction.refine(spectra.reverberant, second.linear, source_power, beams.activity, spectra.factors)
-    if share is not None:
-        refined = blend(second.linear, refined, share.clamp(min=LEAST_REFINEMENT * beams.is_lone))
-    return second._replace(linear=refined)
-
-
-def extract(
-    pipeline: TalkerPipeline,
-    spectra: Spectra,
-    proposal: Proposal,
-    references: Tensor | None,
-    carries: Carries = NO_CARRIES,
-) -> tuple[Tensor, Tensor]:
-    """The talkers' spectra, linear and post-filtered. `references` are as `Proposal.references` gives them."""
-    masks, steering = proposal.masks, steering_of(pipeline, spectra.reverberant, proposal, carries)
-    if masks is None:
-        linear, filtered = separate_by_direction(pipeline, spectra.dry, steering, carries.dry)
-        if pipeline.beamformer is None:  # the paper's system ends here
-            return linear.narrow(-3, 0, proposal.outputs), filtered.narrow(-3, 0, proposal.outputs)
-        masks = initial_masks(linear, filtered)
-    if pipeline.mixture is not None and not proposal.masks_are_final:
-        masks = pipeline.mixture(spectra.dry, masks)
-
-    assert references is not None
-    beams = Beams(pipeline, spectra, proposal, masks.narrow(-3, 0, proposal.outputs), steering, references, carries)
-    if spectra.isolated is None:
-        return _by_beams(pipeline, spectra, proposal, beams)
-
-    channels = references[..., 1:]
-    needs_beam = ~has_channel_to_itself(proposal, spectra.isolated, channels) & proposal.heard[..., : proposal.outputs]
-    tracks = from_own_channels(pipeline, spectra.reverberant, proposal, channels)
-    if not needs_beam.any():
-        return tracks
-    pairs = zip(_by_beams(pipeline, spectra, proposal, beams), tracks, strict=True)
-    linear, filtered = (torch.where(needs_beam[..., None, None], *pair) for pair in pairs)
-    return linear, filtered
+    def _predict(
+        self, spectrum: Tensor, tracks: Tensor, source_power: Tensor, turns: Tensor | None, factors: Factors | None
+    ) -> Tensor:
+        assert self.prediction is not None
+        if is_stock(self.prediction, nn.WeightedPrediction):  # with MCLP's factors, a call takes a fifth less time
+            return self.prediction(spectrum, tracks, source_power, turns, factors=factors)
+        return check_returned("prediction", self.prediction(spectrum, tracks, source_power, turns), tracks.shape)
 
 
-def _by_beams(pipeline: TalkerPipeline, spectra: Spectra, proposal: Proposal, beams: Beams) -> tuple[Tensor, Tensor]:
-    share = subtracted_share(pipeline, spectra, proposal)
-    dry = spectra.dry if share is None else blend(spectra.reverberant, spectra.dry, share)
-    if pipeline.prediction is None:
-        tracks = beams.by_masks(dry)
-    else:
-        tracks = predict_each(pipeline.prediction, beams, spectra, dry, share)
-    return tracks.linear, last_gains(pipeline, proposal, beams.filtered(tracks), beams.masks, dry)
+def _has_channel_to_itself(isolated: Tensor, channels: Tensor, heard: Tensor) -> Tensor:
+    """Whether each talker's one of `channels` (..., source) is `isolated` (..., channel), and no other talker's."""
+    sharing = (channels.unsqueeze(-1) == channels.unsqueeze(-2)) & heard.unsqueeze(-2)
+    return isolated.gather(-1, channels) & (sharing.sum(-1) == 1)
+
+
+def _raised(powers: Tensor, exponent: float) -> Tensor:
+    """`powers ** exponent`, but quicker, and with a finite gradient at zero."""
+    return (exponent * nonzero(powers).log()).exp() * powers.sign()

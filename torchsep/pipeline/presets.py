@@ -1,20 +1,19 @@
 """A preset is a set of blocks with their settings."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from functools import partial
 from typing import Any
-
-from torch.nn import Module
 
 from torchsep import nn
 from torchsep.errors import InputError
 from torchsep.geometry import MicArray
-from torchsep.nn.dereverberation import SharingMCLP, SparingMCLP, TrackPrediction
+from torchsep.nn.dereverberation import SparingMCLP
 
 PRESETS = ("quality", "fast", "paper")
 HIGH_BANDS_HZ = 2000  # from here up, filters half as long lose next to nothing
 SHARED_SIZE: dict[str, Any] = {"taps": 30, "coefficients": 96}  # so that both predictions share a factorisation
-Blocks = dict[str, Module | None]
+AnyBlock = Callable[..., Any] | None
+Blocks = Mapping[str, AnyBlock]
 
 
 def dereverberation_blocks(preset: str, sample_rate: int) -> Blocks:
@@ -22,7 +21,7 @@ def dereverberation_blocks(preset: str, sample_rate: int) -> Blocks:
 
 
 def localization_blocks(preset: str, sample_rate: int, array: MicArray | None) -> Blocks:
-    front: Blocks = {"stft": nn.STFT(sample_rate), "mclp": _separating_mclp(preset, sample_rate)}
+    front = {"stft": nn.STFT(sample_rate), "mclp": _separating_mclp(preset, sample_rate)}
     if array is None:
         return front
     steps, momentum = (100, 0.0) if preset == "paper" else (9, 0.75)
@@ -39,22 +38,20 @@ def separation_blocks(preset: str, sample_rate: int, array: MicArray | None) -> 
     paper, quality, high = preset == "paper", preset == "quality", high_band(sample_rate)
     return {
         **localization_blocks(preset, sample_rate, array),
-        "mclp": _separating_mclp(preset, sample_rate, SharingMCLP if quality else nn.MCLP),
         "mixture": nn.SpatialMixture(rounds=1, iterations=3) if quality else None,
         "beamformer": None if paper else nn.Beamformer(),
-        "prediction": TrackPrediction(**SHARED_SIZE, halve_taps_from=high) if quality else None,
+        "prediction": nn.WeightedPrediction(**SHARED_SIZE, halve_taps_from=high) if quality else None,
         "wiener_filter": None if paper else nn.WienerFilter(floor=0.35),
     }
 
 
-def replace_blocks(blocks: Blocks, replacements: Mapping[str, Module | None], required: Sequence[str]) -> Blocks:
+def replace_blocks(blocks: Blocks, replacements: Blocks, required: Sequence[str]) -> Blocks:
     for name, block in replacements.items():
         if name not in blocks:
             raise InputError(f"unknown block {name!r}: choose from {', '.join(blocks)}")
-        if not isinstance(block, Module) and (block is not None or name in required):
-            raise InputError(
-                f"the block {name!r} must be a module{'' if name in required else ' or None'}, not {block}"
-            )
+        if isinstance(block, type) or (not callable(block) and (block is not None or name in required)):
+            wanted = "a module or a function" + ("" if name in required else ", or None")
+            raise InputError(f"the block {name!r} must be {wanted}, not {block}")
     return {**blocks, **replacements}
 
 
@@ -71,8 +68,8 @@ def _dereverberating_mclp(preset: str, sample_rate: int) -> nn.MCLP:
     return _papers_mclp(preset)
 
 
-def _separating_mclp(preset: str, sample_rate: int, kind: type[nn.MCLP] = nn.MCLP) -> nn.MCLP:
-    mclp = partial(kind, power_floor=80, iterations=2)
+def _separating_mclp(preset: str, sample_rate: int) -> nn.MCLP:
+    mclp = partial(nn.MCLP, power_floor=80, iterations=2)
     if preset == "quality":
         return mclp(**SHARED_SIZE, **_halved(HIGH_BANDS_HZ, sample_rate))
     if preset == "fast":

@@ -14,10 +14,10 @@ from torchsep.channels.offsets import HALF_WIDTH, Offsets, align
 from torchsep.channels.timing import Excerpts, excerpts_of
 from torchsep.functional.support.precision import full_precision
 from torchsep.pipeline.base import Pipeline
-from torchsep.pipeline.entry import check_finite, normalise
+from torchsep.pipeline.entry import check_finite
+from torchsep.pipeline.front import normalise
 from torchsep.pipeline.front.alignment import EXCERPT_S, SHORTEST_S, acoustic_s, find_offsets
-from torchsep.pipeline.front.changes import watched
-from torchsep.pipeline.front.health import own_voices
+from torchsep.pipeline.front.changes import change_findings, watched
 from torchsep.streaming.engine import Engine, Step
 from torchsep.streaming.tasks import Task
 
@@ -29,20 +29,26 @@ def run_in_step(task: Task, read: Callable[[], Iterable[Tensor]]) -> Iterator[St
     pipeline, changes = task.pipeline, list[Change]()
     if not pipeline.check_input:
         return Engine(task).run(read())
-    length, task.changes = round(EXCERPT_S * pipeline.sample_rate), changes
-    excerpts, is_own = _survey(pipeline, watched(pipeline, _pieces(read(), length), changes), length)
+    rate, length, task.changes = pipeline.sample_rate, round(EXCERPT_S * pipeline.sample_rate), changes
+    pieces = _pieces(read(), length)
+    if pipeline.finds_talkers:
+        pieces = watched(pieces, changes, pipeline.stft, rate, pipeline.array is not None)
+    excerpts, is_own = _survey(pipeline, pieces, length)
+    task.findings += change_findings(changes, rate)
     if changes:
         excerpts, is_own = _survey(pipeline, _pieces(_mended(read(), changes), length), length)
     blocks = _mended(read(), changes) if changes else read()
     if excerpts is None:
         return Engine(task).run(blocks)
-    if not (offsets := find_offsets(pipeline, excerpts, acoustic_s(pipeline, is_own))).moved.any():
+    offsets, findings = find_offsets(excerpts, rate, acoustic_s(pipeline.positions, is_own), pipeline.finds_talkers)
+    task.findings += findings
+    if not offsets.moved.any():
         if not any(change.failed.any() for change in changes):
             task.is_own = is_own  # channels that fail or are out of step rise apart, whatever they hold
         return Engine(task).run(blocks)
     task.offsets = offsets
     steps = Engine(task).run(_aligned(blocks, offsets))
-    return steps if pipeline.array is not None else _on_own_clocks(steps, offsets)
+    return _on_own_clocks(steps, offsets) if pipeline.array is None or task.reference is not None else steps
 
 
 def _on_own_clocks(steps: Iterator[Step], offsets: Offsets) -> Iterator[Step]:
@@ -74,8 +80,8 @@ def _survey(pipeline: Pipeline, pieces: Iterable[Tensor], length: int) -> tuple[
         check_finite(waveform, index * length)
         if waveform.shape[-1] < SHORTEST_S * rate or (index % stride and pipeline.array is not None):
             continue
-        spectrum = pipeline.stft(pad(normalise(waveform, None).waveform, (0, length - waveform.shape[-1])))
-        is_own = own_voices(pipeline, spectrum) | is_own
+        spectrum = pipeline.stft(pad(normalise(waveform, None)[0], (0, length - waveform.shape[-1])))
+        is_own = pipeline.inspection.own_voices(spectrum) | is_own
         if index % stride == 0:
             excerpts.append(excerpts_of(spectrum, rate, hop / rate, spectrum.shape[-1]))
         if len(excerpts) > MOST_EXCERPTS:

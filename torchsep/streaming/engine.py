@@ -7,13 +7,13 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from torchsep.functional.stft import analyse
+from torchsep.findings import Finding
 from torchsep.functional.support.precision import full_precision
 from torchsep.pipeline.entry import check_finite
 from torchsep.pipeline.front import Spectra
 from torchsep.pipeline.front.changes import failed_within
 from torchsep.pipeline.front.overload import Overload, intact_frames, repair_overload
-from torchsep.streaming.frames import SampleQueue, Synthesiser
+from torchsep.streaming.frames import SampleQueue, Synthesiser, whole_frames
 from torchsep.streaming.history import History
 from torchsep.streaming.tasks import ALL, Rows, Task, Window
 
@@ -28,6 +28,7 @@ class Step(NamedTuple):
     energies: Sequence[float] = ()  # how much has been heard of each talker, where some may have to go
     references: Sequence[int | None] = ()  # the reference microphone of all talkers together, and then of each
     confidences: Sequence[float] = ()  # NaN or left out where the judge did not choose the talkers
+    findings: Sequence[Finding] = ()  # those that no earlier step had
 
 
 class Engine:
@@ -45,6 +46,7 @@ class Engine:
         self.synthesisers = Synthesiser(pipeline.stft), Synthesiser(pipeline.stft)
         self.steps = self.frames_out = self.samples_out = self.frames_ahead = 0
         self.overload = self.reported = Overload()
+        self.told = set[Finding]()
 
     def run(self, chunks: Iterable[Tensor]) -> Iterator[Step]:
         for chunk in chunks:
@@ -68,16 +70,25 @@ class Engine:
             # Talkers who move are followed to the end, with what lookahead is left.
             while self.schedule.talkers_move and (ahead := self._frames_left() - self.block) > self.block // 2:
                 yield self._step(self.queue.frames, ahead)
-            yield self._step(self.queue.frames, 0)
+            last = self._step(self.queue.frames, 0)
             if self.overload.damaged > self.reported.damaged:
-                self.overload.warn()
-            self.task.finish()
+                self.task.findings += self.overload.findings()
+            if self.pipeline.check_input:
+                self.task.finish()
+            yield last._replace(findings=[*last.findings, *self._news()])
+
+    def _news(self) -> list[Finding]:
+        """Takes the task's findings. A fault that lasts is found in block after block, and told once."""
+        news = [finding for finding in dict.fromkeys(self.task.findings) if finding not in self.told]
+        self.told.update(news)
+        self.task.findings.clear()
+        return news
 
     def _count(self, overload: Overload) -> None:
         """A file's overload is told at its end. Live input may never end, and its gain can still be turned down."""
         self.overload = self.overload.plus(overload)
         if not self.lookahead and overload.damaged and not self.reported.damaged:
-            self.overload.warn()
+            self.task.findings += self.overload.findings()
             self.reported = self.overload
 
     def _frames_left(self) -> int:
@@ -93,7 +104,7 @@ class Engine:
             self._count(overload)
             intact = intact if damage is None else intact_frames(damage, self.pipeline.stft)
         stft = self.pipeline.stft
-        new = analyse(samples, stft.window_length, stft.hop_length) if new_frames else stft(samples)[..., :0]
+        new = whole_frames(samples, stft)
         new[:, :2] = 0  # an offset falls in these bands alone, and they lie below any voice
         frames = self.frames_ahead + new_frames - ahead
         middle_s = (self.frames_out + frames / 2) * self.frame_s
@@ -111,7 +122,8 @@ class Engine:
                 end = block.stop + ahead
                 span_samples = (stft.hop_length * frame for frame in (end - self.history.frames, end))
                 left_out = self.task.offsets is not None and self.task.offsets.left_out
-                self.history.append(new, intact, end, refit, failed_within(self.task.changes, *span_samples) | left_out)
+                left_out = failed_within(self.task.changes, *span_samples) | left_out
+                self.task.findings += self.history.append(new, intact, end, refit, left_out)
             del new, samples  # the history holds them, and memory peaks in what follows
             # The last block may be short, and then makes up for it with more of the past.
             span = self.context + max(frames + ahead, self.block + self.lookahead)
@@ -129,7 +141,8 @@ class Engine:
         self.samples_out += tracks.shape[-1]
         energies, confidences = [one.energy for one in self.task.talkers], [one.confidence for one in self.task.talkers]
         references = [self.task.references.get(row) for row in (ALL, *range(len(tracks)))]
-        return Step(tracks, linear, self.task.directions(tracks), middle_s, energies, references, confidences)
+        directions = self.task.directions(tracks)
+        return Step(tracks, linear, directions, middle_s, energies, references, confidences, self._news())
 
     def _searched(self, ahead: int) -> Spectra | None:
         if self.steps % self.task.listen_every:

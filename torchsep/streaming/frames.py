@@ -6,14 +6,19 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
-from torchsep import nn
-from torchsep.functional.stft import overlap_add
+from torchsep.nn import protocols
+
+
+def whole_frames(samples: Tensor, stft: protocols.STFT) -> Tensor:
+    """The spectrum of those windows that lie wholly within `samples`, which end with one."""
+    partial = stft.window_length // stft.hop_length - 1
+    return stft(samples)[..., partial:-partial]
 
 
 class SampleQueue:
     """Hands out frames in the same groups, however the samples were cut into chunks."""
 
-    def __init__(self, stft: nn.STFT) -> None:
+    def __init__(self, stft: protocols.STFT) -> None:
         self.window_length, self.hop_length = stft.window_length, stft.hop_length
         self.overlap = stft.window_length - stft.hop_length
         self.chunks: list[Tensor] = []
@@ -48,17 +53,17 @@ class SampleQueue:
 class Synthesiser:
     """Blocks overlap as frames do, so each fades into the next and leaves no seam. Tracks may be added."""
 
-    def __init__(self, stft: nn.STFT) -> None:
-        self.window_length, self.hop_length = stft.window_length, stft.hop_length
-        self.to_skip = stft.window_length - stft.hop_length
+    def __init__(self, stft: protocols.STFT) -> None:
+        self.stft = stft
+        self.overlap = self.to_skip = stft.window_length - stft.hop_length
         self.tail: Tensor | None = None
 
     def push(self, spectrum: Tensor, tracks: Sequence[int], total: int) -> Tensor:
         """(row, freq, frame) for some of `total` tracks, to the samples that are now complete in all of them."""
-        complete = spectrum.shape[-1] * self.hop_length
-        samples = spectrum.real.new_zeros(total, complete + self.window_length - self.hop_length)
+        complete, partial = spectrum.shape[-1] * self.stft.hop_length, self.overlap // self.stft.hop_length
+        samples = spectrum.real.new_zeros(total, complete + self.overlap)
         if len(spectrum):
-            samples[list(tracks)] = overlap_add(spectrum, self.window_length, self.hop_length)
+            samples[list(tracks)] = self.stft.inverse(pad(spectrum, (partial, partial)), samples.shape[-1])
         if self.tail is not None:
             samples[: len(self.tail), : self.tail.shape[-1]] += self.tail
         self.tail = samples[:, complete:]

@@ -17,9 +17,15 @@ class Guiding(Task):
 
     pipeline: TalkerPipeline
 
-    def __init__(self, pipeline: TalkerPipeline, schedule: Schedule, turns: Sequence[tuple[int, float, float]]) -> None:
+    def __init__(
+        self,
+        pipeline: TalkerPipeline,
+        schedule: Schedule,
+        turns: Sequence[tuple[int, float, float]],
+        reference: int | None = None,
+    ) -> None:
         """A turn is its speaker's row, its start and its end in seconds."""
-        super().__init__(pipeline, schedule)
+        super().__init__(pipeline, schedule, reference)
         stft, table = pipeline.stft, torch.tensor(turns, dtype=torch.float64)
         self.speakers = table[:, 0].long()
         # The first frames lie mostly before the first sample.
@@ -41,10 +47,10 @@ class Guiding(Task):
         speaking = (frames >= self.starts[near, None]) & (frames <= self.ends[near, None])
         speakers, rows = self.speakers[near].unique(return_inverse=True)
         activity = torch.zeros(len(speakers), len(frames)).index_add(0, rows, speaking.float()).clamp(max=1)
-        proposal = guided_talkers(self.pipeline, dry, activity.to(dry.real))
+        rate, hop = self.pipeline.sample_rate, self.pipeline.stft.hop_length
+        proposal = guided_talkers(dry, activity.to(dry.real), rate, hop, self.pipeline.onset_directions)
         self.heard_from[speakers] += proposal.directions.to(activity) * activity.sum(-1, keepdim=True)
-        carries = self.memory.step(speakers.tolist(), proposal.directions)
-        return Rows(*self._extract(window, proposal, speakers.tolist(), carries), speakers.tolist(), self.count)
+        return Rows(*self._extract(window, proposal, speakers.tolist(), self.memory), speakers.tolist(), self.count)
 
     def skip(self, channels: int) -> int:
         return self.count

@@ -3,20 +3,18 @@
 import math
 from typing import NamedTuple
 
-import numpy as np
 import torch
 from torch import Tensor
 
+from torchsep.findings import Finding, Kind, of_items
 from torchsep.functional.clustering.transfer_functions import TransferFunction, likeness
 from torchsep.functional.support.levels import microphones
 from torchsep.functional.support.linalg import nonzero, power, unit_rows
 from torchsep.limits import MAX_COUNTED_SOURCES
-from torchsep.pipeline.base import TalkerPipeline
-from torchsep.pipeline.directions import voted_talkers
+from torchsep.pipeline.base import SHORTEST_SEARCH_S, TalkerPipeline
 from torchsep.pipeline.front import Spectra
-from torchsep.pipeline.notices import warn_of_geometry, warn_of_items
-from torchsep.pipeline.search import EXPECTED, NEAR_MISS, TALKER, Search, search
-from torchsep.pipeline.talkers import CROWDED, SHORTEST_SEARCH_S, first_sound, warn_of_count
+from torchsep.pipeline.search import EXPECTED, NEAR_MISS, TALKER, Found
+from torchsep.pipeline.talkers import count_doubts, first_sound
 from torchsep.streaming.schedule import Schedule
 from torchsep.streaming.talkers import Sighting, TalkerRegister
 
@@ -32,7 +30,7 @@ class Heard(NamedTuple):
 
     sightings: list[Sighting]
     outputs: list[int]  # of each sighting; -1 for what is no talker in the register
-    found: Search | None  # the paper's system does without
+    found: Found | None  # the paper's system does without
     slots: list[int]  # of each sighting, in `found`
 
     @property
@@ -44,25 +42,28 @@ NOBODY = Heard([], [], None, [])
 
 
 class Listener:
-    """`outputs` fixes the number of talkers, as live output must."""
+    """`outputs` fixes the number of talkers, as live output must. What it finds doubtful, it adds to `findings`."""
 
-    def __init__(self, pipeline: TalkerPipeline, schedule: Schedule, outputs: int | None = None) -> None:
+    def __init__(
+        self, pipeline: TalkerPipeline, schedule: Schedule, findings: list[Finding], outputs: int | None = None
+    ) -> None:
         self.pipeline, self.talkers_move, asked = pipeline, schedule.talkers_move, pipeline.num_sources
         capacity = outputs or max(MAX_COUNTED_SOURCES, (asked or 0) + SPARE_OUTPUTS)
         self.register = TalkerRegister(capacity, schedule.talkers_move, asked is not None, replaces=outputs is not None)
-        self.misfit = torch.zeros(())
+        self.findings, self.misfit = findings, torch.zeros(())
         self.searches = self.near_misses = self.windows = 0
         self.was_crowded = False
         self.frame_s = pipeline.stft.hop_length / pipeline.sample_rate
 
     def listen(self, spectra: Spectra, time_s: float) -> Heard:
         if not self.pipeline.confirms:
-            voted = voted_talkers(self.pipeline, spectra.searchable, None)
+            voted = self.pipeline.find_talkers(spectra, None)
+            self.findings += voted.findings() if self.pipeline.check_input else []
             assert voted.votes is not None
             pairs = zip(voted.directions[voted.heard], voted.votes[voted.heard].tolist(), strict=True)
             sightings = sorted((Sighting(*pair, energy=pair[1]) for pair in pairs), key=lambda one: -one.evidence)
             return Heard(sightings, self.register.update(sightings, time_s), None, [])
-        found = search(self.pipeline, spectra.searchable, self.pipeline.num_sources)
+        found = self.pipeline.search(spectra.searchable, self.pipeline.num_sources)
         self.judge_geometry(found)
         candidates = found.candidates
         order = (-candidates.strength if self.register.replaces else first_sound(candidates.masks)).argsort(stable=True)
@@ -101,22 +102,19 @@ class Listener:
         self.windows += 1
         return heard
 
-    def judge_geometry(self, found: Search) -> None:
+    def judge_geometry(self, found: Found) -> None:
         """One window proves little, so the verdict waits for several or for the end."""
         if self.pipeline.check_input and self.searches < SEARCHES_TO_JUDGE and found.candidates.is_talker.any():
             self.misfit, self.searches = self.misfit + found.misfit, self.searches + 1
             if self.searches == SEARCHES_TO_JUDGE:
-                warn_of_geometry(self.misfit > 0)
+                self.findings += of_items(Kind.BAD_GEOMETRY, bool(self.misfit > 0))
 
     def finish(self) -> None:
-        if not self.pipeline.check_input:
-            return
-        if self.searches < SEARCHES_TO_JUDGE:
-            warn_of_geometry(self.misfit > 0)
-        warn_of_items(self.was_crowded, CROWDED)
+        self.findings += of_items(Kind.BAD_GEOMETRY, self.searches < SEARCHES_TO_JUDGE and bool(self.misfit > 0))
+        self.findings += of_items(Kind.CROWDED, self.was_crowded)
         if self.pipeline.num_sources is None and not self.register.replaces:
-            near_miss = self.near_misses > STRAY_MISSES * self.windows
-            warn_of_count(*map(np.array, (len(self.register.talkers), near_miss, self.windows > 0)))
+            signs = len(self.register.talkers), self.near_misses > STRAY_MISSES * self.windows, self.windows > 0
+            self.findings += [doubt for doubt, holds in count_doubts(*map(torch.tensor, signs)).items() if holds]
 
 
 def _audible(live: Tensor, transfers: list[TransferFunction]) -> Tensor:

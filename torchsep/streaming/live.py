@@ -13,8 +13,7 @@ from torchsep.geometry import MicArray
 from torchsep.geometry.angles import to_angles
 from torchsep.pipeline import Separator
 from torchsep.pipeline.base import check_array
-from torchsep.pipeline.confidence import WithConfidence
-from torchsep.pipeline.entry import as_microphones
+from torchsep.pipeline.entry import as_waveform, listed_channels
 from torchsep.pipeline.presets import high_band
 from torchsep.streaming.engine import Engine, Step
 from torchsep.streaming.schedule import LIVE
@@ -23,16 +22,15 @@ from torchsep.streaming.tasks import Separating
 DEFAULT_OUTPUTS = 4
 
 
-class _StreamedChunk(NamedTuple):
+class StreamedChunk(NamedTuple):
+    """Talkers in the order in which they first spoke. Outputs with no talker yet hold zeros."""
+
     sources: Tensor  # (source, time): as long as the chunk, and `delay_samples` behind it
     linear_sources: Tensor
     azimuth_deg: Tensor  # (source,), the latest
     elevation_deg: Tensor
     num_sources: int  # found so far
-
-
-class StreamedChunk(_StreamedChunk, WithConfidence):
-    """Talkers in the order in which they first spoke. Outputs with no talker yet hold zeros."""
+    confidence: Tensor  # (source,), as in `Separation`
 
 
 class StreamingSeparator(torch.nn.Module):
@@ -55,9 +53,9 @@ class StreamingSeparator(torch.nn.Module):
             "mclp": nn.MCLP(taps=30, coefficients=80, frames_per_coefficient=2.6, halve_taps_from=high),
             "wiener_filter": nn.WienerFilter(floor=0.15),
         }
-        if array is not None:
-            blocks["separation"] = nn.GeometricSeparation(iterations=10, momentum=0.75)
         self._separator = Separator(array, sample_rate, num_sources, "fast", check_input=check_input, **blocks)
+        if array is not None:  # for the blocks' beams alone: one that is passed would start each search too
+            self._separator.separation = nn.GeometricSeparation(iterations=10, momentum=0.75)
         self.num_sources = num_sources or (DEFAULT_OUTPUTS if array is None else min(DEFAULT_OUTPUTS, len(array) - 1))
         self.reset()
         self.delay_samples = self._engine.block * self._separator.stft.hop_length + self._engine.queue.overlap
@@ -69,7 +67,9 @@ class StreamingSeparator(torch.nn.Module):
 
     def forward(self, chunk: Any) -> StreamedChunk:
         """Take the next (channel, time) samples, of any length."""
-        samples = as_microphones(chunk, self._separator.array, self._separator.device, chunk=True)
+        samples = as_waveform(chunk, self._separator.device, chunk=True)
+        if (listed := listed_channels(self._separator.array, samples)) is not None:
+            samples = torch.stack([samples.select(-2, channel) for channel in listed], -2)
         if samples.ndim != 2:
             raise InputError(f"a stream's chunks are (channel, time), not {tuple(samples.shape)}")
         if self._ready is None:
@@ -86,7 +86,8 @@ class StreamingSeparator(torch.nn.Module):
 
     def _emit(self, steps: Iterable[Step], length: int) -> StreamedChunk:
         assert self._ready is not None
-        pieces = [torch.stack([step.tracks, step.linear_tracks]) for step in steps]
+        done = list(steps)
+        pieces = [torch.stack([step.tracks, step.linear_tracks]) for step in done]
         ready = torch.cat([self._ready, *(pad(x, (0, 0, 0, self.num_sources - x.shape[1])) for x in pieces)], -1)
         self._ready = ready[..., length:]
         directions = self._engine.task.directions(ready)
@@ -95,5 +96,6 @@ class StreamingSeparator(torch.nn.Module):
             pad(directions, (0, 0, 0, spare), value=0 if self._separator.array else torch.nan)
         )
         confidence = [one.confidence for one in self._engine.task.talkers] + [torch.nan] * spare
-        chunk = StreamedChunk(ready[0, :, :length], ready[1, :, :length], azimuth_deg, elevation_deg, len(directions))
-        return chunk._with_confidence(ready.new_tensor(confidence))
+        self._separator.warn_of(finding for step in done for finding in step.findings)
+        tracks, linear = ready[..., :length]
+        return StreamedChunk(tracks, linear, azimuth_deg, elevation_deg, len(directions), ready.new_tensor(confidence))

@@ -1,14 +1,18 @@
-"""The covariances that separation carries from block to block."""
+"""The covariances that separation carries from block to block. A block of the user's own sees each window by itself."""
 
 import math
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
+from dataclasses import replace
 from functools import partial
 
 import torch
 from torch import Tensor
 
-from torchsep.functional.separation.beamformer import BeamformerSums
-from torchsep.pipeline.extraction import Carries
+from torchsep import nn
+from torchsep.functional.separation.beamformer import SpatialSums, noise_shares, spatial_sums, steer
+from torchsep.functional.support.covariance import covariance
+from torchsep.nn.block import is_stock
+from torchsep.pipeline.extraction import Extraction, Levels
 from torchsep.streaming.schedule import Schedule
 from torchsep.streaming.talkers import distance_deg
 
@@ -20,20 +24,31 @@ class Memory:
 
     def __init__(self, schedule: Schedule) -> None:
         self.fade = math.exp(-schedule.block_s / schedule.memory_s)
-        self.energy, self.rumble, self.dry = _Sum(), _Sum(), _Sum()
-        self.beamformer, self.own_beamformer = _TalkerSums(), _TalkerSums()
+        self.levels, self.dry, self.beams = (_Sum(), _Sum()), _Sum(), (_PooledBeamformer(), _PooledBeamformer())
         self.directions: dict[int, Tensor] = {}
 
-    def step(self, outputs: list[int], directions: Tensor) -> Carries:
-        """The carries for one block, whose rows are the talkers on `outputs`."""
+    def pooled(
+        self, extraction: Extraction, levels: Levels, outputs: Sequence[int], directions: Tensor
+    ) -> tuple[Extraction, Levels]:
+        """For one block, whose rows are the talkers on `outputs`: both with the earlier blocks' statistics added."""
         kept = {}
         for output, direction in zip(outputs, directions, strict=True):
             before = self.directions.get(output, direction)
             moved_deg = 0.0 if direction.isnan().any() else distance_deg(direction, before)
             kept[output] = self.fade * math.exp(-((moved_deg / FORGET_AFTER_DEG) ** 2))
             self.directions[output] = direction
-        energy, rumble, dry = (partial(one.add, min(kept.values())) for one in (self.energy, self.rumble, self.dry))
-        return Carries(energy, rumble, dry, partial(self.beamformer.add, kept), partial(self.own_beamformer.add, kept))
+        least = min(kept.values())
+
+        if (chain := extraction.chain) is not None and is_stock(block := chain.separation, nn.GeometricSeparation):
+
+            def separation(spectrum: Tensor, steering: Tensor) -> tuple[Tensor, Tensor]:
+                return block.with_covariance(spectrum, steering, self.dry.add(least, covariance(spectrum)))
+
+            extraction = replace(extraction, chain=replace(chain, separation=separation))
+        if extraction.beamformers is not None and is_stock(extraction.beamformers[0], nn.Beamformer):
+            first, second = (partial(beam, kept) for beam in self.beams)
+            extraction = replace(extraction, beamformers=(first, second))
+        return extraction, Levels(*(total.add(least, new) for total, new in zip(self.levels, levels, strict=True)))
 
 
 class _Sum:
@@ -45,15 +60,29 @@ class _Sum:
         return total
 
 
-class _TalkerSums:
-    def __init__(self) -> None:
-        self.totals: dict[int, BeamformerSums] = {}
+class _PooledBeamformer:
+    """`functional.beamform`, with each talker's sums added up over the blocks."""
 
-    def add(self, kept: dict[int, float], sums: BeamformerSums) -> BeamformerSums:
+    def __init__(self) -> None:
+        self.totals: dict[int, SpatialSums] = {}
+
+    def __call__(
+        self,
+        kept: dict[int, float],
+        spectrum: Tensor,
+        masks: Tensor,
+        steering: Tensor,
+        source_power: Tensor | None = None,
+        *,
+        activity: Tensor | None = None,
+    ) -> tuple[Tensor, Tensor]:
         """`kept` is the share of each row's past that still holds. A talker's noise changes when anyone moves."""
+        others = noise_shares(spectrum, masks, activity)
+        sums = spatial_sums(spectrum, masks, others, source_power)
         for row, (output, own) in enumerate(kept.items()):
             shares = (own, *[min(kept.values())] * 2)
             before: Iterable[Tensor | float] = self.totals.get(output, (0.0,) * len(sums))
             parts = zip(sums, shares, before, strict=True)
-            self.totals[output] = BeamformerSums(*(new[row] + share * old for new, share, old in parts))
-        return BeamformerSums(*map(torch.stack, zip(*(self.totals[output] for output in kept), strict=True)))
+            self.totals[output] = SpatialSums(*(new[row] + share * old for new, share, old in parts))
+        totals = SpatialSums(*map(torch.stack, zip(*(self.totals[output] for output in kept), strict=True)))
+        return steer(spectrum, totals, steering, None if source_power is None else others)

@@ -8,17 +8,16 @@ from torch import Tensor
 
 from torchsep.channels.changes import Change
 from torchsep.channels.offsets import Offsets
+from torchsep.findings import Finding
 from torchsep.functional.clustering.subsample import take_subsample
 from torchsep.functional.clustering.transfer_functions import transfer_function_masks
-from torchsep.functional.separation.reference import microphone_merit
 from torchsep.functional.support.host import sent
 from torchsep.pipeline.base import Pipeline, TalkerPipeline
-from torchsep.pipeline.directions import check_aims
-from torchsep.pipeline.extraction import NO_CARRIES, Carries, extract
+from torchsep.pipeline.extraction import Levels, Tracks
 from torchsep.pipeline.front import Spectra
-from torchsep.pipeline.notices import warn_of_empty_directions
-from torchsep.pipeline.proposal import Proposal
-from torchsep.pipeline.talkers import aimed_talkers, propose
+from torchsep.pipeline.given import as_aims, check_aims, empty_directions
+from torchsep.pipeline.proposal import Proposal, References, lost_references
+from torchsep.pipeline.talkers import propose
 from torchsep.streaming.listening import NOBODY, Listener
 from torchsep.streaming.memory import Memory
 from torchsep.streaming.schedule import Schedule
@@ -61,8 +60,10 @@ class Task:
     is_own: Tensor | bool = False  # (channel): it holds a voice of its own, so its silence is no fault
     talkers: Sequence[Talker] = ()  # those found so far
 
-    def __init__(self, pipeline: Pipeline, schedule: Schedule) -> None:
-        self.pipeline, self.schedule = pipeline, schedule
+    def __init__(self, pipeline: Pipeline, schedule: Schedule, reference: int | None = None) -> None:
+        """`reference` is the microphone that all tracks are to keep the sound of."""
+        self.pipeline, self.schedule, self.reference = pipeline, schedule, reference
+        self.findings: list[Finding] = []  # that no step has told yet
         self.references: dict[int, int] = {}  # the reference microphone of each row so far, and of `ALL`
 
     @property
@@ -85,25 +86,33 @@ class Task:
         return torch.stack([talker.direction for talker in self.talkers]) if self.talkers else like.new_zeros(0, 3)
 
     def finish(self) -> None:
-        """Give the warnings that only the whole recording justifies."""
+        """Add the findings that only the whole recording justifies."""
 
-    def _extract(
-        self, window: Window, proposal: Proposal, rows: Sequence[int], carries: Carries
-    ) -> tuple[Tensor, Tensor]:
-        """A change of reference microphone would be heard, so it happens only if that one fails."""
+    def _extract(self, window: Window, proposal: Proposal, rows: Sequence[int], memory: Memory | None) -> Tracks:
         assert isinstance(self.pipeline, TalkerPipeline)
-        dry, held = window.spectra.dry, self.references
-        if not self.pipeline.confirms:
-            return extract(self.pipeline, window.spectra, proposal, None, carries)
+        spectra = window.spectra
+        extraction, levels = self.pipeline.extraction, Levels.of(spectra, self.pipeline.sample_rate)
+        if memory is not None:
+            extraction, levels = memory.pooled(extraction, levels, rows, proposal.directions[: len(rows)])
+        has_references = self.pipeline.confirms or self.reference is not None
+        references = self._references(spectra.dry, proposal, rows) if has_references else None
+        return extraction(spectra, levels, proposal, references)
+
+    def _references(self, dry: Tensor, proposal: Proposal, rows: Sequence[int]) -> References:
+        """A change of reference microphone would be heard, so it happens only if that one fails."""
+        held, retimed = self.references, None if self.offsets is None else sent(self.offsets.moved, dry)
+        if self.reference is not None:
+            asked = proposal.references(dry, retimed, self.reference)
+            self.findings += lost_references(asked, self.reference)
+            held |= dict.fromkeys((ALL, *rows), int(asked.common))
+            return asked
         if stale := [row for row in (ALL, *rows) if row not in held or not dry[held[row]].any()]:
-            judged = proposal._replace(merit=microphone_merit(dry)) if proposal.merit is None else proposal
-            best = judged.references(None if self.offsets is None else sent(self.offsets.moved, dry))
-            assert best is not None
-            for row, channel in zip((ALL, *rows), best.tolist(), strict=True):
+            best = proposal.references(dry, retimed)
+            for row, channel in zip((ALL, *rows), torch.cat([best.common, best.own]).tolist(), strict=True):
                 if row in stale:
                     held[row] = channel if row == ALL or self.pipeline.array is None else held[ALL]
-        references = torch.tensor([held[row] for row in (ALL, *rows)], device=dry.device)
-        return extract(self.pipeline, window.spectra, proposal, references, carries)
+        channels = torch.tensor([held[row] for row in (ALL, *rows)], device=dry.device)
+        return References(channels[:1], channels[1:])
 
 
 class Locating(Task):
@@ -111,9 +120,11 @@ class Locating(Task):
 
     pipeline: TalkerPipeline
 
-    def __init__(self, pipeline: TalkerPipeline, schedule: Schedule, outputs: int | None = None) -> None:
-        super().__init__(pipeline, schedule)
-        self.listener, self.heard = Listener(pipeline, schedule, outputs), NOBODY
+    def __init__(
+        self, pipeline: TalkerPipeline, schedule: Schedule, outputs: int | None = None, reference: int | None = None
+    ) -> None:
+        super().__init__(pipeline, schedule, reference)
+        self.listener, self.heard = Listener(pipeline, schedule, self.findings, outputs), NOBODY
         self.register = self.listener.register
         self.talkers = self.register.talkers
 
@@ -139,8 +150,10 @@ class Locating(Task):
 class Separating(Locating):
     """A row for each talker in the register."""
 
-    def __init__(self, pipeline: TalkerPipeline, schedule: Schedule, outputs: int | None = None) -> None:
-        super().__init__(pipeline, schedule, outputs)
+    def __init__(
+        self, pipeline: TalkerPipeline, schedule: Schedule, outputs: int | None = None, reference: int | None = None
+    ) -> None:
+        super().__init__(pipeline, schedule, outputs, reference)
         self.memory = Memory(schedule)
 
     def process(self, window: Window) -> Rows:
@@ -159,7 +172,7 @@ class Separating(Locating):
             proposal = self._by_transfer(window, rows, directions)
         else:
             proposal = self._by_direction(dry, directions)
-        return Rows(*self._extract(window, proposal, rows, self.memory.step(rows, directions)), rows, len(self.talkers))
+        return Rows(*self._extract(window, proposal, rows, self.memory), rows, len(self.talkers))
 
     def _by_masks(self, rows: list[int], directions: Tensor) -> Proposal:
         heard = self.heard
@@ -192,23 +205,32 @@ class Separating(Locating):
 class Aiming(Locating):
     """A row for each given direction."""
 
-    def __init__(self, pipeline: TalkerPipeline, schedule: Schedule, azimuth_deg: Any, elevation_deg: Any) -> None:
-        super().__init__(pipeline, schedule)
-        self.aims = check_aims(pipeline, pipeline.voting.positions.new_zeros(1, 1, 1), azimuth_deg, elevation_deg)
+    def __init__(
+        self,
+        pipeline: TalkerPipeline,
+        schedule: Schedule,
+        azimuth_deg: Any,
+        elevation_deg: Any,
+        reference: int | None = None,
+    ) -> None:
+        super().__init__(pipeline, schedule, reference=reference)
+        self.aims = as_aims(azimuth_deg, elevation_deg, torch.zeros(1, 1, device=pipeline.device))
+        self.findings += check_aims(self.aims, pipeline.num_sources)
         self.ever_heard = torch.zeros_like(self.aims.azimuth_deg, dtype=torch.bool)
         self.register.hold(self.aims.directions(self.aims.azimuth_deg.new_zeros(len(self.ever_heard), 3)))
 
     def process(self, window: Window) -> Rows:
         dry = window.spectra.dry
-        proposal, found = aimed_talkers(self.pipeline, window.spectra, self.aims)
-        if found is not None:
+        proposal, found = self.pipeline.talkers_toward(window.spectra, self.aims)
+        if found is None:
+            self.findings += proposal.findings()
+        else:
             self.listener.judge_geometry(found)
         heard = proposal.heard[: proposal.outputs]
         self.ever_heard |= heard
         self.register.hold(torch.where(heard[:, None], proposal.directions[: len(heard)], self.directions(dry)))
-        return Rows.of_all(*self._extract(window, proposal, range(len(heard)), NO_CARRIES))
+        return Rows.of_all(*self._extract(window, proposal, range(len(heard)), None))
 
     def finish(self) -> None:
         super().finish()
-        if self.pipeline.check_input:
-            warn_of_empty_directions(~self.ever_heard, self.aims.azimuth_deg)
+        self.findings += empty_directions(self.aims, self.ever_heard)

@@ -11,25 +11,23 @@ from torchsep.errors import InputError
 from torchsep.geometry import MicArray
 from torchsep.geometry.angles import to_angles
 from torchsep.pipeline import Separator
-from torchsep.pipeline.confidence import WithConfidence
-from torchsep.pipeline.entry import as_microphones
+from torchsep.pipeline.entry import as_waveform, enter, listed_channels
 from torchsep.streaming.alignment import run_in_step
 from torchsep.streaming.schedule import TRACKING
 from torchsep.streaming.talkers import strongest
 from torchsep.streaming.tasks import Separating
 
 
-class _TrackedSeparation(NamedTuple):
+class TrackedSeparation(NamedTuple):
+    """Talkers in the order in which they first spoke."""
+
     sources: Tensor  # (source, time), aligned with the input
     linear_sources: Tensor
     time_s: Tensor  # (step,)
     azimuth_deg: Tensor  # (source, step); a silent talker stays where it was heard
     elevation_deg: Tensor
     num_sources: int
-
-
-class TrackedSeparation(_TrackedSeparation, WithConfidence):
-    """Talkers in the order in which they first spoke."""
+    confidence: Tensor  # (source,), as in `Separation`
 
 
 class TrackingSeparator(torch.nn.Module):
@@ -52,11 +50,12 @@ class TrackingSeparator(torch.nn.Module):
 
     def forward(self, waveform: Any) -> TrackedSeparation:
         """Separate (channel, time)."""
-        samples = as_microphones(waveform, self._separator.array, self._separator.device)
+        separator, samples = self._separator, as_waveform(waveform, self._separator.device)
+        samples = enter(samples, None, listed_channels(separator.array, samples), check_values=False).waveform
         if samples.ndim != 2:
             raise InputError(f"tracking takes one recording (channel, time), not {tuple(samples.shape)}")
-        separator = self._separator
         steps = list(run_in_step(Separating(separator, TRACKING), lambda: [samples]))
+        separator.warn_of(finding for step in steps for finding in step.findings)
         kept = strongest(steps[-1].energies, separator.num_sources)
         found, spare = len(kept), (separator.num_sources or max(1, len(kept))) - len(kept)
         sources, linear = (
@@ -70,7 +69,7 @@ class TrackingSeparator(torch.nn.Module):
         )
         time_s = samples.new_tensor([step.time_s for step in steps])
         confidence = pad(samples.new_tensor(steps[-1].confidences)[kept], (0, spare), value=torch.nan)
-        return TrackedSeparation(sources, linear, time_s, *to_angles(directions), found)._with_confidence(confidence)
+        return TrackedSeparation(sources, linear, time_s, *to_angles(directions), found, confidence)
 
 
 def paths(directions: Sequence[Tensor]) -> Tensor:

@@ -1,4 +1,4 @@
-"""The data matrix of linear prediction, and how much of it a recording can support."""
+"""What both predictions share: the data matrix X, and its least-squares system, factored once for each band."""
 
 from typing import NamedTuple, Self
 
@@ -8,6 +8,10 @@ from torch.nn.functional import pad
 
 from torchsep.functional.support.linalg import factorise, invert, nonzero, trace, unit_trace, weighted_gram
 from torchsep.functional.support.tables import table
+
+LOADING = 1e-5
+# Any decorrelation gives the same filters, so a rough one will do.
+DECORRELATION_STEP, DECORRELATION_LOADING = 4, 1e-4
 
 
 def past_frames(bands: Tensor, taps: int, delay: int) -> Tensor:
@@ -27,14 +31,14 @@ def longest_filter(frames: int, channels: int, taps: int, frames_per_coefficient
     return max(1, min(taps, int(frames / (frames_per_coefficient * channels))))
 
 
-def usable_taps(sounding: Tensor, channels: int, taps: int, frames_per_coefficient: float) -> tuple[int, Tensor]:
-    """The `longest_filter`, and one for each row of `past_frames` that an item's own sounding frames can support.
+def usable_taps(sounding: Tensor, channels: int, taps: int, frames_per_coefficient: float) -> Tensor:
+    """One for each row of `past_frames` that an item's own sounding frames can support.
 
-    The second is (..., 1, taps * channel, 1).
+    It is (..., 1, taps * channel, 1), with the taps of the `longest_filter`.
     """
     taps = longest_filter(sounding.shape[-1], channels, taps, frames_per_coefficient)
     needed = _frames_needed(taps, channels, frames_per_coefficient, like=sounding)
-    return taps, (needed <= sounding.sum(-1, keepdim=True)).to(sounding.dtype)
+    return (needed <= sounding.sum(-1, keepdim=True)).to(sounding.dtype)
 
 
 @table
@@ -43,10 +47,6 @@ def _frames_needed(
 ) -> Tensor:
     lengths = torch.arange(taps, 0, -1, dtype=dtype, device=device).repeat_interleave(channels)
     return lengths.unsqueeze(-1) * (per_coefficient * channels)
-
-
-# Any decorrelation gives the same filters, so a rough one will do.
-DECORRELATION_STEP, DECORRELATION_LOADING = 4, 1e-4
 
 
 class Design(NamedTuple):
@@ -74,18 +74,23 @@ class PredictionSystem(NamedTuple):
     past: Tensor  # (band, coefficient, frame): the data matrix X, transposed
     whitening: Tensor  # W, such that W^H W inverts the loaded X^H X, in which the frames may have weights
     used: Tensor  # (band, coefficient, 1): zero beyond an item's own filter
+    weights: Tensor | None = None  # (band, 1, frame): those of the frames
+
+    def fit(self, signals: Tensor) -> Tensor:
+        """The filters that predict them best."""
+        return self.solve(self.correlate(signals if self.weights is None else signals * self.weights))
 
     def correlate(self, signals: Tensor) -> Tensor:
         """X^H signals, conjugated, and shaped like filters."""
-        return signals.conj().bmm(self.past.mT)
+        return signals.conj() @ self.past.mT
 
     def solve(self, correlations: Tensor) -> Tensor:
         """The filters (X^H X)^-1 correlations. Products share out a batch of bands, which triangular solves do not."""
-        return (correlations * self.used.mT).bmm(self.whitening.mT).conj().bmm(self.whitening)
+        return ((correlations * self.used.mT) @ self.whitening.mT).conj() @ self.whitening
 
     def predict(self, filters: Tensor) -> Tensor:
         """X filters."""
-        return filters.bmm(self.past)
+        return filters @ self.past
 
 
 class Decorrelation(NamedTuple):
@@ -108,41 +113,30 @@ class Decorrelation(NamedTuple):
 
     def for_microphones(self, rows: Tensor) -> Tensor:
         """Filters or a whitening (band, row, coefficient), to apply to the microphones' own past."""
-        return _at_each_tap(rows, self.unmixing)
-
-    def from_microphones(self, rows: Tensor) -> Tensor:
-        return _at_each_tap(rows, self.mixing)
+        return (rows.reshape(len(rows), -1, self.unmixing.shape[-1]) @ self.unmixing).view(rows.shape)
 
 
-def _at_each_tap(rows: Tensor, matrix: Tensor) -> Tensor:
-    return rows.reshape(len(rows), -1, matrix.shape[-1]).bmm(matrix).view(rows.shape)
-
-
-def weighted_system(
-    past: Tensor, decorrelation: Decorrelation, weights: Tensor, used: Tensor, loading: float
-) -> PredictionSystem:
+def weighted_system(past: Tensor, decorrelation: Decorrelation, weights: Tensor, used: Tensor) -> PredictionSystem:
     """For the `past` of the decorrelated channels, with `weights` (band, 1, frame) on the frames.
 
-    `loading` is a share of the mean diagonal that the microphones themselves would give, and is added as if to theirs.
+    `LOADING` is a share of the mean diagonal that the microphones themselves would give, and is added as if to theirs.
     """
     (mixing, unmixing), by_tap = decorrelation, (-1, decorrelation.mixing.shape[-1])
     gram = weighted_gram(past, weights).squeeze(1) * (used * used.mT)
     blocks = gram.unflatten(1, by_tap).unflatten(3, by_tap).diagonal(dim1=1, dim2=3)  # (band, channel, channel, tap)
-    mean = trace(mixing.bmm(blocks.sum(-1)).bmm(mixing.mH)) / nonzero(used.sum(1, keepdim=True))
-    blocks += (loading * mean.clamp(min=1) * unmixing.bmm(unmixing.mH)).unsqueeze(-1)
-    return PredictionSystem(past, invert(factorise(gram, 0.0)), used)
+    mean = trace(mixing @ blocks.sum(-1) @ mixing.mH) / nonzero(used.sum(1, keepdim=True))
+    blocks += (LOADING * mean.clamp(min=1) * (unmixing @ unmixing.mH)).unsqueeze(-1)
+    return PredictionSystem(past, invert(factorise(gram, 0.0)), used, weights)
 
 
-def toeplitz_system(
-    bands: Tensor, sounding: Tensor, used: Tensor, taps: int, delay: int
-) -> tuple[PredictionSystem, Tensor]:
-    """The paper's I + X^H X for `bands` at unit RMS, and X^H bands, which comes with it."""
+def toeplitz_system(bands: Tensor, sounding: Tensor, used: Tensor, taps: int, delay: int) -> PredictionSystem:
+    """The paper's I + X^H X for `bands` at unit RMS."""
     size = taps * bands.shape[1]
     lags = past_frames(bands, taps + delay, 0)
     correlations = lags.bmm(bands.mH)
     gram = _gram(correlations, bands, sounding, taps, delay) * (used * used.mT)
     factor = factorise(gram, (2e-6 * trace(gram)).clamp(min=1))  # I, unless rounding would drown it
-    return PredictionSystem(lags.narrow(1, 0, size), invert(factor), used), correlations.narrow(1, 0, size).mT
+    return PredictionSystem(lags.narrow(1, 0, size), invert(factor), used)
 
 
 def _gram(correlations: Tensor, bands: Tensor, sounding: Tensor, taps: int, delay: int) -> Tensor:
@@ -157,4 +151,4 @@ def _gram(correlations: Tensor, bands: Tensor, sounding: Tensor, taps: int, dela
     last = end + torch.arange(-reach, 0, device=bands.device)
     tail = bands.gather(-1, last.clamp(min=0).expand(count, channels, reach)) * (last >= 0)
     beyond = past_frames(pad(tail, (0, reach)), taps, delay).narrow(-1, reach, reach)
-    return torch.baddbmm(toeplitz, beyond, beyond.mH, alpha=-1)
+    return toeplitz - beyond @ beyond.mH

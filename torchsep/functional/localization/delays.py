@@ -9,7 +9,7 @@ import torch
 from torch import Tensor
 
 from torchsep.functional.localization.steering import SPEED_OF_SOUND
-from torchsep.functional.support.linalg import nonzero, products, real_parts, unit_rows
+from torchsep.functional.support.linalg import from_real_parts, nonzero, products, real_parts, unit_rows
 from torchsep.functional.support.tables import table
 
 LONGEST_DELAY_S, DELAY_STEP_S = 0.008, 2e-5
@@ -50,7 +50,7 @@ def direct_paths(responses: Tensor, weights: Tensor, delays: Tensor) -> Tensor:
     reference = phases.gather(-1, nearest.expand(*phases.shape[:-1], 1)).conj() * weights.unsqueeze(-1)
     fits = products(real_parts((phases * reference).mT.contiguous()), delays)
     blend = (fits / nonzero(fits.amax(-1, keepdim=True) / SHARPNESS)).softmax(-1) * (gains / nonzero(largest)).mT
-    return torch.view_as_complex(products(blend.round(decimals=DECIMALS), delays.mT).unflatten(-1, (-1, 2))).mT
+    return from_real_parts(products(blend.round(decimals=DECIMALS), delays.mT)).mT
 
 
 def _pairs(rows: Tensor) -> tuple[Tensor, ...]:

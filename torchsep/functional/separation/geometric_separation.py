@@ -19,7 +19,7 @@ from torchsep.functional.support.linalg import (
 )
 from torchsep.functional.support.precision import full_precision
 
-NULL_LOADING = 0.3  # of a steering vector's energy; deeper nulls would stress the noise in low bands
+NULL_LOADING = 0.3  # of a steering vector's energy; deeper nulls would raise the noise in low bands
 
 
 def separation_gradient(demixing: Tensor, covariance: Tensor, steering: Tensor) -> tuple[Tensor, Tensor]:
@@ -59,15 +59,16 @@ def geometric_separation(
 
 
 @full_precision
-def null_steering(spectrum: Tensor, steering: Tensor, microphones: Tensor) -> tuple[Tensor, Tensor]:
+def null_steering(spectrum: Tensor, steering: Tensor) -> tuple[Tensor, Tensor]:
     """The geometric part of the cost alone, in closed form: each beam has soft nulls toward the other sources.
 
-    Returns the outputs, and a rough variance of their errors. So many `microphones` (..., freq, 1, 1) are live.
+    Returns the outputs, and a rough variance of their errors.
     """
     bands, waves = swap_bands(spectrum), steering.mH
     factor = cholesky(products(waves, steering), NULL_LOADING * steering.shape[-2])[0]
     outputs = products(unit_rows(solve(factor, waves).contiguous()), bands)
-    variance = (summed_power(bands) - power(outputs)).relu_() / (microphones - 1).clamp(min=1)
+    microphones = steering.count_nonzero(-2).unsqueeze(-1)
+    variance = (summed_power(bands) - power(outputs)).relu() / (microphones - 1).clamp(min=1)
     return swap_bands(outputs), swap_bands(variance)
 
 

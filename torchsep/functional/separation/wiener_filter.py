@@ -21,10 +21,10 @@ def wiener_filter(sources: Tensor, noise_power: Tensor, masks: Tensor, *, floor:
     shape = leading_shape(sources, noise_power, masks)
     step = max(1, block_bytes(sources.device) // (4 * sources.select(-3, 0).numel() * sources.element_size()))
     parts = zip(*(x.expand(*shape, -1, -1).split(step, -3) for x in (sources, noise_power, masks)), strict=True)
-    return join(([_filtered(*part, floor)] for part in parts), -3, shape[-1])[0]
+    return join(([_filtered(floor, *part)] for part in parts), -3, shape[-1])[0]
 
 
-def _filtered(sources: Tensor, noise_power: Tensor, masks: Tensor, floor: float) -> Tensor:
+def _filtered(floor: float, sources: Tensor, noise_power: Tensor, masks: Tensor) -> Tensor:
     powers = power(sources)
     speech = powers + local_mean(powers)
     noise = OVERSUBTRACTION * noise_power * (LEAST_ABSENCE + 1 - local_mean(masks))

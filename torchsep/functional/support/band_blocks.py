@@ -4,8 +4,8 @@ import math
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from contextlib import contextmanager
 from contextvars import ContextVar
+from functools import partial
 from itertools import chain
-from typing import NamedTuple
 
 import numpy as np
 import torch
@@ -46,55 +46,28 @@ def blocks_within(most_bytes: int) -> Iterator[None]:
         _most_bytes.reset(token)
 
 
-class Section(NamedTuple):
-    """A run of bands, the function for them, and its working memory in elements of the first tensor."""
-
-    function: Callable[..., Sequence[Tensor]]
-    bands: Sequence[Tensor]  # each (..., freq, rows, columns); the leading dimensions broadcast
-    values_per_band: int
-    keep: Callable[[Tensor], None] | None = None  # is given one more result, whose shape is this section's own
-
-
 def map_bands(
     function: Callable[..., Sequence[Tensor]], bands: Sequence[Tensor], *, values_per_band: int
 ) -> list[Tensor]:
-    """`map_sections` with one function for all bands."""
-    return map_sections([Section(function, bands, values_per_band)])
+    """Apply `function` to blocks (band, rows, columns) of `bands`, and join each of its results.
 
-
-def map_sections(sections: Sequence[Section]) -> list[Tensor]:
-    """Apply each section's function to blocks of (band, rows, columns), and join the results."""
-    shapes = [leading_shape(*section.bands) for section in sections]
-    items, count = shapes[0][:-1], sum(shape[-1] for shape in shapes)
-
-    def by_item(rows: Tensor, count: int) -> Tensor:
-        return rows.unflatten(0, (count, *items)).movedim(0, len(items))
-
-    def results() -> Iterator[Sequence[Tensor]]:
-        for section, shape in zip(sections, shapes, strict=True):
-            if section.keep is None:
-                yield from _by_block(section, shape)
-                continue
-            kept = []
-            for *shared, own in _by_block(section, shape):
-                kept.append(own)
-                yield shared
-            section.keep(by_item(torch.cat(kept), shape[-1]))
-
-    return [by_item(whole, count) for whole in join(results(), 0, count * math.prod(items))]
-
-
-def _by_block(section: Section, shape: torch.Size) -> Iterator[Sequence[Tensor]]:
-    rows = [tensor.expand(*shape, -1, -1).movedim(-3, 0).flatten(0, -3) for tensor in section.bands]
-    needs_gradient = torch.is_grad_enabled() and any(tensor.requires_grad for tensor in rows)
-    size = block_bytes(rows[0].device) // max(1, section.values_per_band * rows[0].element_size())
+    `bands` are each (..., freq, rows, columns), and their leading dimensions broadcast. `values_per_band` is the
+    function's working memory, in elements of the first.
+    """
+    *items, count = shape = leading_shape(*bands)
+    rows = [tensor.expand(*shape, -1, -1).movedim(-3, 0).flatten(0, -3) for tensor in bands]
+    if torch.is_grad_enabled() and any(tensor.requires_grad for tensor in rows):
+        # Backward recomputes a block at a time, so the iterations' intermediates are never all alive.
+        function = partial(checkpoint, full_precision(function), use_reentrant=False, preserve_rng_state=False)
+    size = block_bytes(rows[0].device) // max(1, values_per_band * rows[0].element_size())
     size = max(2, size - size % 2)  # threads share a block band by band
-    for block in zip(*(tensor.split(size) for tensor in rows), strict=True):
-        if needs_gradient:
-            # Backward recomputes a block at a time, so the iterations' intermediates are never all alive.
-            yield checkpoint(full_precision(section.function), *block, use_reentrant=False, preserve_rng_state=False)
-        else:
-            yield section.function(*block)
+    results = map(function, *(tensor.split(size) for tensor in rows))
+    return [whole.unflatten(0, (count, *items)).movedim(0, len(items)) for whole in join(results, 0, len(rows[0]))]
+
+
+def join_bands(runs: Sequence[Tensor]) -> Tensor:
+    """Runs of (..., band, rows, columns) as one, with the bands outermost in memory, as `map_bands` likes them."""
+    return runs[0] if len(runs) == 1 else torch.cat([run.movedim(-3, 0) for run in runs]).movedim(0, -3)
 
 
 def join(results: Iterable[Sequence[Tensor]], dim: int, total: int) -> list[Tensor]:
@@ -103,7 +76,7 @@ def join(results: Iterable[Sequence[Tensor]], dim: int, total: int) -> list[Tens
     first = next(results)
     if any(part.requires_grad for part in first):
         return [torch.cat(parts, dim) for parts in zip(first, *results, strict=True)]
-    if first[0].shape[dim] == total and next(results, None) is None:  # which also lets a generator finish
+    if first[0].shape[dim] == total:
         return [part.contiguous() for part in first]
     wholes = [part.new_empty(*part.shape[:dim], total, *part.shape[dim:][1:]) for part in first]
     start = 0

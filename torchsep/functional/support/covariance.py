@@ -1,20 +1,9 @@
 """Spatial covariances, as sums over frames so that a stream can add them up."""
 
-from collections.abc import Callable
-from typing import TypeVar
-
 from torch import Tensor
 
 from torchsep.functional.support.band_blocks import map_bands, swap_bands
 from torchsep.functional.support.linalg import weighted_gram
-
-Sums = TypeVar("Sums")
-Carry = Callable[[Sums], Sums]
-"""Given sums over the frames at hand, returns the sums to work with."""
-
-
-def no_carry(sums: Sums) -> Sums:
-    return sums
 
 
 def covariance(spectrum: Tensor) -> Tensor:

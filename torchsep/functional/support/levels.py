@@ -46,9 +46,14 @@ def band_energy(spectrum: Tensor) -> Tensor:
     return row_norms(spectrum).squeeze(-1).square()
 
 
+def live_channels(spectrum: Tensor) -> Tensor:
+    """(..., channel): true for those that are in use."""
+    return row_norms(some_bands(spectrum.detach())).amax((-2, -1)) > 0
+
+
 def microphones(spectrum: Tensor) -> Tensor:
     """How many channels of each item are in use."""
-    return row_norms(some_bands(spectrum.detach())).amax((-2, -1)).count_nonzero(-1)
+    return live_channels(spectrum).sum(-1)
 
 
 def channel_gains(energy: Tensor) -> Tensor:

@@ -181,6 +181,10 @@ def real_parts(values: Tensor) -> Tensor:
     return torch.view_as_real(values.resolve_conj()).flatten(-2)
 
 
+def from_real_parts(parts: Tensor) -> Tensor:
+    return torch.view_as_complex(parts.unflatten(-1, (-1, 2)))
+
+
 def weighted_gram(vectors: Tensor, weights: Tensor) -> Tensor:
     """The sum of w v v^H over the columns of (band, n, column), for each row w of `weights`: (band, row, n, n).
 

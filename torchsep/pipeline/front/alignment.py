@@ -1,8 +1,7 @@
 """Finds the channels that were recorded late, early, or by another clock."""
 
 import math
-import warnings
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 from functools import cache, partial
 from typing import NamedTuple
 
@@ -12,10 +11,9 @@ from torch import Tensor
 
 from torchsep.channels.offsets import Offsets
 from torchsep.channels.timing import Excerpts, Timing, excerpts_of, measure_timing
+from torchsep.findings import Finding, Kind
 from torchsep.functional.localization.steering import SPEED_OF_SOUND
 from torchsep.functional.support.host import fetched, sent
-from torchsep.pipeline.base import Pipeline, TalkerPipeline
-from torchsep.pipeline.notices import ItemWarning
 
 EXCERPT_S, SHORTEST_S = 16.0, 1.0
 COMPACT_S = 0.003  # with no array, a delay up to this may be the sound's own way
@@ -36,18 +34,19 @@ class _Device(NamedTuple):
     left_out: bool = False
 
 
-def take_excerpts(pipeline: Pipeline, spectrum: Tensor, most_frames: float = math.inf) -> Excerpts:
+def take_excerpts(spectrum: Tensor, sample_rate: int, hop_length: int, most_frames: float = math.inf) -> Excerpts:
     """Each lasts `EXCERPT_S`, so that padding changes no measurement, unless it may be cut to `most_frames`."""
-    hop_s = pipeline.stft.hop_length / pipeline.sample_rate
-    return excerpts_of(spectrum, pipeline.sample_rate, hop_s, int(min(most_frames, round(EXCERPT_S / hop_s))))
+    hop_s = hop_length / sample_rate
+    return excerpts_of(spectrum, sample_rate, hop_s, int(min(most_frames, round(EXCERPT_S / hop_s))))
 
 
-def measure_steps(pipeline: Pipeline, spectrum: Tensor, samples: int, longest_s: Tensor) -> list[Tensor]:
+def measure_steps(spectrum: Tensor, sample_rate: int, hop_length: int, samples: int, longest_s: Tensor) -> list[Tensor]:
     """Which channels are live, and the first measurement of `find_offsets`. Nothing for too short a clip."""
-    if samples < SHORTEST_S * pipeline.sample_rate or spectrum.shape[-3] == 1:
+    if samples < SHORTEST_S * sample_rate or spectrum.shape[-3] == 1:
         return []
-    whole = samples // pipeline.stft.hop_length
-    is_live = _is_live(excerpts := take_excerpts(pipeline, spectrum.narrow(-1, 0, whole), whole))
+    whole = samples // hop_length
+    excerpts = take_excerpts(spectrum.narrow(-1, 0, whole), sample_rate, hop_length, whole)
+    is_live = _is_live(excerpts)
     return [is_live, *measure_timing(excerpts, is_live.max(-1).indices, longest_s, exactly=False)]
 
 
@@ -63,8 +62,10 @@ def _is_live(excerpts: Excerpts) -> Tensor:
     return excerpts.phases[..., ::8, :, :].real.any((-3, -2, -1))
 
 
-def find_offsets(pipeline: Pipeline, excerpts: Excerpts, longest_s: Tensor) -> Offsets:
-    """The channels that are out of step, with a warning for each device. `longest_s` is the items' `acoustic_s`."""
+def find_offsets(
+    excerpts: Excerpts, sample_rate: int, longest_s: Tensor, for_talkers: bool
+) -> tuple[Offsets, list[Finding]]:
+    """The channels that are out of step, and a finding for each device. `longest_s` is the items' `acoustic_s`."""
 
     @cache
     def measured(leader: int) -> Timing:
@@ -75,19 +76,20 @@ def find_offsets(pipeline: Pipeline, excerpts: Excerpts, longest_s: Tensor) -> O
         return _of(measured(leader), item)
 
     (is_live,) = fetched(_is_live(excerpts))
-    offsets = Offsets.none(is_live.shape)
+    offsets, findings = Offsets.none(is_live.shape), []
     for item in np.ndindex(is_live.shape[:-1]):
         live = np.flatnonzero(is_live[item]).tolist()
-        anchor, devices = _devices(pipeline, partial(behind, item), live)
+        anchor, devices = _devices(partial(behind, item), live, for_talkers)
         for device in devices:
-            _warn(pipeline, device, anchor, item)
-            values = round(device.delay_s * pipeline.sample_rate), device.drift, device.left_out
+            kind = Kind.NOT_ALIGNED if device.left_out else Kind.ALIGNED
+            findings.append(Finding(kind, item, (device.delay_s, device.drift), tuple(device.channels), anchor))
+            values = round(device.delay_s * sample_rate), device.drift, device.left_out
             for field, value in zip(offsets, values, strict=True):
                 field[item][device.channels] = value
-    return offsets
+    return offsets, findings
 
 
-def _devices(pipeline: Pipeline, behind: Callable[[int], Timing], live: list[int]) -> tuple[int, list[_Device]]:
+def _devices(behind: Callable[[int], Timing], live: list[int], for_talkers: bool) -> tuple[int, list[_Device]]:
     """The first channel used, and those that are out of step with it."""
     anchor, devices = _behind_the_first(behind, live)
     largest = max((device.channels for device in devices), key=len, default=[])
@@ -95,7 +97,7 @@ def _devices(pipeline: Pipeline, behind: Callable[[int], Timing], live: list[int
         return anchor, devices
     # The odd one out is moved, and not all the others. Beside an array, it is the device's own processed mix.
     anchor, devices = _behind_the_first(behind, sorted(live, key=lambda channel: channel not in largest))
-    is_spare = len(largest) > 2 and isinstance(pipeline, TalkerPipeline)
+    is_spare = len(largest) > 2 and for_talkers
     return anchor, [one._replace(left_out=is_spare and one.channels == live[:1]) for one in devices]
 
 
@@ -120,11 +122,11 @@ def _of(timing: Timing, index: tuple[int, ...] | list[int]) -> Timing:
     return Timing(*(values[index] for values in timing))
 
 
-def acoustic_s(pipeline: Pipeline, is_own: Tensor, items: Tensor | slice = slice(None)) -> Tensor:
-    """The longest delay that sound itself may take between the microphones of these `items`: (..., 1, 1)."""
-    if pipeline.array is None:
-        return torch.where(is_own[items].any(-1), ROOM_S, COMPACT_S)[..., None, None]
-    positions = (pipeline.positions if pipeline.positions.ndim == 2 else pipeline.positions[items]).float()
+def acoustic_s(positions: Tensor | None, is_own: Tensor) -> Tensor:
+    """The longest delay that sound itself may take between the microphones: (..., 1, 1)."""
+    if positions is None:
+        return torch.where(is_own.any(-1), ROOM_S, COMPACT_S)[..., None, None]
+    positions = positions.float()
     distances = (positions.unsqueeze(-2) - positions.unsqueeze(-3)).norm(dim=-1)
     return distances.amax((-2, -1), keepdim=True) / SPEED_OF_SOUND + MARGIN_S
 
@@ -146,15 +148,3 @@ def _device(channels: list[int], timing: Timing) -> _Device:
     drift = float(np.median(timing.drift)) if np.median(timing.drift_gain) > BESIDE_A_DELAY else 0.0
     # A delay that sound itself may take is kept, and any other is undone by whole samples.
     return _Device(channels, float(np.median(timing.delay_s)) if (timing.in_reach < OUT_OF_REACH).any() else 0.0, drift)
-
-
-def _warn(pipeline: Pipeline, device: _Device, anchor: int, item: Sequence[int]) -> None:
-    count = len(device.channels)
-    who = "channel {} is" if count == 1 else f"channels {', '.join(['{}'] * count)} are"
-    how = f"{1000 * abs(device.delay_s):.1f} ms {'late' if device.delay_s >= 0 else 'early'}"
-    if device.drift:
-        how += f", with a clock {1e6 * abs(device.drift):.1f} ppm {'fast' if device.drift > 0 else 'slow'}"
-    done = "is left out" if device.left_out else "was aligned" if count == 1 else "were aligned"
-    text = f"{who} out of step with channel {{}} ({how}), and {done}"
-    names = None if pipeline.array is None else pipeline.array.channels
-    warnings.warn(ItemWarning(text, item, [*device.channels, anchor], names), stacklevel=2)

@@ -1,6 +1,5 @@
 """Watches a recording for changes of the recorder, and says when they were."""
 
-import warnings
 from collections.abc import Iterable, Iterator, Sequence
 
 import numpy as np
@@ -9,17 +8,22 @@ from torch import Tensor
 
 from torchsep.channels.change_signs import SHORTEST_S, low_rate_sides, measure_signs, whole_seconds
 from torchsep.channels.changes import Change, find_change, mended
+from torchsep.findings import Finding, Kind
 from torchsep.functional.support.host import fetched, sent
-from torchsep.pipeline.base import Pipeline, TalkerPipeline
+from torchsep.nn import protocols
 from torchsep.pipeline.front.alignment import EXCERPT_S
 from torchsep.pipeline.front.health import own_voices
-from torchsep.pipeline.notices import ItemWarning
 
 MOST_CHANGES = 3  # in two pieces
 
 
 def watched(
-    pipeline: Pipeline, pieces: Iterable[Tensor], changes: list[Change], lengths: Tensor | None = None
+    pieces: Iterable[Tensor],
+    changes: list[Change],
+    stft: protocols.STFT,
+    sample_rate: int,
+    has_array: bool,
+    lengths: Tensor | None = None,
 ) -> Iterator[Tensor]:
     """Pass on `pieces` (..., channel, time), and add to `changes` what happens in each, seen with the one before."""
     previous, seen = list[Tensor](), 0
@@ -27,37 +31,36 @@ def watched(
         yield piece
         window, start = torch.cat([*previous, piece], -1).detach(), seen - sum(one.shape[-1] for one in previous)
         left = None if lengths is None else (lengths - start) * (lengths > seen)
-        for _ in range(MOST_CHANGES if isinstance(pipeline, TalkerPipeline) else 0):
+        for _ in range(MOST_CHANGES):
             failed = sent(failed_within(changes, start, start + window.shape[-1]), window).unsqueeze(-1)
-            if (change := _recorders_change(pipeline, mended(window, changes, start) * ~failed, left)) is None:
+            so_far = mended(window, changes, start) * ~failed
+            change = find_change(so_far, sample_rate, left)
+            if change is not None and not has_array:
+                change = _without_turn_taking(change, stft(so_far), stft.hop_length, sample_rate)
+            if change is None:
                 break
             changes.append(change._replace(sample=start + change.sample))
-            for item in np.argwhere(change.found).tolist():
-                _warn(pipeline, Change(*(field[tuple(item)] for field in changes[-1])), item)
         previous, seen = [piece], seen + piece.shape[-1]
 
 
-def _recorders_change(pipeline: Pipeline, window: Tensor, lengths: Tensor | None) -> Change | None:
+def _without_turn_taking(change: Change, spectrum: Tensor, hop: int, sample_rate: int) -> Change | None:
     """Among channels with voices of their own, what looks like a turn or a failure is the talkers taking turns."""
-    if (change := find_change(window, pipeline.sample_rate, lengths)) is None:
-        return None
-    spectrum, hop = pipeline.stft(window), pipeline.stft.hop_length
-    since = hop * torch.arange(spectrum.shape[-1], device=window.device) - sent(change.sample, window)[..., None]
+    since = hop * torch.arange(spectrum.shape[-1], device=spectrum.device) - sent(change.sample, spectrum)[..., None]
 
     def own_within(frames: Tensor) -> Tensor:
-        return own_voices(pipeline, spectrum * frames[..., None, None, :])
+        return own_voices(spectrum * frames[..., None, None, :], sample_rate, has_array=False)
 
     # A failure's moment may be a second off, and the channel's last sound would then pass for its own.
-    second = pipeline.sample_rate
+    second = sample_rate
     bars_turn, bars_failure = fetched(own_within(since < 0), own_within(since < -second) | own_within(since > second))
     change = change._replace(turn=change.turn * ~bars_turn.any(-1), failed=change.failed & ~bars_failure)
     return change if change.found.any() else None
 
 
-def measure_changes(pipeline: Pipeline, waveform: Tensor, lengths: Tensor | None) -> Iterator[list[Tensor]]:
+def measure_changes(waveform: Tensor, rate: int, lengths: Tensor | None) -> Iterator[list[Tensor]]:
     """`measure_signs` in each window of (..., channel, time) that `watched` would look into."""
-    rate, samples, piece = pipeline.sample_rate, waveform.shape[-1], round(EXCERPT_S * pipeline.sample_rate)
-    if isinstance(pipeline, TalkerPipeline) and samples >= SHORTEST_S * rate:
+    samples, piece = waveform.shape[-1], round(EXCERPT_S * rate)
+    if samples >= SHORTEST_S * rate:
         for start in range(0, max(1, samples - piece), piece):
             window, left = waveform[..., start : start + 2 * piece], None if lengths is None else lengths - start
             yield measure_signs(low_rate_sides(window, rate, whole_seconds(window, rate, left)))
@@ -68,15 +71,14 @@ def failed_within(changes: Sequence[Change], start: int, end: int) -> np.ndarray
     return np.any([one.failed & ((start <= one.sample) & (one.sample < end))[..., None] for one in changes], 0)
 
 
-def _warn(pipeline: Pipeline, change: Change, item: Sequence[int]) -> None:
-    rate, channels = pipeline.sample_rate, np.flatnonzero(change.failed | (change.skipped > 0)).tolist()
-    who = f"channel{'s' * (len(channels) > 1)} {', '.join(['{}'] * len(channels))}"
-    if change.failed.any():
-        what = f"{who} failed, and the other channels are used instead"
-    elif channels:
-        what = f"{who} skipped {1000 * change.skipped.max() / rate:.1f} ms, which was made up for"
-    else:
-        what = "the order of the channels turned (channel {} went to {}), and was turned back"
-        channels = [0, int(change.turn)]
-    names = None if pipeline.array is None else pipeline.array.channels
-    warnings.warn(ItemWarning(f"at {change.sample / rate:.1f} s, {what}", item, channels, names), stacklevel=2)
+def change_findings(changes: Sequence[Change], sample_rate: int) -> Iterator[Finding]:
+    for change in changes:
+        for item in map(tuple, np.argwhere(change.found).tolist()):
+            sample, turn, skipped, failed = (field[item] for field in change)
+            time_s, channels = float(sample / sample_rate), tuple(np.flatnonzero(failed | (skipped > 0)).tolist())
+            if failed.any():
+                yield Finding(Kind.FAILED, item, (time_s,), channels)
+            elif channels:
+                yield Finding(Kind.SKIPPED, item, (time_s, float(1000 * skipped.max() / sample_rate)), channels)
+            else:
+                yield Finding(Kind.TURNED, item, (time_s,), (0,), int(turn))

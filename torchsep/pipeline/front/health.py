@@ -7,14 +7,13 @@ import torch
 from torch import Tensor
 
 from torchsep.channels.own_voices import OWN_SHARE, own_share, voice_bands
+from torchsep.findings import Finding, Kind, of_channels, of_items
 from torchsep.functional.localization.steering import diffuse_coherence
 from torchsep.functional.support.band_blocks import swap_bands
 from torchsep.functional.support.covariance import covariance
 from torchsep.functional.support.host import sent
 from torchsep.functional.support.linalg import diagonal, nonzero, power, products
 from torchsep.nn.stft import band_frequencies
-from torchsep.pipeline.base import Pipeline, TalkerPipeline
-from torchsep.pipeline.notices import warn_of_channels, warn_of_items
 
 DEAD = 1e-4  # of the second loudest channel's power, as the loudest may be the faulty one
 FAINT, LOUD = 10**-1.8, 10.0  # of the median channel's
@@ -34,47 +33,47 @@ class Health(NamedTuple):
     weight: np.ndarray | None = None  # what that would be for channels that agree wholly
 
 
-def own_voices(pipeline: Pipeline, spectrum: Tensor) -> Tensor:
+def own_voices(spectrum: Tensor, sample_rate: int, has_array: bool) -> Tensor:
     """(..., channel): true for one that no repair may take away or alter. An array's microphones all hear everybody."""
-    if pipeline.array is not None:
+    if has_array:
         return spectrum.new_zeros(spectrum.shape[:-2], dtype=torch.bool)
-    return own_share(spectrum, pipeline.sample_rate) > OWN_SHARE
+    return own_share(spectrum, sample_rate) > OWN_SHARE
 
 
-def measure_health(pipeline: Pipeline, spectrum: Tensor, is_own: Tensor | None = None) -> list[Tensor]:
-    """The fields of `Health`, still on the device. A caller who has heard more than this may know who `is_own`."""
-    chosen = voice_bands(spectrum, pipeline.sample_rate)
+def measure_health(spectrum: Tensor, sample_rate: int, positions: Tensor | None, is_own: Tensor) -> list[Tensor]:
+    """The fields of `Health`, still on the device."""
+    chosen = voice_bands(spectrum, sample_rate)
     bands = spectrum.detach()[..., chosen, :]
     covariances = covariance(bands)
     energy = nonzero(diagonal(covariances)).unsqueeze(-1)
     scale, shares = energy.rsqrt(), power(swap_bands(bands)).div_(energy).contiguous()
     coherence = covariances * scale * scale.mT
     pairs = torch.stack([power(coherence), products(shares, shares.mT), coherence.real]).mean(-3)
-    measured = [diagonal(covariances).sum(-2), own_voices(pipeline, spectrum) if is_own is None else is_own, *pairs]
-    if pipeline.array is None:
+    measured = [diagonal(covariances).sum(-2), is_own, *pairs]
+    if positions is None:
         return measured
-    frequencies_hz = band_frequencies(spectrum, pipeline.sample_rate)[chosen]
-    weights = (diffuse_coherence(pipeline.positions.to(energy), frequencies_hz) - 0.7).relu_()
+    frequencies_hz = band_frequencies(spectrum, sample_rate)[chosen]
+    weights = (diffuse_coherence(positions.to(energy), frequencies_hz) - 0.7).relu_()
     return [*measured, (coherence.real * weights).sum(-3), weights.sum(-3)]
 
 
-def channel_signs(pipeline: Pipeline, health: Health, failed: np.ndarray | bool = False) -> np.ndarray:
-    """What to multiply each channel by: 0 if it is faulty, -1 if reversed, else 1. Each fault gets a warning.
+def channel_signs(health: Health, failed: np.ndarray | bool, for_talkers: bool) -> tuple[np.ndarray, list[Finding]]:
+    """What to multiply each channel by: 0 if it is faulty, -1 if reversed, else 1. And a finding for each fault.
 
-    The channels that have `failed` have had theirs.
+    The channels that have `failed` have one already. One signal in all channels is a fault only `for_talkers`.
     """
     dispensable = health.is_own == 0
     dead = (_is_dead(health.level) & dispensable) | failed
     unrelated = _is_unrelated(health) & dispensable & ~dead
-    reversed_ = _is_reversed(health, usable := ~(dead | unrelated))
-    names = None if pipeline.array is None else pipeline.array.channels
-    warn_of_channels(dead ^ failed, "channel {} is dead or nearly silent, and is left out", names)
-    warn_of_channels(unrelated, "channel {} holds only noise, and is left out", names)
-    if isinstance(pipeline, TalkerPipeline):
-        text = "the channels hold just one signal, as in a mono recording, so talkers cannot be told apart"
-        warn_of_items(((abs(health.in_phase) > SAME) | ~_pairs(~dead)).all((-2, -1)) & ~dead.all(-1), text)
-    warn_of_channels(reversed_, "channel {} is wired in reverse, and is turned back", names)
-    return np.where(reversed_, -1, 1) * usable
+    usable = ~(dead | unrelated)
+    reversed_ = _is_reversed(health, usable)
+    is_mono = ((abs(health.in_phase) > SAME) | ~_pairs(~dead)).all((-2, -1)) & ~dead.all(-1)
+    return np.where(reversed_, -1, 1) * usable, [
+        *of_channels(Kind.DEAD, dead ^ failed),
+        *of_channels(Kind.NOISY, unrelated),
+        *of_items(Kind.MONO, is_mono & for_talkers),
+        *of_channels(Kind.REVERSED, reversed_),
+    ]
 
 
 def isolated_channels(health: Health, like: Tensor) -> Tensor | None:

@@ -1,15 +1,13 @@
 """Repairs clipped and wrapped samples, and says how many there were."""
 
 import math
-import warnings
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Iterable, Iterator
 from typing import NamedTuple
 
 import numpy as np
 import torch
 from torch import Tensor
 
-from torchsep import nn
 from torchsep.channels.overload import (
     clipped_samples,
     declip,
@@ -18,8 +16,9 @@ from torchsep.channels.overload import (
     seems_wrapped,
     unwrap,
 )
+from torchsep.findings import Finding, Kind
 from torchsep.functional.support.host import fetched
-from torchsep.pipeline.notices import ItemWarning
+from torchsep.nn import protocols
 
 MOST_RESTORED = 0.3  # of a channel's samples; past this, too little is left to restore the rest from
 MOST_KEPT_OUT = 0.5  # of the frames
@@ -39,13 +38,12 @@ class Overload(NamedTuple):
     def plus(self, other: "Overload") -> "Overload":
         return Overload(*map(np.add, self, other))
 
-    def warn(self, within: Sequence[int] = ()) -> None:
-        counts, damages = np.stack(np.broadcast_arrays(*self), -1), ("are clipped", "overflowed and wrapped round")
-        for *item, kind in np.argwhere(counts[..., :2]).tolist():
-            percent = 100 * counts[(*item, kind)] / counts[(*item, 2)]
-            share = f"{percent:.2f}%" if percent >= 0.01 else "under 0.01%"
-            text = f"{share} of the samples {damages[kind]}, and are repaired as far as can be; record at a lower gain"
-            warnings.warn(ItemWarning(text, [*within, *item]), stacklevel=2)
+    def findings(self) -> list[Finding]:
+        counts, kinds = np.stack(np.broadcast_arrays(*self), -1), (Kind.CLIPPED, Kind.WRAPPED)
+        return [
+            Finding(kinds[kind], tuple(item), (float(counts[(*item, kind)] / counts[(*item, 2)]),))
+            for *item, kind in np.argwhere(counts[..., :2]).tolist()
+        ]
 
 
 class Repair(NamedTuple):
@@ -77,18 +75,21 @@ def repair_overload(waveform: Tensor, sample_rate: int, lengths: Tensor | None =
     return Repair(waveform + (repaired - waveform).detach(), found, damaged.to(waveform.dtype).mean(-2))
 
 
-def intact_frames(damage: Tensor, stft: nn.STFT, ends: Tensor | float = math.inf) -> Tensor:
+def intact_frames(damage: Tensor, stft: protocols.STFT, ends: Tensor | float = math.inf) -> Tensor:
     """For each whole window of `Repair.damage`. Where most before the `ends` are damaged, the better half passes."""
     amount = damage.unfold(-1, stft.window_length, stft.hop_length).sum(-1)
     is_padding = torch.arange(amount.shape[-1], device=amount.device) * stft.hop_length >= ends
     return amount <= amount.masked_fill(is_padding, torch.nan).nanquantile(1 - MOST_KEPT_OUT, -1, keepdim=True)
 
 
-def restored_blocks(blocks: Iterable[Tensor], sample_rate: int, item: Sequence[int] = ()) -> Iterator[Tensor]:
-    """For audio that is about to be resampled, which would round off the flat tops by which clipping is known."""
+def restored_blocks(blocks: Iterable[Tensor], sample_rate: int, findings: list[Finding]) -> Iterator[Tensor]:
+    """For audio that is about to be resampled, which would round off the flat tops by which clipping is known.
+
+    After the last block, it adds to `findings`.
+    """
     total = Overload()
     for block in blocks:
         repaired, found, _ = repair_overload(block, sample_rate)
         total = total.plus(found)
         yield repaired
-    total.warn(item)
+    findings += total.findings()
