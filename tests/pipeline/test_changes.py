@@ -9,12 +9,11 @@ import torch
 from tests.faults import changed
 from tests.helpers import RATE, RING, conversation, error_db, mixture, read_result, scene, sdr, write_audio
 from torchsep import Separator
-from torchsep.channels.changes import Change, find_change, mended
+from torchsep.channels.changes import Change, find_change, mended, watched
 from torchsep.channels.overload import unwrap
 from torchsep.evaluation.metrics import pairwise_sdr
 from torchsep.evaluation.synthetic import voice
 from torchsep.functional.separation.rumble import rumble_gains
-from torchsep.pipeline.front.changes import watched
 
 SAID = {
     "dies": "channel 2 failed",

@@ -86,7 +86,7 @@ def test_clipping_is_found_before_resampling(cli, tmp_path):
 
 
 def test_damaged_frames_do_not_shape_the_beams(monkeypatch):
-    monkeypatch.setattr("torchsep.pipeline.front.overload.declip", lambda waveform, *_: waveform)
+    monkeypatch.setattr("torchsep.channels.overload.declip", lambda waveform, *_: waveform)
     separator, damaged = Separator(RING, RATE, 2, "fast", mclp=None), mixture(3.0)
     burst = 3 * torch.sin(0.05 * torch.arange(1000) + 6 * torch.rand(6, 1))
     damaged[:, 8000:9000] = 1.5 * damaged.abs().max() * burst.clamp(-1, 1)

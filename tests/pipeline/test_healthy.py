@@ -25,8 +25,8 @@ from tests.helpers import (
 from tests.pretend_cuda import CUDA, PretendCuda, moved
 from torchsep import Dereverberator, MicArray, Separator, collate, nn
 from torchsep.channels.changes import find_change
+from torchsep.channels.health import OWN_SHARE, own_share
 from torchsep.channels.joint_stereo import collapsed_points
-from torchsep.channels.own_voices import OWN_SHARE, own_share
 from torchsep.channels.wiring import microphone_places
 from torchsep.evaluation.metrics import pairwise_sdr
 from torchsep.evaluation.synthetic import voice

@@ -1,6 +1,6 @@
 """Finds the moment at which a recorder changed: its channels turned, some skipped samples, or some failed."""
 
-from collections.abc import Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -8,6 +8,7 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
+from torchsep.channels.alignment import EXCERPT_S
 from torchsep.channels.change_signs import (
     SAME_ECHOES,
     SHORTEST_S,
@@ -19,8 +20,11 @@ from torchsep.channels.change_signs import (
     sides_of,
     whole_seconds,
 )
+from torchsep.channels.health import own_voices
+from torchsep.findings import Finding, Kind
 from torchsep.functional.support.host import fetched, sent
 from torchsep.functional.support.precision import full_precision
+from torchsep.nn import protocols
 
 LEAST_GAIN = 0.02  # in the likeness of all correlations before and after a turn; chance gives under a tenth of it
 TELLING_LAGS = 32  # of each pair, at which the two sides differ most; the rest differ by chance
@@ -121,3 +125,73 @@ def _moment(white: Tensor, times: Tensor, inside: Tensor, before: Tensor, after:
     scores = (white * neighbours[..., : white.shape[-1]]).sum(-2, keepdim=True)
     scores = scores - (difference * (before + after)).sum((-2, -1), keepdim=True) / 2
     return times.gather(-1, scores.cumsum(-1).masked_fill(~inside, -torch.inf).argmax(-1, keepdim=True))
+
+
+MOST_CHANGES = 3  # in two pieces
+
+
+def watched(
+    pieces: Iterable[Tensor],
+    changes: list[Change],
+    stft: protocols.STFT,
+    sample_rate: int,
+    has_array: bool,
+    lengths: Tensor | None = None,
+) -> Iterator[Tensor]:
+    """Pass on `pieces` (..., channel, time), and add to `changes` what happens in each, seen with the one before."""
+    previous, seen = list[Tensor](), 0
+    for piece in pieces:
+        yield piece
+        window, start = torch.cat([*previous, piece], -1).detach(), seen - sum(one.shape[-1] for one in previous)
+        left = None if lengths is None else (lengths - start) * (lengths > seen)
+        for _ in range(MOST_CHANGES):
+            failed = sent(failed_within(changes, start, start + window.shape[-1]), window).unsqueeze(-1)
+            so_far = mended(window, changes, start) * ~failed
+            change = find_change(so_far, sample_rate, left)
+            if change is not None and not has_array:
+                change = _without_turn_taking(change, stft(so_far), stft.hop_length, sample_rate)
+            if change is None:
+                break
+            changes.append(change._replace(sample=start + change.sample))
+        previous, seen = [piece], seen + piece.shape[-1]
+
+
+def _without_turn_taking(change: Change, spectrum: Tensor, hop: int, sample_rate: int) -> Change | None:
+    """Among channels with voices of their own, what looks like a turn or a failure is the talkers taking turns."""
+    since = hop * torch.arange(spectrum.shape[-1], device=spectrum.device) - sent(change.sample, spectrum)[..., None]
+
+    def own_within(frames: Tensor) -> Tensor:
+        return own_voices(spectrum * frames[..., None, None, :], sample_rate, has_array=False)
+
+    # A failure's moment may be a second off, and the channel's last sound would then pass for its own.
+    second = sample_rate
+    bars_turn, bars_failure = fetched(own_within(since < 0), own_within(since < -second) | own_within(since > second))
+    change = change._replace(turn=change.turn * ~bars_turn.any(-1), failed=change.failed & ~bars_failure)
+    return change if change.found.any() else None
+
+
+def measure_changes(waveform: Tensor, rate: int, lengths: Tensor | None) -> Iterator[list[Tensor]]:
+    """`measure_signs` in each window of (..., channel, time) that `watched` would look into."""
+    samples, piece = waveform.shape[-1], round(EXCERPT_S * rate)
+    if samples >= SHORTEST_S * rate:
+        for start in range(0, max(1, samples - piece), piece):
+            window, left = waveform[..., start : start + 2 * piece], None if lengths is None else lengths - start
+            yield measure_signs(low_rate_sides(window, rate, whole_seconds(window, rate, left)))
+
+
+def failed_within(changes: Sequence[Change], start: int, end: int) -> np.ndarray:
+    """(..., channel): true for one that fails within these samples. No beam suits both parts, so it is left out."""
+    return np.any([one.failed & ((start <= one.sample) & (one.sample < end))[..., None] for one in changes], 0)
+
+
+def change_findings(changes: Sequence[Change], sample_rate: int) -> Iterator[Finding]:
+    for change in changes:
+        for item in map(tuple, np.argwhere(change.found).tolist()):
+            sample, turn, skipped, failed = (field[item] for field in change)
+            time_s, channels = float(sample / sample_rate), tuple(np.flatnonzero(failed | (skipped > 0)).tolist())
+            if failed.any():
+                yield Finding(Kind.FAILED, item, (time_s,), channels)
+            elif channels:
+                yield Finding(Kind.SKIPPED, item, (time_s, float(1000 * skipped.max() / sample_rate)), channels)
+            else:
+                yield Finding(Kind.TURNED, item, (time_s,), (0,), int(turn))

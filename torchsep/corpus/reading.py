@@ -9,6 +9,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from torchsep.channels.overload import restored_blocks
 from torchsep.corpus.batching import Batch
 from torchsep.corpus.commands import select_channels
 from torchsep.corpus.job import Job, Outcome
@@ -19,7 +20,6 @@ from torchsep.io.audio.resampling import resample_blocks
 from torchsep.io.lists.turns import Turn, counted_from, fitted
 from torchsep.io.outputs.fingerprint import Fingerprint, fingerprint
 from torchsep.pipeline.entry import check_finite
-from torchsep.pipeline.front.overload import restored_blocks
 
 
 @dataclass

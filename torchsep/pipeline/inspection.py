@@ -11,18 +11,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchsep.channels.change_signs import Signs
-from torchsep.channels.changes import Change, mended
-from torchsep.channels.gaps import fill_gaps, in_gap, run_peaks
-from torchsep.channels.offsets import Offsets, align
-from torchsep.channels.overload import measure_overload, seems_overloaded
-from torchsep.findings import Finding, in_batch
-from torchsep.functional.stft import pad_to_frames
-from torchsep.functional.support.host import fetched, fetched_groups, sent
-from torchsep.nn import protocols
-from torchsep.pipeline.entry import without_padding
-from torchsep.pipeline.front import Prepared, Spectra, normalise
-from torchsep.pipeline.front.alignment import (
+from torchsep.channels.alignment import (
     EXCERPT_S,
     SHORTEST_S,
     acoustic_s,
@@ -31,9 +20,18 @@ from torchsep.pipeline.front.alignment import (
     seems_out_of_step,
     take_excerpts,
 )
-from torchsep.pipeline.front.changes import change_findings, failed_within, measure_changes, watched
-from torchsep.pipeline.front.health import Health, channel_signs, isolated_channels, measure_health, own_voices
-from torchsep.pipeline.front.overload import intact_frames, repair_overload
+from torchsep.channels.change_signs import Signs
+from torchsep.channels.changes import Change, change_findings, failed_within, measure_changes, mended, watched
+from torchsep.channels.gaps import fill_gaps, in_gap, run_peaks
+from torchsep.channels.health import Health, channel_signs, isolated_channels, measure_health, own_voices
+from torchsep.channels.offsets import Offsets, align
+from torchsep.channels.overload import intact_frames, measure_overload, repair_overload, seems_overloaded
+from torchsep.findings import Finding, in_batch
+from torchsep.functional.stft import pad_to_frames
+from torchsep.functional.support.host import fetched, fetched_groups, sent
+from torchsep.nn import protocols
+from torchsep.pipeline.entry import without_padding
+from torchsep.pipeline.front import Prepared, Spectra, normalise
 
 
 class Symptoms(NamedTuple):

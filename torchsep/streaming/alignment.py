@@ -9,15 +9,14 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
-from torchsep.channels.changes import Change, mended
+from torchsep.channels.alignment import EXCERPT_S, SHORTEST_S, acoustic_s, find_offsets
+from torchsep.channels.changes import Change, change_findings, mended, watched
 from torchsep.channels.offsets import HALF_WIDTH, Offsets, align
 from torchsep.channels.timing import Excerpts, excerpts_of
 from torchsep.functional.support.precision import full_precision
 from torchsep.pipeline.base import Pipeline
 from torchsep.pipeline.entry import check_finite
 from torchsep.pipeline.front import normalise
-from torchsep.pipeline.front.alignment import EXCERPT_S, SHORTEST_S, acoustic_s, find_offsets
-from torchsep.pipeline.front.changes import change_findings, watched
 from torchsep.streaming.engine import Engine, Step
 from torchsep.streaming.tasks import Task
 

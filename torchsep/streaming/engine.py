@@ -7,12 +7,12 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from torchsep.channels.changes import failed_within
+from torchsep.channels.overload import Overload, intact_frames, repair_overload
 from torchsep.findings import Finding
 from torchsep.functional.support.precision import full_precision
 from torchsep.pipeline.entry import check_finite
 from torchsep.pipeline.front import Spectra
-from torchsep.pipeline.front.changes import failed_within
-from torchsep.pipeline.front.overload import Overload, intact_frames, repair_overload
 from torchsep.streaming.frames import SampleQueue, Synthesiser, whole_frames
 from torchsep.streaming.history import History
 from torchsep.streaming.tasks import ALL, Rows, Task, Window

@@ -7,6 +7,7 @@ from torch.nn.functional import pad
 
 from torchsep import nn
 from torchsep.channels.gaps import fill_gaps
+from torchsep.channels.health import channel_signs, isolated_channels
 from torchsep.findings import Finding
 from torchsep.functional.dereverberation.mclp import apply_filters
 from torchsep.functional.dereverberation.prediction import Factors
@@ -15,7 +16,6 @@ from torchsep.functional.support.host import sent
 from torchsep.nn.block import is_stock
 from torchsep.pipeline.base import Pipeline
 from torchsep.pipeline.front import Spectra, dereverberate
-from torchsep.pipeline.front.health import channel_signs, isolated_channels
 from torchsep.streaming.running_prediction import RunningPrediction
 
 UNKNOWN_REACH = 32  # in frames, of a block that does not tell its filters
