@@ -13,8 +13,8 @@ from benchmarks.settings import RATE
 from benchmarks.speech import Voice, without_pauses
 from torchsep import MicArray
 from torchsep.evaluation.mixing import PointNoise, mix_scene
+from torchsep.evaluation.rooms import Shoebox
 from torchsep.evaluation.scenes import Scene
-from torchsep.evaluation.shoebox import Shoebox
 from torchsep.io.outputs.results import write_rttm
 
 DURATION_S = 60

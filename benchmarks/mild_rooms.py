@@ -14,7 +14,7 @@ from benchmarks.speech import draw, voices
 from torchsep import Dereverberator, MicArray
 from torchsep.evaluation.metrics import pairwise_sdr
 from torchsep.evaluation.mixing import mix_scene
-from torchsep.evaluation.shoebox import Shoebox
+from torchsep.evaluation.rooms import Shoebox
 
 ROOMS, DRY_CLIPS = 3, 20
 

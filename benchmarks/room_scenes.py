@@ -12,8 +12,8 @@ from benchmarks.settings import ARRAY, RATE
 from benchmarks.speech import Voice, draw
 from torchsep import MicArray
 from torchsep.evaluation.mixing import PointNoise, mix_scene
+from torchsep.evaluation.rooms import Shoebox
 from torchsep.evaluation.scenes import Scene
-from torchsep.evaluation.shoebox import Shoebox
 from torchsep.geometry.angles import to_vectors
 
 SAMPLES = 10 * RATE

@@ -7,8 +7,8 @@ import numpy as np
 import pytest
 
 from tests.helpers import TURNS, conversation
+from torchsep.evaluation.metrics import diarisation_error, turn_scores
 from torchsep.evaluation.scenes import Scene
-from torchsep.evaluation.turn_metrics import diarisation_error, turn_scores
 from torchsep.io.lists.turns import Turn
 from torchsep.io.outputs.results import write_rttm
 

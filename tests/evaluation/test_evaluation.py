@@ -11,8 +11,9 @@ import torch
 from tests.helpers import RATE, RING, RING_OPTION, azimuth_error, scene, sdr, write_audio
 from torchsep import Localizer, MicArray, nn
 from torchsep.evaluation.metrics import pairwise_sdr, score
+from torchsep.evaluation.rooms import room_response
 from torchsep.evaluation.scenes import Scene
-from torchsep.evaluation.synthetic import room_response, voice
+from torchsep.evaluation.synthetic import voice
 from torchsep.geometry.angles import to_angles
 
 

@@ -37,17 +37,15 @@ def evaluate(
     from rich.progress import track
 
     from torchsep.corpus.hardware import choose_device
-    from torchsep.evaluation import tables
-    from torchsep.evaluation.cases import find_cases
-    from torchsep.evaluation.outputs import OutputFolder
-    from torchsep.evaluation.scoring import System, score_case
+    from torchsep.evaluation.cases import OutputFolder, find_cases
+    from torchsep.evaluation.scoring import System, as_cells, as_csv, as_json, score_case
     from torchsep.geometry import MicArray
     from torchsep.io.outputs.atomic import staged_file
     from torchsep.io.outputs.refusals import refuse_existing, refuse_inputs
 
     for module in ("fast_bss_eval", "pesq", "pystoi"):
         import_extra(module, "metrics")
-    files = [(path, render) for path, render in ((json, tables.as_json), (csv, tables.as_csv)) if path is not None]
+    files = [(path, render) for path, render in ((json, as_json), (csv, as_csv)) if path is not None]
     if json is not None and csv is not None and json.resolve() == csv.resolve():
         raise InputError(f"--json and --csv both name {json}; give each a file of its own")
     cases, folder = find_cases(scenes, outputs), None if outputs is None else OutputFolder(outputs)
@@ -67,7 +65,7 @@ def evaluate(
             rows.append(score_case(case, system))
         except InputError as error:
             raise InputError(f"{'scene' if case.recording is None else 'recording'} {case.name}: {error}") from None
-    say_table(tables.as_cells(rows))
+    say_table(as_cells(rows))
     for path, render in files:
         with staged_file(path) as temporary:
             temporary.write_text(render(rows), encoding="utf-8", errors="replace", newline="")

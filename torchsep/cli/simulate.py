@@ -32,8 +32,7 @@ def simulate(
     """Make scenes for `evaluate` from your own speech."""
     import numpy as np
 
-    from torchsep.evaluation.scene_files import simulated_files
-    from torchsep.evaluation.scenes import SCENE
+    from torchsep.evaluation.scenes import SCENE, simulated_files
     from torchsep.evaluation.simulation import draw_noise, draw_speech, simulate_scene
     from torchsep.geometry import MicArray
     from torchsep.io.lists.folders import audio_files

@@ -1,7 +1,7 @@
-"""Scores of separated tracks against dry references, by the established libraries."""
+"""Scores of separated tracks: against dry references, turn by turn in a conversation, and with no reference."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from typing import Any
 
 import numpy as np
@@ -13,12 +13,20 @@ from torchsep.errors import import_extra
 from torchsep.evaluation.scenes import Scene
 from torchsep.geometry.angles import azimuth_distance_deg
 from torchsep.io.audio.resampling import resample
+from torchsep.io.lists.turns import Turn
 
 CLAMP_DB = 60
 MISSING_DB = -10.0  # for a talker without a track, where one miss is not to outweigh all other scores
 LOST_DB = -5.0  # a talker is lost if no track of its own has this SDR
 FILTER_TAPS = 512
 WORST = {"sdr": -CLAMP_DB, "sir": -CLAMP_DB, "sar": -CLAMP_DB, "si_sdr": -CLAMP_DB, "pesq": 1.0, "stoi": 0.0}
+
+REMARK_S = 1.25  # a turn up to this long is a remark
+SOUNDING = 0.1  # of a reference's RMS; a quieter turn holds no speech to score
+COLLAR_S = 0.25  # on each side of a boundary
+
+LISTENING_RATE, LISTENING_RMS, LISTENING_PEAK = 16000, 0.05, 0.99
+WORST_OPINION = 1.0
 
 
 def score(
@@ -106,3 +114,75 @@ def _aligned(reference: Tensor, estimate: Tensor) -> Tensor:
     size = 1 << (len(reference) + FILTER_TAPS).bit_length()
     correlation = torch.fft.irfft(torch.fft.rfft(reference, size).conj() * torch.fft.rfft(estimate, size))
     return pad(reference, (int(correlation[:FILTER_TAPS].abs().argmax()), 0))[: len(reference)]
+
+
+def turn_scores(scene: Scene, tracks: np.ndarray) -> dict[str, float]:
+    """Each talker has one track throughout. Turns count by their length, and remarks are scored apart."""
+    stoi, rate = import_extra("pystoi", "metrics").stoi, scene.sample_rate
+    turns, remarks = [], []
+    for reference, spans, track in zip(scene.references, _spans(scene), match_by_turn(scene, tracks), strict=True):
+        for span in spans:
+            dry, heard = reference[span], track[span]
+            if len(dry) <= REMARK_S * rate:
+                remarks.append(_sdr(dry, heard[None])[0])
+            else:
+                turns.append((_sdr(dry, heard[None])[0], stoi(dry, heard, rate) if heard.any() else 0, len(dry)))
+    sdr, intelligibility = np.average(turns, 0, [length for *_, length in turns])[:2] if turns else [math.nan] * 2
+    remark_sdr = np.mean(remarks) if remarks else math.nan
+    return {"turn_sdr": float(sdr), "remark_sdr": float(remark_sdr), "turn_stoi": float(intelligibility)}
+
+
+def match_by_turn(scene: Scene, tracks: np.ndarray) -> np.ndarray:
+    """Each talker's track, for the highest SDR over all turns. Where there are too few, it may be silence."""
+    tracks = np.pad(tracks, ((0, max(0, len(scene.references) - len(tracks))), (0, 0)))
+    fit = np.zeros((len(scene.references), len(tracks)))
+    for own, reference, spans in zip(fit, scene.references, _spans(scene), strict=True):
+        for span in spans:
+            own += _sdr(reference[span], tracks[:, span]) * len(reference[span])
+    return tracks[import_extra("scipy.optimize", "metrics").linear_sum_assignment(fit, maximize=True)[1]]
+
+
+def diarisation_error(scene: Scene, found: Sequence[Turn]) -> float:
+    """Missed, false and confused speech over all speech, with overlap counted."""
+    core, metrics = (import_extra(f"pyannote.{name}", "metrics") for name in ("core", "metrics.diarization"))
+
+    def annotation(turns: Iterable[Turn]) -> Any:
+        labelled = core.Annotation()
+        for index, turn in enumerate(turns):
+            labelled[core.Segment(turn.start_s, turn.end_s), index] = turn.speaker
+        return labelled
+
+    whole = core.Timeline([core.Segment(0, scene.mixture.shape[1] / scene.sample_rate)])
+    truth = (Turn(str(talker), *turn) for talker, turns in enumerate(scene.turns_s) for turn in turns)
+    return float(metrics.DiarizationErrorRate(collar=2 * COLLAR_S)(annotation(truth), annotation(found), uem=whole))
+
+
+def _spans(scene: Scene) -> list[list[slice]]:
+    kept, rate = [], scene.sample_rate
+    for reference, turns in zip(scene.references, scene.turns_s, strict=True):
+        spans, least = (slice(int(start * rate), int(end * rate)) for start, end in turns), SOUNDING * reference.std()
+        kept.append([span for span in spans if reference[span].size and reference[span].std() > least])
+    return kept
+
+
+def _sdr(reference: np.ndarray, tracks: np.ndarray) -> np.ndarray:
+    sdr, sounding = np.full(len(tracks), MISSING_DB), tracks.any(-1)
+    if sounding.any():
+        sdr[sounding] = pairwise_sdr(torch.from_numpy(reference)[None], torch.from_numpy(tracks[sounding]))[0]
+    return sdr.clip(MISSING_DB)
+
+
+def dnsmos(track: np.ndarray, sample_rate: int) -> float:
+    """What listeners would think of the speech, from 1 to 5: DNSMOS P.835 overall (Reddy, Gopal and Cutler)."""
+    model = import_extra("speechmos.dnsmos", "metrics")
+    return (
+        float(model.run(at_listening_level(track, sample_rate), LISTENING_RATE)["ovrl_mos"])
+        if track.any()
+        else WORST_OPINION
+    )
+
+
+def at_listening_level(track: np.ndarray, sample_rate: int) -> np.ndarray:
+    """At 16 kHz and one loudness, since the models mind both."""
+    track = import_extra("scipy.signal", "metrics").resample_poly(track.astype(np.float64), LISTENING_RATE, sample_rate)
+    return track * min(LISTENING_RMS / (track.std() + 1e-12), LISTENING_PEAK / (np.abs(track).max() + 1e-12))

@@ -106,3 +106,28 @@ def fit_length(waveform: np.ndarray, samples: int) -> np.ndarray:
     """Cut, or pad with zeros."""
     padding = [(0, 0)] * (waveform.ndim - 1) + [(0, max(0, samples - waveform.shape[-1]))]
     return np.pad(waveform[..., :samples], padding)
+
+
+def named_files(folder: Path) -> set[str]:
+    """With the description itself."""
+    try:
+        described = _described(folder)
+        names = [described["mixture"], described["array"], *(source["reference"] for source in described["sources"])]
+    except (KeyError, TypeError):
+        names = []  # reported when the scene is loaded
+    return {SCENE, *(name for name in names if isinstance(name, str))}
+
+
+def simulated_files(folder: Path) -> set[str]:
+    """Those that `simulate` wrote, which notes the room and the noise. A user's own scene has none."""
+    described = _described(folder)
+    return (
+        named_files(folder) if described.get("room") in ("measured", "simulated") and "snr_db" in described else set()
+    )
+
+
+def _described(folder: Path) -> dict[str, Any]:
+    try:
+        return dict(json.loads(decode((folder / SCENE).read_bytes())))
+    except (OSError, ValueError, TypeError):
+        return {}

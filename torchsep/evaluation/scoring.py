@@ -1,5 +1,8 @@
-"""A row of scores for a scene, a conversation or a recording, from a preset or from another system's files."""
+"""A row of scores for each case, from a preset or another system's files, and the rows as text, JSON and CSV."""
 
+import csv
+import io
+import json
 import math
 import tempfile
 import time
@@ -13,18 +16,17 @@ import torch
 
 from torchsep.corpus.files import FileResult, process_files
 from torchsep.errors import InputError
-from torchsep.evaluation.cases import Case
-from torchsep.evaluation.metrics import score
-from torchsep.evaluation.opinion import WORST, dnsmos
-from torchsep.evaluation.outputs import OutputFolder, Outputs, read_outputs
+from torchsep.evaluation.cases import Case, OutputFolder, Outputs, read_outputs
+from torchsep.evaluation.metrics import WORST_OPINION, diarisation_error, dnsmos, score, turn_scores
 from torchsep.evaluation.scenes import Scene
-from torchsep.evaluation.tables import Row
-from torchsep.evaluation.turn_metrics import diarisation_error, turn_scores
 from torchsep.geometry import MicArray
 from torchsep.io.audio.recording import open_recording
+from torchsep.io.outputs.results import FORMAT_VERSION
 from torchsep.pipeline import Localizer, Separator
 
 BLOCK = 2**20  # samples read at a time
+
+Row = dict[str, Any]  # the scores by name, with NaN where one does not apply, and the name of the "scene"
 
 
 @dataclass(frozen=True)
@@ -104,7 +106,7 @@ def _score_recording(case: Case, system: System) -> Row:
     before = after = math.nan
     if talkers != 0:  # the model knows only speech
         before = dnsmos(microphone, rate)
-        after = dnsmos(max(outputs.tracks, key=np.std), rate) if len(outputs.tracks) else WORST
+        after = dnsmos(max(outputs.tracks, key=np.std), rate) if len(outputs.tracks) else WORST_OPINION
     right = math.nan if talkers is None else float(len(outputs.tracks) == talkers)
     counts = {"found": len(outputs.tracks), "count_right": right}
     return {"dnsmos_mic": before, "dnsmos": after, **counts, "times_real_time": speed}
@@ -117,3 +119,39 @@ def _outputs(
         return read_outputs(system.outputs.find(case.name, audio), rate, samples), math.nan
     told: dict[str, Any] = {"array": array} if system.turns is None else {"turns": case.folder / system.turns}
     return separated(audio, rate, samples, preset=system.preset, device=system.device, linear=system.linear, **told)
+
+
+def columns(rows: Sequence[Row]) -> list[str]:
+    return [name for name in dict.fromkeys(name for row in rows for name in row) if name != "scene"]
+
+
+def mean_row(rows: Sequence[Row]) -> Row:
+    known = {name: [row[name] for row in rows if not math.isnan(row.get(name, math.nan))] for name in columns(rows)}
+    return {"scene": "mean"} | {name: sum(own) / len(own) if own else math.nan for name, own in known.items()}
+
+
+def as_cells(rows: Sequence[Row], digits: int = 2, empty: str = "-") -> list[list[str]]:
+    """With a header, and the means last."""
+    cells = [["scene", *columns(rows)]]
+    for row in [*rows, mean_row(rows)]:
+        values = (row.get(name, math.nan) for name in cells[0][1:])
+        cells.append([row["scene"], *(empty if math.isnan(value) else f"{value:.{digits}f}" for value in values)])
+    return cells
+
+
+def as_json(rows: Sequence[Row]) -> str:
+    names = ["scene", *columns(rows)]
+    *scenes, mean = (
+        {name: row.get(name) if row.get(name) == row.get(name) else None for name in names}
+        for row in [*rows, mean_row(rows)]
+    )
+    del mean["scene"]
+    return json.dumps({"format_version": FORMAT_VERSION, "scenes": scenes, "mean": mean}, indent=1) + "\n"
+
+
+def as_csv(rows: Sequence[Row]) -> str:
+    text = io.StringIO()
+    for name, *values in as_cells(rows, 4, ""):
+        # A spreadsheet would run a name that begins like a formula.
+        csv.writer(text).writerow(["'" * name.lstrip().startswith(("=", "+", "-", "@")) + name, *values])
+    return text.getvalue()

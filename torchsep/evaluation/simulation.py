@@ -10,8 +10,8 @@ import torch
 from torchsep import nn
 from torchsep.errors import InputError
 from torchsep.evaluation.mixing import PointNoise, arrival, mix_scene
+from torchsep.evaluation.rooms import Shoebox
 from torchsep.evaluation.scenes import Scene, fit_length
-from torchsep.evaluation.shoebox import Shoebox
 from torchsep.geometry import MicArray
 from torchsep.geometry.angles import azimuth_distance_deg, to_angles, to_vectors
 from torchsep.geometry.grid import search_grid

@@ -6,16 +6,14 @@ import numpy as np
 import torch
 
 from torchsep.evaluation.mixing import mix_scene
+from torchsep.evaluation.rooms import room_response
 from torchsep.evaluation.scenes import Scene
-from torchsep.functional.localization.steering import SPEED_OF_SOUND
 from torchsep.geometry import MicArray
-from torchsep.geometry.angles import to_vectors
 
 PITCHES_HZ = (115, 205, 150, 240)
 VOWEL_FORMANTS_HZ = np.array(
     [[750, 1200, 2600], [280, 2250, 2950], [320, 800, 2350], [500, 1850, 2550], [520, 900, 2500]]
 )
-OVERSAMPLING = 16
 
 
 def synthetic_scene(
@@ -69,27 +67,3 @@ def _vowel(count: int, sample_rate: int, pitch_hz: float, random: np.random.Gene
     phase = 2 * np.pi * np.cumsum(pitch) / sample_rate
     partials = torch.from_numpy(harmonics * phase + random.uniform(0, 7, harmonics.shape)).sin_()  # NumPy's is slow
     return ((resonance + 0.4 / harmonics) * partials.numpy()).sum(0)
-
-
-def room_response(
-    array: MicArray,
-    azimuth_deg: float,
-    elevation_deg: float,
-    sample_rate: int,
-    t60_s: float,
-    random: np.random.Generator,
-) -> np.ndarray:
-    """A plane wave, then echoes from everywhere that together are twice as strong: (channel, time)."""
-    echoes = round(8000 * t60_s)
-    delays_s = random.uniform(0.006, 0.006 + t60_s, echoes)
-    gains = random.standard_normal(echoes) * 10 ** (-3 * delays_s / max(t60_s, 1e-3))
-    gains = np.r_[1, gains * np.sqrt(2 / max(np.sum(gains**2), 1e-30))]
-    direct = to_vectors(*torch.tensor([azimuth_deg, elevation_deg], dtype=torch.float64)).numpy()
-    directions = np.vstack([direct, random.standard_normal((echoes, 3))])
-    directions /= np.linalg.norm(directions, axis=1, keepdims=True)
-    times_s = 0.008 + np.r_[0, delays_s] - array.positions.numpy() @ directions.T / SPEED_OF_SOUND
-    # Impulses on a fine grid, band-limited, give delays between samples.
-    length = round((t60_s + 0.04) * sample_rate)
-    indices = np.round(times_s * sample_rate * OVERSAMPLING).astype(int)
-    fine = np.stack([np.bincount(row, gains, length * OVERSAMPLING) for row in indices])
-    return np.fft.irfft(np.fft.rfft(fine)[:, : length // 2 + 1], length)

@@ -1,14 +1,19 @@
-"""Responses of a shoebox room, by pyroomacoustics' image sources."""
+"""Impulse responses of simulated rooms."""
 
 from dataclasses import dataclass
 
 import numpy as np
+import torch
 
 from torchsep.errors import import_extra
 from torchsep.evaluation.scenes import fit_length
+from torchsep.functional.localization.steering import SPEED_OF_SOUND
+from torchsep.geometry import MicArray
+from torchsep.geometry.angles import to_vectors
 
 SWAY_STEP_M = 0.01  # neighbouring responses are cross-faded, so they must be well within a wavelength
 TABLE_REFLECTION = 0.8
+OVERSAMPLING = 16
 
 
 @dataclass(frozen=True)
@@ -58,3 +63,27 @@ class Shoebox:
         room.add_source(source)
         room.compute_rir()
         return np.stack([fit_length(row[0], round((self.t60_s + 0.05) * self.sample_rate)) for row in room.rir])
+
+
+def room_response(
+    array: MicArray,
+    azimuth_deg: float,
+    elevation_deg: float,
+    sample_rate: int,
+    t60_s: float,
+    random: np.random.Generator,
+) -> np.ndarray:
+    """A plane wave, then echoes from everywhere that together are twice as strong: (channel, time)."""
+    echoes = round(8000 * t60_s)
+    delays_s = random.uniform(0.006, 0.006 + t60_s, echoes)
+    gains = random.standard_normal(echoes) * 10 ** (-3 * delays_s / max(t60_s, 1e-3))
+    gains = np.r_[1, gains * np.sqrt(2 / max(np.sum(gains**2), 1e-30))]
+    direct = to_vectors(*torch.tensor([azimuth_deg, elevation_deg], dtype=torch.float64)).numpy()
+    directions = np.vstack([direct, random.standard_normal((echoes, 3))])
+    directions /= np.linalg.norm(directions, axis=1, keepdims=True)
+    times_s = 0.008 + np.r_[0, delays_s] - array.positions.numpy() @ directions.T / SPEED_OF_SOUND
+    # Impulses on a fine grid, band-limited, give delays between samples.
+    length = round((t60_s + 0.04) * sample_rate)
+    indices = np.round(times_s * sample_rate * OVERSAMPLING).astype(int)
+    fine = np.stack([np.bincount(row, gains, length * OVERSAMPLING) for row in indices])
+    return np.fft.irfft(np.fft.rfft(fine)[:, : length // 2 + 1], length)
