@@ -8,9 +8,9 @@ from benchmarks.conversation_scenes import ROUGH
 from benchmarks.measuring import show
 from benchmarks.parallel import in_parallel
 from benchmarks.settings import Settings
+from torchsep.evaluation.metrics import diarisation_error, turn_scores
 from torchsep.evaluation.scenes import Scene
 from torchsep.evaluation.scoring import separated
-from torchsep.evaluation.turn_metrics import diarisation_error, turn_scores
 
 
 def run(settings: Settings) -> None:

@@ -13,7 +13,7 @@ from benchmarks.settings import RATE, Settings
 from torchsep import Separator, TrackingSeparator
 from torchsep.evaluation.metrics import MISSING_DB, score, true_tracks
 from torchsep.evaluation.scenes import Scene, find_scenes
-from torchsep.evaluation.tables import Row, mean_row
+from torchsep.evaluation.scoring import Row, mean_row
 from torchsep.geometry.angles import azimuth_distance_deg
 
 SETS = ("ring", "one_talker", "two_talkers", "more_talkers", "stereo", "scattered")

@@ -22,9 +22,9 @@ from benchmarks.settings import RATE, Settings
 from benchmarks.speech import Utterance, voices
 from benchmarks.spoken_scenes import Line, Script
 from torchsep import Separator
+from torchsep.evaluation.metrics import match_by_turn
 from torchsep.evaluation.scenes import Scene
 from torchsep.evaluation.scoring import separated
-from torchsep.evaluation.turn_metrics import match_by_turn
 
 BASELINE, RESAMPLINGS, TAIL_S = "quality, array", 2000, 0.1
 Tracks = dict[str, np.ndarray]  # each system's (track, time)

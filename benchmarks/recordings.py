@@ -12,7 +12,7 @@ from benchmarks.parallel import in_parallel
 from benchmarks.settings import Settings
 from torchsep import MicArray, Separator
 from torchsep.evaluation.cases import Case, find_cases
-from torchsep.evaluation.opinion import WORST, at_listening_level, dnsmos
+from torchsep.evaluation.metrics import WORST_OPINION, at_listening_level, dnsmos
 from torchsep.io.audio.recording import open_recording
 
 DISTILL_SAMPLES = 122880  # what the model hears at once
@@ -53,7 +53,7 @@ def _scores(device: str, case: Case) -> dict[str, list[float]]:
 
 def _opinions(tracks: np.ndarray, rate: int) -> tuple[float, float]:
     if not len(tracks):
-        return WORST, WORST
+        return WORST_OPINION, WORST_OPINION
     loudest = max(tracks, key=np.std)
     heard = torch.from_numpy(at_listening_level(loudest, rate)).float()[None, :DISTILL_SAMPLES]
     return dnsmos(loudest, rate), _distill()(heard).item()

@@ -22,7 +22,7 @@ from torchsep.io.outputs.atomic import staged_folder
 CACHE = ROOT / ".scenes"
 RECIPES = (
     *(f"benchmarks/{name}.py" for name in ("sets", "room_scenes", "conversation_scenes", "noises", "speech")),
-    *(f"torchsep/evaluation/{name}.py" for name in ("mixing", "shoebox")),
+    *(f"torchsep/evaluation/{name}.py" for name in ("mixing", "rooms")),
 )
 
 

@@ -21,8 +21,8 @@ from tests.helpers import (
 from torchsep import Dereverberator, Localizer, MicArray, Separator
 from torchsep.evaluation.metrics import pairwise_sdr
 from torchsep.evaluation.mixing import PointNoise, mix_scene
-from torchsep.evaluation.shoebox import Shoebox
-from torchsep.evaluation.synthetic import room_response, voice
+from torchsep.evaluation.rooms import Shoebox, room_response
+from torchsep.evaluation.synthetic import voice
 from torchsep.geometry.angles import to_vectors
 from torchsep.io.audio.recording import read_audio
 
