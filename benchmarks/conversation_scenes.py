@@ -8,12 +8,11 @@ from typing import NamedTuple
 import numpy as np
 
 from benchmarks.noises import noise
-from benchmarks.room_scenes import toward
 from benchmarks.settings import RATE
 from benchmarks.speech import Voice, without_pauses
 from torchsep import MicArray
 from torchsep.evaluation.mixing import PointNoise, mix_scene
-from torchsep.evaluation.rooms import Shoebox
+from torchsep.evaluation.rooms import Shoebox, toward
 from torchsep.evaluation.scenes import Scene
 from torchsep.io.outputs.results import write_rttm
 

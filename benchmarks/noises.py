@@ -1,4 +1,7 @@
-"""Noises that come from one place in a room. They are synthesised, so that the scenes need nothing but speech."""
+"""Noises that come from one place in a room. They are synthesised, so that the scenes need nothing but speech.
+
+They share no code with the judge's recipe, since the benchmarks must be new to it.
+"""
 
 from collections.abc import Sequence
 

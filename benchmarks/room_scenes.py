@@ -4,17 +4,15 @@ from collections.abc import Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
-import torch
 from scipy.signal import fftconvolve
 
 from benchmarks.noises import noise
 from benchmarks.settings import ARRAY, RATE
 from benchmarks.speech import Voice, draw
 from torchsep import MicArray
-from torchsep.evaluation.mixing import PointNoise, mix_scene
-from torchsep.evaluation.rooms import Shoebox
+from torchsep.evaluation.mixing import PointNoise, at_peak, mix_scene
+from torchsep.evaluation.rooms import Shoebox, crossfades, toward
 from torchsep.evaluation.scenes import Scene
-from torchsep.geometry.angles import to_vectors
 
 SAMPLES = 10 * RATE
 DEVICES = ("circular:8:0.05", "circular:4:0.032", "uma-8", "circular:6:0.046", "circular:8:0.1", "linear:6:0.05")
@@ -88,14 +86,10 @@ def walking_scene(voices: Sequence[Voice], random: np.random.Generator) -> Scene
     angles = [(azimuth[0], 0), (azimuth[1 + middle], 0)]
     seated = mix_scene(speech, [seat, path[middle]], angles, array, RATE, 22.0, random, levels_db=[0, -np.inf])
     place = np.linspace(0, WALK_PLACES - 1, speech.shape[1])
-    shares = (np.clip(1 - np.abs(place - index), 0, 1) for index in range(WALK_PLACES))
+    shares = crossfades(place, WALK_PLACES)
     walker = sum(fftconvolve((share * speech[1])[None], there) for share, there in zip(shares, path, strict=True))
     mixture = seated.mixture / seated.mixture.std() + walker[:, : len(place)] / walker.std()
-    return replace(seated, mixture=(0.9 * mixture / np.abs(mixture).max()).astype(np.float32))
-
-
-def toward(azimuth_deg: np.ndarray, elevation_deg: np.ndarray) -> np.ndarray:
-    return to_vectors(torch.from_numpy(azimuth_deg), torch.from_numpy(elevation_deg)).numpy()
+    return replace(seated, mixture=at_peak(mixture).astype(np.float32))
 
 
 def _array(layout: str, random: np.random.Generator) -> MicArray:
@@ -111,4 +105,4 @@ def _through_unequal_microphones(mixture: np.ndarray, random: np.random.Generato
     filters = np.eye(1, 4) + 0.08 * random.standard_normal((len(mixture), 4))
     filters *= 10 ** (random.uniform(-2, 2, (len(mixture), 1)) / 20)
     heard = np.stack([np.convolve(row, taps)[: len(row)] for row, taps in zip(mixture, filters, strict=True)])
-    return (0.9 * heard / np.abs(heard).max()).astype(np.float32)
+    return at_peak(heard).astype(np.float32)

@@ -1,4 +1,7 @@
-"""Random devices and rooms. Image sources give the first echoes and random ones the rest, which takes milliseconds."""
+"""Random devices and rooms. Image sources give the first echoes and random ones the rest, which takes milliseconds.
+
+The evaluation's `Shoebox` is too slow for thousands of scenes, and has neither furniture nor directional talkers.
+"""
 
 from dataclasses import dataclass
 from itertools import product
@@ -9,6 +12,7 @@ from scipy import fft
 
 from scripts.training.sounds import RATE
 from torchsep import MicArray
+from torchsep.evaluation.rooms import decay, impulse_trains, mirrored_in_table, unit_vectors
 from torchsep.functional.localization.steering import SPEED_OF_SOUND
 
 EARLY_S, LATE_ECHOES_PER_S, OVERSAMPLING = 0.055, 5000, 4
@@ -35,6 +39,14 @@ def draw_device(random: np.random.Generator) -> tuple[str, np.ndarray]:
     return kind, array.positions.numpy()
 
 
+class Images(NamedTuple):
+    """Image sources: each is an echo, heard as if it came straight from its position."""
+
+    positions: np.ndarray  # (image, 3)
+    gains: np.ndarray
+    departures: np.ndarray  # as in `Paths`
+
+
 class Paths(NamedTuple):
     """From one source to the microphones. The first is the direct sound."""
 
@@ -47,13 +59,11 @@ class Paths(NamedTuple):
         lengths_m = (self.lengths_m - self.departures @ shift_m).clip(0)
         times = (LEAD_S + lengths_m / SPEED_OF_SOUND) * RATE * OVERSAMPLING
         length = fft.next_fast_len(int(times.max()) // OVERSAMPLING + 64, True)
-        size = len(times) * length * OVERSAMPLING
-        index = (times.astype(int) + np.arange(0, size, size // len(times))[:, None]).ravel()
-        later, high = (times % 1).ravel(), 1 / (1 + (CROSSOVER_HZ / fft.rfftfreq(length, 1 / RATE).clip(1)) ** 2)
+        high = 1 / (1 + (CROSSOVER_HZ / fft.rfftfreq(length, 1 / RATE).clip(1)) ** 2)
         spectrum = 0
-        for gains, share in zip(self.gains.reshape(2, -1), (1 - high, high), strict=True):
-            fine = np.bincount(np.r_[index, index + 1], np.r_[gains * (1 - later), gains * later], size)
-            spectrum += fft.rfft(fine.astype(np.float32).reshape(len(times), -1))[:, : len(share)] * share
+        for gains, crossover in zip(self.gains, (1 - high, high), strict=True):
+            fine = impulse_trains(times, gains, length * OVERSAMPLING).astype(np.float32)
+            spectrum += fft.rfft(fine)[:, : len(crossover)] * crossover
         return fft.irfft(spectrum, length).astype(np.float32)
 
 
@@ -84,37 +94,42 @@ class Room:
         return (self.microphones.mean(0) + distance_m * toward / np.linalg.norm(toward)).clip(0.15, self.size_m - 0.15)
 
     def paths(self, source: np.ndarray, random: np.random.Generator) -> Paths:
+        early, mixing_s = self._early_images(source, random)
+        late = self._late_images(mixing_s, random)
+        positions, gains, departures = map(np.concatenate, zip(early, late, strict=True))
+        lengths_m = np.linalg.norm(positions - self.microphones[:, None], axis=2).clip(0.05)
+        high = np.ones(len(gains))
+        if not self.is_ideal:
+            front = unit_vectors(departures[0] + random.normal(0, 0.6, 3))
+            directivity = 0.65 + 0.35 * departures @ front
+            absorption = 10 ** (-random.uniform(0, 1.5) * lengths_m[0] / SPEED_OF_SOUND / self.t60_s)
+            high = directivity * absorption
+        return Paths(lengths_m, np.stack([gains, gains * high])[:, None] / lengths_m, departures)
+
+    def _early_images(self, source: np.ndarray, random: np.random.Generator) -> tuple[Images, float]:
+        """The source and its first images in the walls and the table, and the mixing time, at which they end."""
         centre, volume = self.microphones.mean(0), self.size_m.prod()
         mirrored = IMAGES % 2
-        images = IMAGES * self.size_m + np.where(mirrored, self.size_m - source, source)
-        bounces, distances_m = np.abs(IMAGES).sum(1), np.linalg.norm(images - centre, axis=1)
+        positions = IMAGES * self.size_m + np.where(mirrored, self.size_m - source, source)
+        bounces, distances_m = np.abs(IMAGES).sum(1), np.linalg.norm(positions - centre, axis=1)
         mixing_s = distances_m.min() / SPEED_OF_SOUND + self.early_s
         early = np.argsort(distances_m)[: (distances_m < mixing_s * SPEED_OF_SOUND).sum()]
         reflection = np.exp(-0.0805 * volume / self.t60_s / (2 * volume / self.size_m).sum())  # by Eyring's formula
-        images, gains = images[early], reflection ** bounces[early]
-        departures = _unit(centre - images) * (1 - 2 * mirrored[early])
+        positions, gains = positions[early], reflection ** bounces[early]
+        departures = unit_vectors(centre - positions) * (1 - 2 * mirrored[early])
         if not self.is_ideal:  # furniture scatters the echoes
-            images[1:] += random.normal(0, 0.08, images[1:].shape)
+            positions[1:] += random.normal(0, 0.08, positions[1:].shape)
         if self.table_m is not None:
-            images = np.r_[images, [source * [1, 1, -1] + [0, 0, 2 * self.table_m]]]
+            positions = np.r_[positions, [mirrored_in_table(source, self.table_m)]]
             gains, departures = np.r_[gains, random.uniform(0.4, 0.9)], np.r_[departures, departures[:1]]
+        return Images(positions, gains, departures), mixing_s
 
-        late_s = mixing_s + random.uniform(0, 0.7 * self.t60_s, int(LATE_ECHOES_PER_S * 0.7 * self.t60_s))
-        late_m = SPEED_OF_SOUND * late_s
-        images_each = 4 * np.pi * late_m**2 * SPEED_OF_SOUND / volume / LATE_ECHOES_PER_S
-        arrivals, leavings = _unit(random.standard_normal((2, len(late_s), 3)))
-        gains = np.r_[gains, np.sqrt(images_each) * 10 ** (-3 * late_s / self.t60_s) * random.normal(size=len(late_s))]
-        images, departures = np.r_[images, centre + late_m[:, None] * arrivals], np.r_[departures, leavings]
-
-        lengths_m = np.linalg.norm(images - self.microphones[:, None], axis=2).clip(0.05)
-        high = np.ones(len(gains))
-        if not self.is_ideal:
-            front = _unit(departures[0] + random.normal(0, 0.6, 3))
-            high = (0.65 + 0.35 * departures @ front) * 10 ** (
-                -random.uniform(0, 1.5) * lengths_m[0] / SPEED_OF_SOUND / self.t60_s
-            )
-        return Paths(lengths_m, np.stack([gains, gains * high])[:, None] / lengths_m, departures)
-
-
-def _unit(vectors: np.ndarray) -> np.ndarray:
-    return vectors / np.linalg.norm(vectors, axis=-1, keepdims=True)
+    def _late_images(self, mixing_s: float, random: np.random.Generator) -> Images:
+        """Random ones from all directions. Each has the energy of the many true images that it stands for."""
+        count = int(LATE_ECHOES_PER_S * 0.7 * self.t60_s)
+        delays_s = mixing_s + random.uniform(0, 0.7 * self.t60_s, count)
+        distances_m = SPEED_OF_SOUND * delays_s
+        images_each = 4 * np.pi * distances_m**2 * SPEED_OF_SOUND / self.size_m.prod() / LATE_ECHOES_PER_S
+        arrivals, departures = unit_vectors(random.standard_normal((2, count, 3)))
+        gains = np.sqrt(images_each) * decay(delays_s, self.t60_s) * random.normal(size=count)
+        return Images(self.microphones.mean(0) + distances_m[:, None] * arrivals, gains, departures)

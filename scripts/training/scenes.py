@@ -15,6 +15,8 @@ from scripts.training.rooms import Room, draw_device
 from scripts.training.sounds import RATE, Library
 from scripts.training.synthesis import coloured
 from torchsep import MicArray
+from torchsep.evaluation.mixing import at_peak
+from torchsep.evaluation.rooms import crossfades
 from torchsep.functional.localization.steering import diffuse_coherence
 
 TALKERS = (0.06, 0.24, 0.33, 0.22, 0.11, 0.025, 0.015)  # the chances of none, one, two and so on
@@ -179,7 +181,7 @@ class Draw:
         else:
             places, reach_m, along = 8, min(0.5, random.uniform(0.03, 0.1) * seconds), time
         shifts_m = np.outer(np.linspace(-reach_m, reach_m, places), [np.cos(heading), np.sin(heading), 0])
-        return [(shift, (1 - np.abs(along * (places - 1) - k)).clip(0)) for k, shift in enumerate(shifts_m)]
+        return list(zip(shifts_m, crossfades(along * (places - 1), places), strict=True))
 
     def _heard(self, dry: np.ndarray, place: np.ndarray, movement: Movement = STILL) -> Heard:
         paths = self.room.paths(place, self.random)
@@ -251,7 +253,7 @@ class Draw:
             mixture = coloured(mixture, random.uniform(0, 1.5), random, (20, top_hz))
         if fault == "matrixed":  # as in mid-side stereo and ambisonics
             mixture = np.linalg.qr(random.standard_normal((len(mixture),) * 2))[0] @ mixture
-        mixture = 0.9 * mixture / np.abs(mixture).max()
+        mixture = at_peak(mixture)
         if fault == "clipped":
             mixture = (mixture * random.uniform(1.5, 4)).clip(-1, 1)
         elif fault == "dead channel":

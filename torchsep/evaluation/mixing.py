@@ -1,4 +1,4 @@
-"""Dry speech and room responses to a scene."""
+"""Mixes dry speech, room responses and noise into a scene."""
 
 from collections.abc import Sequence
 from typing import Any, NamedTuple
@@ -6,6 +6,7 @@ from typing import Any, NamedTuple
 import numpy as np
 import torch
 
+from torchsep.evaluation.rooms import crossfades
 from torchsep.evaluation.scenes import Scene, fit_length
 from torchsep.functional.localization.steering import diffuse_coherence
 from torchsep.functional.stft import istft, stft
@@ -13,6 +14,7 @@ from torchsep.geometry import MicArray
 
 REFERENCE_LEAD_S = 0.002  # a reference precedes the direct sound, so that a causal filter maps it to any microphone
 SENSOR_NOISE_DB = 40.0
+PEAK = 0.9  # of full scale
 SWAY_PERIODS_S = (3.0, 6.0)
 
 
@@ -45,11 +47,7 @@ def mix_scene(
     mixture, references = np.zeros((len(array), samples)), []
     for dry, response, level_db in zip(speech, responses, levels_db or [0] * len(speech), strict=True):
         mixture += 10 ** (level_db / 20) * _image(dry, response, sample_rate, random)
-        middle = response if response.ndim == 2 else response[len(response) // 2]
-        delay = arrival(middle) - round(REFERENCE_LEAD_S * sample_rate)
-        references.append(
-            fit_length(np.pad(dry, (max(0, delay), 0))[max(0, -delay) :], samples) / np.abs(dry).max() * 0.9
-        )
+        references.append(_reference(dry, response, sample_rate))
     noise = 10 ** (-snr_db / 20) * diffuse_noise(array, samples, sample_rate, random)
     mixture += mixture.std() * (noise + 10 ** (-SENSOR_NOISE_DB / 20) * random.standard_normal(mixture.shape))
     for point in noises:
@@ -57,10 +55,7 @@ def mix_scene(
     azimuth_deg, elevation_deg = (
         [round(float(angle), 2) for angle in angles] for angles in zip(*directions_deg, strict=True)
     )
-    mixture, dry_tracks = (
-        (0.9 * mixture / np.abs(mixture).max()).astype(np.float32),
-        np.stack(references).astype(np.float32),
-    )
+    mixture, dry_tracks = at_peak(mixture).astype(np.float32), np.stack(references).astype(np.float32)
     return Scene(mixture, dry_tracks, array, sample_rate, azimuth_deg, elevation_deg, {"snr_db": snr_db, **notes})
 
 
@@ -71,10 +66,23 @@ def _image(dry: np.ndarray, response: np.ndarray, sample_rate: int, random: np.r
     if response.ndim == 3:
         phase = 2 * np.pi * (random.uniform() + np.arange(len(dry)) / sample_rate / random.uniform(*SWAY_PERIODS_S))
         place = (1 + np.sin(phase)) / 2 * (len(response) - 1)
-        parts = [(dry * np.clip(1 - np.abs(place - index), 0, 1), there) for index, there in enumerate(response)]
+        parts = [(dry * fade, there) for fade, there in zip(crossfades(place, len(response)), response, strict=True)]
     spectrum = sum(np.fft.rfft(part, size) * np.fft.rfft(there, size) for part, there in parts)
     image = np.fft.irfft(spectrum)[:, : len(dry)]
     return image / image.std()
+
+
+def _reference(dry: np.ndarray, response: np.ndarray, sample_rate: int) -> np.ndarray:
+    """The dry speech, delayed to just before its direct sound."""
+    middle = response if response.ndim == 2 else response[len(response) // 2]
+    delay = arrival(middle) - round(REFERENCE_LEAD_S * sample_rate)
+    delayed = np.pad(dry, (delay, 0)) if delay >= 0 else dry[-delay:]
+    return fit_length(delayed, len(dry)) / np.abs(dry).max() * PEAK
+
+
+def at_peak(sound: np.ndarray) -> np.ndarray:
+    """As loud as a file can hold it, with a little headroom."""
+    return PEAK * sound / np.abs(sound).max()
 
 
 def arrival(response: np.ndarray) -> int:

@@ -1,9 +1,15 @@
-"""Impulse responses of simulated rooms."""
+"""Impulse responses of simulated rooms, and the acoustics that all of our rooms share.
 
+`Shoebox` has walls: every echo is an image source, and pyroomacoustics computes them. `room_response` has none: its
+echoes are random plane waves, so it needs no extra. The judge's recipe has a quick hybrid, built on the same helpers.
+"""
+
+from collections.abc import Iterator
 from dataclasses import dataclass
 
 import numpy as np
 import torch
+from numpy.typing import ArrayLike
 
 from torchsep.errors import import_extra
 from torchsep.evaluation.scenes import fit_length
@@ -13,6 +19,10 @@ from torchsep.geometry.angles import to_vectors
 
 SWAY_STEP_M = 0.01  # neighbouring responses are cross-faded, so they must be well within a wavelength
 TABLE_REFLECTION = 0.8
+
+ECHOES_PER_S, FIRST_ECHO_S = 8000, 0.006
+ECHO_ENERGY = 2  # of all echoes, in units of the direct sound's
+LEAD_S = 0.008  # before the direct sound passes the array's centre
 OVERSAMPLING = 16
 
 
@@ -31,7 +41,7 @@ class Shoebox:
         absorption, order = self._walls()
         response = self._images(source, self.microphones, absorption, order)
         if self.table_height_m is not None:
-            mirrored = self.microphones * [1, 1, -1] + [0, 0, 2 * self.table_height_m]
+            mirrored = mirrored_in_table(self.microphones, self.table_height_m)
             response += TABLE_REFLECTION * self._images(source, mirrored, absorption, 0)
         return response
 
@@ -73,17 +83,52 @@ def room_response(
     t60_s: float,
     random: np.random.Generator,
 ) -> np.ndarray:
-    """A plane wave, then echoes from everywhere that together are twice as strong: (channel, time)."""
-    echoes = round(8000 * t60_s)
-    delays_s = random.uniform(0.006, 0.006 + t60_s, echoes)
-    gains = random.standard_normal(echoes) * 10 ** (-3 * delays_s / max(t60_s, 1e-3))
-    gains = np.r_[1, gains * np.sqrt(2 / max(np.sum(gains**2), 1e-30))]
-    direct = to_vectors(*torch.tensor([azimuth_deg, elevation_deg], dtype=torch.float64)).numpy()
-    directions = np.vstack([direct, random.standard_normal((echoes, 3))])
-    directions /= np.linalg.norm(directions, axis=1, keepdims=True)
-    times_s = 0.008 + np.r_[0, delays_s] - array.positions.numpy() @ directions.T / SPEED_OF_SOUND
-    # Impulses on a fine grid, band-limited, give delays between samples.
+    """A plane wave, and then random echoes from all directions: (channel, time). With `t60_s` zero there are none."""
+    echoes = round(ECHOES_PER_S * t60_s)
+    delays_s = random.uniform(FIRST_ECHO_S, FIRST_ECHO_S + t60_s, echoes)
+    gains = random.standard_normal(echoes) * decay(delays_s, max(t60_s, 1e-3))
+    gains = np.r_[1, gains * np.sqrt(ECHO_ENERGY / max(np.sum(gains**2), 1e-30))]
+    directions = unit_vectors(np.vstack([toward(azimuth_deg, elevation_deg), random.standard_normal((echoes, 3))]))
+    times_s = LEAD_S + np.r_[0, delays_s] - array.positions.numpy() @ directions.T / SPEED_OF_SOUND
+
     length = round((t60_s + 0.04) * sample_rate)
-    indices = np.round(times_s * sample_rate * OVERSAMPLING).astype(int)
-    fine = np.stack([np.bincount(row, gains, length * OVERSAMPLING) for row in indices])
+    fine = impulse_trains(np.round(times_s * sample_rate * OVERSAMPLING), gains, length * OVERSAMPLING)
     return np.fft.irfft(np.fft.rfft(fine)[:, : length // 2 + 1], length)
+
+
+def impulse_trains(times: np.ndarray, gains: np.ndarray, length: int) -> np.ndarray:
+    """(channel, length), with an impulse at each of `times` (channel, path), which two neighbouring samples share.
+
+    Made at a multiple of the sample rate and then band-limited, it is a response with fractional delays.
+    """
+    before, fraction = times.astype(int), times % 1
+    samples = np.hstack([before, before + 1])
+    heights = np.hstack([gains * (1 - fraction), gains * fraction])
+    return np.stack([np.bincount(*row, length)[:length] for row in zip(samples, heights, strict=True)])
+
+
+def decay(delays_s: np.ndarray, t60_s: float) -> np.ndarray:
+    """The amplitude of reverberation, which falls by 60 dB in `t60_s`."""
+    return 10 ** (-3 * delays_s / t60_s)
+
+
+def mirrored_in_table(points: np.ndarray, table_height_m: float) -> np.ndarray:
+    """The images of (..., 3) in a level table top."""
+    return points * [1, 1, -1] + [0, 0, 2 * table_height_m]
+
+
+def crossfades(place: np.ndarray, places: int) -> Iterator[np.ndarray]:
+    """A moving source is heard through the responses of fixed places. This is each one's weight at each sample.
+
+    `place` (time,) says where the source is, from 0 to `places - 1`.
+    """
+    return ((1 - np.abs(place - index)).clip(0) for index in range(places))
+
+
+def toward(azimuth_deg: ArrayLike, elevation_deg: ArrayLike) -> np.ndarray:
+    """Unit vectors (..., 3)."""
+    return to_vectors(*(torch.tensor(angles, dtype=torch.float64) for angles in (azimuth_deg, elevation_deg))).numpy()
+
+
+def unit_vectors(vectors: np.ndarray) -> np.ndarray:
+    return vectors / np.linalg.norm(vectors, axis=-1, keepdims=True)

@@ -102,14 +102,8 @@ def find_scenes(paths: Sequence[Path]) -> list[Path]:
     return folders
 
 
-def fit_length(waveform: np.ndarray, samples: int) -> np.ndarray:
-    """Cut, or pad with zeros."""
-    padding = [(0, 0)] * (waveform.ndim - 1) + [(0, max(0, samples - waveform.shape[-1]))]
-    return np.pad(waveform[..., :samples], padding)
-
-
 def named_files(folder: Path) -> set[str]:
-    """With the description itself."""
+    """The files that a scene's description names, and the description itself."""
     try:
         described = _described(folder)
         names = [described["mixture"], described["array"], *(source["reference"] for source in described["sources"])]
@@ -121,9 +115,8 @@ def named_files(folder: Path) -> set[str]:
 def simulated_files(folder: Path) -> set[str]:
     """Those that `simulate` wrote, which notes the room and the noise. A user's own scene has none."""
     described = _described(folder)
-    return (
-        named_files(folder) if described.get("room") in ("measured", "simulated") and "snr_db" in described else set()
-    )
+    is_simulated = described.get("room") in ("measured", "simulated") and "snr_db" in described
+    return named_files(folder) if is_simulated else set()
 
 
 def _described(folder: Path) -> dict[str, Any]:
@@ -131,3 +124,9 @@ def _described(folder: Path) -> dict[str, Any]:
         return dict(json.loads(decode((folder / SCENE).read_bytes())))
     except (OSError, ValueError, TypeError):
         return {}
+
+
+def fit_length(waveform: np.ndarray, samples: int) -> np.ndarray:
+    """Cut, or pad with zeros."""
+    padding = [(0, 0)] * (waveform.ndim - 1) + [(0, max(0, samples - waveform.shape[-1]))]
+    return np.pad(waveform[..., :samples], padding)

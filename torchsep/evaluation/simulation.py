@@ -10,10 +10,10 @@ import torch
 from torchsep import nn
 from torchsep.errors import InputError
 from torchsep.evaluation.mixing import PointNoise, arrival, mix_scene
-from torchsep.evaluation.rooms import Shoebox
+from torchsep.evaluation.rooms import Shoebox, toward
 from torchsep.evaluation.scenes import Scene, fit_length
 from torchsep.geometry import MicArray
-from torchsep.geometry.angles import azimuth_distance_deg, to_angles, to_vectors
+from torchsep.geometry.angles import azimuth_distance_deg, to_angles
 from torchsep.geometry.grid import search_grid
 from torchsep.io.audio.recording import read_audio
 from torchsep.io.audio.resampling import resample
@@ -135,15 +135,15 @@ def _shoebox(sways_m: list[float], array: MicArray, rate: int, t60_s: float, ran
     centre = np.array([*(size[:2] / 2 + random.uniform(-0.3, 0.3, 2)), 1.3])
     grid = search_grid(array.positions)
     for _ in range(ATTEMPTS):
-        azimuth = torch.from_numpy(random.uniform(0, 360, count))
+        azimuth = random.uniform(0, 360, count)
         if grid.rank == 1:  # a line tells only one side
-            azimuth = (to_angles(grid.axes[0].double())[0] + 30 + azimuth / 3) % 360
+            azimuth = (float(to_angles(grid.axes[0].double())[0]) + 30 + azimuth / 3) % 360
         if _apart(azimuth.tolist()):
             break
     else:
         raise InputError(f"cannot place {count} talkers {LEAST_SEPARATION_DEG:g} degrees apart round this array")
-    elevation = torch.from_numpy(random.uniform(0, 0 if grid.rank == 1 else 20, count))
+    elevation = random.uniform(0, 0 if grid.rank == 1 else 20, count)
     room = Shoebox(size, t60_s, centre + array.positions.numpy(), rate)
-    places = [centre + random.uniform(1.2, 2.2) * direction for direction in to_vectors(azimuth, elevation).numpy()]
+    places = [centre + random.uniform(1.2, 2.2) * direction for direction in toward(azimuth, elevation)]
     responses = [room.swaying_response(place, sway_m, random) for place, sway_m in zip(places, sways_m, strict=True)]
     return responses, list(zip(azimuth.tolist(), elevation.tolist(), strict=True))
