@@ -95,13 +95,20 @@ class OutputFolder:
 
     def find(self, name: str, audio: Sequence[Path]) -> Path:
         """`separate` puts a result one folder below its `-o`, and notes its input in it."""
-        named, own = self.root / name, self._by_input.get(tuple(path.resolve() for path in audio), [])
-        below = [folder for folder, _, files in audio_files(named) if files] if named.is_dir() else []
-        ours = [folder for folder in own if folder.is_relative_to(named)]
-        for found in ([named] * (named in below), ours, [f for f in below if f.name == audio[0].stem], own, below):
+        named = self.root / name
+        of_this_input = self._by_input.get(tuple(path.resolve() for path in audio), [])
+        with_audio = [folder for folder, _, files in audio_files(named) if files] if named.is_dir() else []
+        surest_first = (
+            [folder for folder in with_audio if folder == named],
+            [folder for folder in of_this_input if folder.is_relative_to(named)],
+            [folder for folder in with_audio if folder.name == audio[0].stem],
+            of_this_input,
+            with_audio,
+        )
+        for found in surest_first:
             if len(found) == 1:
                 return found[0]
-        if rivals := own or below:
+        if rivals := of_this_input or with_audio:
             raise InputError(f"both {rivals[0]} and {rivals[1]} hold tracks; give --outputs a folder with one of them")
         if not named.is_dir():
             raise InputError(f"no outputs in {named}: expected a folder for each scene, named like it")

@@ -140,12 +140,10 @@ def as_cells(rows: Sequence[Row], digits: int = 2, empty: str = "-") -> list[lis
 
 
 def as_json(rows: Sequence[Row]) -> str:
-    names = ["scene", *columns(rows)]
-    *scenes, mean = (
-        {name: row.get(name) if row.get(name) == row.get(name) else None for name in names}
-        for row in [*rows, mean_row(rows)]
-    )
-    del mean["scene"]
+    def scores(row: Row) -> dict[str, float | None]:
+        return {name: None if math.isnan(row.get(name, math.nan)) else row[name] for name in columns(rows)}
+
+    scenes, mean = [{"scene": row["scene"], **scores(row)} for row in rows], scores(mean_row(rows))
     return json.dumps({"format_version": FORMAT_VERSION, "scenes": scenes, "mean": mean}, indent=1) + "\n"
 
 
