@@ -17,16 +17,7 @@ from torchsep.text import decode
 
 def read_array_file(path: Path) -> tuple[Any, Any]:
     """Positions in metres, and the file channel of each microphone or None."""
-    try:
-        with path.open("rb") as file:
-            data = file.read(MAX_ARRAY_FILE_BYTES + 1)
-    except FileNotFoundError:
-        raise InputError("no such file or device; `torchsep arrays` lists the names") from None
-    except (OSError, ValueError) as error:
-        raise InputError(f"cannot be read ({getattr(error, 'strerror', error)})") from None
-    if len(data) > MAX_ARRAY_FILE_BYTES:
-        raise InputError(f"the file is over {MAX_ARRAY_FILE_BYTES // 2**20} MiB, too large to describe an array")
-    text = decode(data).strip()
+    text = _read_text(path).strip()
     if text.startswith(("{", "[")):
         kind, reader = "JSON", _read_json
     elif text.startswith("<"):
@@ -43,6 +34,19 @@ def read_array_file(path: Path) -> tuple[Any, Any]:
         raise
     except (ValueError, TypeError, OverflowError, RuntimeError, SyntaxError) as error:
         raise InputError(f"cannot be read as {kind}: {str(error)[:160]}") from None
+
+
+def _read_text(path: Path) -> str:
+    try:
+        with path.open("rb") as file:
+            data = file.read(MAX_ARRAY_FILE_BYTES + 1)
+        if len(data) <= MAX_ARRAY_FILE_BYTES:
+            return decode(data)
+    except FileNotFoundError:
+        raise InputError("no such file or device; `torchsep arrays` lists the names") from None
+    except (OSError, ValueError) as error:
+        raise InputError(f"cannot be read ({getattr(error, 'strerror', error)})") from None
+    raise InputError(f"the file is over {MAX_ARRAY_FILE_BYTES // 2**20} MiB, too large to describe an array")
 
 
 def _read_json(text: str) -> tuple[Any, Any]:

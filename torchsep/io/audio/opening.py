@@ -44,7 +44,7 @@ def _advice(path: Path, cause: str) -> str:
         head = file.read(1024)
     if head.startswith(b"NIST_1A"):
         return f"libsndfile cannot unpack this SPHERE file; try sph2pipe -f wav {' '.join(_converted(path))}"
-    if not re.search(r"[\0-\x08\x0e-\x19]", decode(head)) or head[:2] == b"\x1f\x8b":
+    if not re.search(r"[\0-\x08\x0e-\x19]", decode(head, errors="replace")) or head[:2] == b"\x1f\x8b":
         return (
             "it is text, not audio. A list of recordings must be named *.scp, *.jsonl, *.json or *.yaml, "
             "and turns (RTTM, segments) go to --turns"

@@ -8,8 +8,6 @@ from contextlib import contextmanager
 from pathlib import Path
 from typing import IO, Any, cast
 
-import yaml
-
 from torchsep.errors import InputError
 from torchsep.text import as_text
 
@@ -41,13 +39,21 @@ def read_records(path: Path) -> Iterator[tuple[str, Any]]:
     with _open(path) as file:
         text = file.read().strip("\ufeff\x1a")
     try:
-        loader = getattr(yaml, "CSafeLoader", yaml.SafeLoader)
-        entries = json.loads(text) if suffix_of(path) == ".json" else yaml.load(text, loader)
-    except (*MALFORMED, yaml.YAMLError) as error:
+        entries = json.loads(text) if suffix_of(path) == ".json" else _load_yaml(text)
+    except MALFORMED as error:
         raise InputError(f"cannot read {path}: {' '.join(str(error).split())}") from None
     if not isinstance(entries, list):
         raise InputError(f"{path} is no Lhotse manifest, which would be a list of recordings, supervisions or cuts")
     yield from ((f"entry {number}", entry) for number, entry in enumerate(entries, 1))
+
+
+def _load_yaml(text: str) -> Any:
+    import yaml  # a stock PyTorch image lacks it, and audio files must be processed there
+
+    try:
+        return yaml.load(text, getattr(yaml, "CSafeLoader", yaml.SafeLoader))
+    except yaml.YAMLError as error:
+        raise ValueError(error) from None
 
 
 def as_record(entry: Any) -> dict[str, Any]:
@@ -63,7 +69,7 @@ def _open(path: Path) -> Iterator[IO[str]]:
         stream = cast(IO[bytes], gzip.open(path)) if path.suffix.lower() == ".gz" else path.open("rb")  # noqa: SIM115
         with stream, as_text(stream) as text:
             yield text
-    except (OSError, EOFError, zlib.error) as error:
+    except (OSError, EOFError, UnicodeError, zlib.error) as error:
         raise InputError(f"cannot read {path}: {getattr(error, 'strerror', None) or error}") from None
 
 
