@@ -15,7 +15,7 @@ SMALL = ["--seconds", "1", "--batches", "2", "--repeats", "1", "--files", "2"]
 
 
 def test_it_runs_without_the_packages_that_a_stock_image_lacks(tmp_path):
-    absent = ["soundfile", "cffi", "libconf", "yaml", "threadpoolctl", "torchaudio"]
+    absent = ["soundfile", "cffi", "libconf", "yaml", "threadpoolctl", "torchaudio", "soxr"]
     (tmp_path / "sitecustomize.py").write_text(f"import sys; sys.modules.update(dict.fromkeys({absent}))")
     command = [ROOT / "scripts/gpu_check", *SMALL, "--match", "Dereverberator fast$"]
     done = subprocess.run(

@@ -1,3 +1,4 @@
+import math
 import os
 import struct
 
@@ -140,11 +141,22 @@ def test_any_rate_works_and_another_can_be_asked_for(rate, cli, tmp_path):
     assert sdr(resample(tracks, rate, RATE)) > 8 and sdr(resampled) > 8
 
 
-@pytest.mark.parametrize("rates", [(48000, 16000), (44100, 16000), (8000, 22050)])
-def test_resampling_in_blocks_equals_resampling_at_once(rates):
-    waveform = torch.randn(2, 20011)
+@pytest.mark.parametrize("rates", [(48000, 16000), (44100, 16000), (8000, 22050), (44101, 16000), (384000, 4000)])
+@pytest.mark.parametrize("samples", [1, 20011])
+def test_resampling_in_blocks_equals_resampling_at_once(samples, rates):
+    waveform = torch.randn(128, samples)
     joined = torch.cat(list(resample_blocks(waveform.split(700, -1), *rates)), -1)
+    assert joined.shape == (128, math.ceil(samples * rates[1] / rates[0]))
     torch.testing.assert_close(joined, resample(waveform, *rates))
+
+
+@pytest.mark.parametrize("level", [1e-6, 1, 2**31])
+def test_resampling_keeps_a_tone_in_time_and_lets_no_alias_through(level):
+    def tone(hz, rate):
+        return level * torch.sin(2 * math.pi * hz / rate * torch.arange(rate).double()).float()
+
+    resampled = resample(tone(3000, 44100) + tone(8500, 44100), 44100, RATE)
+    assert error_db(resampled[500:-500], tone(3000, RATE)[500:-500]) < -80
 
 
 def test_a_file_for_each_microphone_is_merged_in_natural_order(cli, tmp_path):
