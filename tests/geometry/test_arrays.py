@@ -182,6 +182,7 @@ def test_any_text_gives_an_array_or_our_own_error(text, load):
     "text",
     [
         "channel,x,y,z\n3,0,0.1,0\n1,0,0,0\n2,0.1,0,0",
+        'name,channel,x (cm),y (cm)\n"front\nleft",1,0,0\nb,2,10,0\nc,3,0,10',
         "x,y,channel\ncm,cm,-\n0,10,3\n0,0,1\n10,0,2",
         "name;X [cm];Y [cm];Ch.\nc;0;10;CH3\na;0;0;CH1\nb;10;0;CH2",
         '[{"x": 0, "y": 0.1, "z": 0, "channel": 3}, {"x": 0, "y": 0, "channel": 1}, {"X": 0.1, "Y": 0, "channel": 2}]',

@@ -3,7 +3,7 @@
 import csv
 import re
 from itertools import pairwise
-from typing import Any
+from typing import Any, NamedTuple
 
 from torchsep.errors import InputError
 
@@ -16,7 +16,15 @@ _CHANNEL = re.compile(
 _CHANNEL_NUMBER = re.compile(r"[A-Za-z_ ]{0,12}([0-9]{1,4})(?:[.,]0+)?")
 _SUMMARY = re.compile(r"\W*(?:total|sum|mean|average)\b", re.IGNORECASE)  # a spreadsheet's last row
 _PADDED = re.compile(r"[-+]?0\d")
+_COMMENT = re.compile(r"^\s*(?:%|//)|(?:^|\s)#(?!\s*[,;\t]|N/A|[A-Z/0]+[!?])")  # not a column "#", nor #DIV/0!
+_QUOTED_CELL = re.compile(r'(?<![^,;\t\n])"[^"]*"(?![^,;\t\n])')
 _LONGEST_CELL = 200
+
+
+class _Row(NamedTuple):
+    line: int
+    text: str
+    cells: list[str]
 
 
 def metres_per_unit(text: str) -> float | None:
@@ -32,43 +40,26 @@ def metres_per_unit(text: str) -> float | None:
 
 def read_table(text: str) -> tuple[list[list[float]], list[int] | None]:
     """Rows of coordinates in metres, and their channels. What precedes the first row of numbers is title or header."""
-    notes: list[str] = []
-    lines: list[tuple[int, str]] = []
-    for number, line in enumerate(text.replace("\N{MINUS SIGN}", "-").split("\n"), 1):
-        content, *comment = re.split(r"^\s*(?:%|//)|(?:^|\s)#(?!\s*[,;\t]|N/A|[A-Z/0]+[!?])", line, maxsplit=1)
-        notes += comment
-        if content.strip(' \t,;"\x1a') and not _SUMMARY.match(content):
-            lines.append((number, content))
-    delimiter = _delimiter([line for _, line in lines])
-    rows = [(number, _cells(line, delimiter)) for number, line in lines]
-    first = next((index for index, (_, cells) in enumerate(rows) if _is_data(cells)), None)
-    if first is None:
-        raise InputError("no rows of coordinates found; expected JSON, XML, an ODAS .cfg, or columns x, y and z")
-    # A row with a mistyped number must not pass for a title.
-    while first and len(rows[first - 1][1]) == len(rows[first][1]) and _is_mostly_numbers(rows[first - 1][1]):
-        first -= 1
-    # Microphones in columns may have a row of labels.
-    top, *below = (cells for _, cells in rows[first:])
-    first += bool(below) and _are_padded_labels(top, [cell for cells in below for cell in cells])
-    titles, rows = [line for _, line in lines[:first]], rows[first:]
+    lines, comments = _without_comments(text)
+    delimiter = _delimiter(list(lines.values()))
+    rows = [_Row(number, line, _cells(line, delimiter)) for number, line in lines.items()]
+    first = _first_microphone([row.cells for row in rows])
+    titles, rows = rows[:first], rows[first:]
 
-    headers = [_cells(line, delimiter) for line in titles[-2:]] or [[]]
-    # A row of units may lie between the names and the numbers.
-    named = (cells for cells in reversed(headers) if len(cells) == len(headers[-1]) and _named_columns(cells, 0))
-    header = next(named, headers[-1])
-    columns = _named_columns(header, len(rows[0][1])) or _unnamed_columns([cells for _, cells in rows])
-    factors = (metres_per_unit(line) for line in [*reversed(titles), *notes])
-    factor = next((factor for factor in factors if factor), 1.0)
-    for number, cells in rows:
-        needed = max(columns) + 1
-        if len(cells) < needed or (len(cells) > len(rows[0][1]) and not header):
-            raise InputError(f"line {number} has {len(cells)} columns, but {needed} are expected")
-    points = [[_metres(cells[column], number, factor) for column in columns] for number, cells in rows]
+    header, width = _header(titles), len(rows[0].cells)
+    columns = _named_columns(header, width) or _unnamed_columns([row.cells for row in rows])
+    units = map(metres_per_unit, [*(title.text for title in reversed(titles)), *comments])
+    factor = next(filter(None, units), 1.0)
+    for row in rows:
+        if len(row.cells) <= max(columns) or (len(row.cells) > width and not header):
+            raise InputError(f"line {row.line} has {len(row.cells)} columns, but {max(columns) + 1} are expected")
+    points = [[_metres(row.cells[column], row.line, factor) for column in columns] for row in rows]
+
     numbered = [column for column, cell in enumerate(header) if _CHANNEL.fullmatch(cell[:_LONGEST_CELL])]
     if not numbered:
         return points, None
-    column = numbered[0] + max(0, len(rows[0][1]) - len(header))
-    return by_channel(points, ["".join(cells[column : column + 1]) for _, cells in rows])
+    column = numbered[0] + max(0, width - len(header))
+    return by_channel(points, ["".join(row.cells[column : column + 1]) for row in rows])
 
 
 def by_channel(points: list[list[float]], labels: list[Any]) -> tuple[list[list[float]], list[int] | None]:
@@ -82,8 +73,20 @@ def by_channel(points: list[list[float]], labels: list[Any]) -> tuple[list[list[
     return [point for _, point in rows], [channel for channel, _ in rows]
 
 
+def _without_comments(text: str) -> tuple[dict[int, str], list[str]]:
+    """The lines that hold something, by their numbers; and the comments, which may name the unit."""
+    text = _QUOTED_CELL.sub(lambda cell: cell[0].replace("\n", " "), text.replace("\N{MINUS SIGN}", "-"))
+    lines, comments = {}, []
+    for number, line in enumerate(text.split("\n"), 1):
+        content, *comment = _COMMENT.split(line, maxsplit=1)
+        comments += comment
+        if content.strip(' \t,;"\x1a') and not _SUMMARY.match(content):
+            lines[number] = content
+    return lines, comments
+
+
 def _delimiter(lines: list[str]) -> str | None:
-    """The one that yields most rows of numbers. Commas come last, since they may be decimal."""
+    """The one that yields most rows of numbers. `csv.Sniffer` would split at decimal commas, and trips on titles."""
     candidates = [";", "\t", "|", None, ","]
     return max(candidates, key=lambda delimiter: sum(_is_data(_cells(line, delimiter)) for line in lines[:200]))
 
@@ -105,6 +108,18 @@ def _number(cell: str) -> re.Match[str] | None:
     return _NUMBER.fullmatch(cell) if len(cell) < _LONGEST_CELL else None
 
 
+def _first_microphone(rows: list[list[str]]) -> int:
+    first = next((index for index, cells in enumerate(rows) if _is_data(cells)), None)
+    if first is None:
+        raise InputError("no rows of coordinates found; expected JSON, XML, an ODAS .cfg, or columns x, y and z")
+    # A row with a mistyped number must not pass for a title.
+    while first and len(rows[first - 1]) == len(rows[first]) and _is_mostly_numbers(rows[first - 1]):
+        first -= 1
+    # Microphones in columns may have a row of labels.
+    top, *below = rows[first:]
+    return first + (bool(below) and _are_padded_labels(top, [cell for cells in below for cell in cells]))
+
+
 def _is_data(cells: list[str]) -> bool:
     """At least two numbers side by side, among few words: a title may hold numbers too."""
     numeric = [bool(_number(cell)) for cell in cells if cell]
@@ -114,6 +129,13 @@ def _is_data(cells: list[str]) -> bool:
 
 def _is_mostly_numbers(cells: list[str]) -> bool:
     return 2 * sum(bool(_number(cell)) for cell in cells) >= len(cells)
+
+
+def _header(titles: list[_Row]) -> list[str]:
+    """The last row above the numbers, or the one before it where a row of units lies between."""
+    candidates = [title.cells for title in reversed(titles[-2:])] or [[]]
+    last = candidates[0]
+    return next((cells for cells in candidates if len(cells) == len(last) and _named_columns(cells, 0)), last)
 
 
 def _named_columns(header: list[str], width: int) -> list[int]:
