@@ -5,6 +5,12 @@ import sys
 from collections.abc import Sequence
 from typing import Any
 
+from rich.console import Console
+from rich.table import Table
+from rich.text import Text
+
+UNLIMITED_WIDTH = 10**6
+
 
 def say(text: str) -> None:
     print(_printable(text, sys.stdout.encoding), flush=True)
@@ -16,10 +22,13 @@ def warn(text: str) -> None:
 
 def say_table(rows: Sequence[Sequence[str]], text_columns: int = 1) -> None:
     """The first `text_columns` are aligned left, and the numbers after them right."""
-    widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
+    table = Table.grid(padding=(0, 2))
+    for column in range(len(rows[0])):
+        table.add_column(justify="left" if column < text_columns else "right")
     for row in rows:
-        cells = (cell.ljust(widths[k]) if k < text_columns else cell.rjust(widths[k]) for k, cell in enumerate(row))
-        say("  ".join(cells).rstrip())
+        table.add_row(*(Text(_printable(cell, sys.stdout.encoding)) for cell in row))
+    # However narrow the terminal, a row stays whole and on one line, for the programs that read it.
+    Console(width=UNLIMITED_WIDTH, force_terminal=False).print(table)
 
 
 def talker_text(result: dict[str, Any], index: int) -> str:
