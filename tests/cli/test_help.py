@@ -1,18 +1,21 @@
 import re
 
 import pytest
+import typer
 
-COMMANDS = ["separate", "dereverb", "locate", "stream", "demo", "arrays", "evaluate", "simulate"]
+from torchsep.cli import app
+
+COMMANDS = typer.main.get_command(app).commands
 
 
 @pytest.mark.parametrize("command", COMMANDS)
-def test_help_shows_no_types_or_braces(command, cli):
-    text = cli(command, "--help").out
-    assert f" {command} " in text and not re.search(r"<(bool|str|path|int|float)|[{}]|\.\.\.\]?\.\.\.", text)
+def test_each_option_has_a_word_for_its_value(command, cli):
+    options = [parameter for parameter in COMMANDS[command].params if parameter.param_type_name == "option"]
+    assert all(option.help and bool(option.metavar) != option.is_flag for option in options)
+    assert f" {command} " in cli(command, "--help").out
 
 
 def test_options_stand_under_headings(cli):
     text = re.sub(r"\x1b\[[\d;]*m", "", cli("separate", "--help").out)
-    assert "separate INPUT... -o DIR [OPTIONS]" in text
-    words = ["The recording", "--channels", "Who gets a track", "--turns", "─ Output", "--report", "Corpora", "--shard"]
+    words = ["─ Output", "--report", "The recording", "--channels", "Who gets a track", "--turns", "Corpora", "--shard"]
     assert [text.index(word) for word in words] == sorted(text.index(word) for word in words)

@@ -9,11 +9,10 @@ import typer
 
 import torchsep
 from torchsep.cli import arrays, demo, dereverb, evaluate, locate, separate, simulate, stream
-from torchsep.cli.help_layout import Command, Group
 from torchsep.cli.printing import say, warn
 from torchsep.errors import InputError, describe
 
-app = typer.Typer(cls=Group, no_args_is_help=True, add_completion=False, pretty_exceptions_enable=False)
+app = typer.Typer(no_args_is_help=True, add_completion=False, pretty_exceptions_enable=False)
 for command in (
     separate.separate,
     dereverb.dereverb,
@@ -24,7 +23,7 @@ for command in (
     evaluate.evaluate,
     simulate.simulate,
 ):
-    app.command(cls=Command)(command)
+    app.command()(command)
 
 
 def _show_version(asked: bool) -> None:
@@ -35,7 +34,9 @@ def _show_version(asked: bool) -> None:
 
 @app.callback()
 def _options(
-    version: Annotated[bool, typer.Option("--version", callback=_show_version, help="Print the version.")] = False,
+    version: Annotated[
+        bool, typer.Option("--version", metavar="", callback=_show_version, help="Print the version.")
+    ] = False,
 ) -> None:
     """One dry track for each talker, with directions, from a multichannel recording."""
 

@@ -6,6 +6,7 @@ from typing import Annotated
 import typer
 
 from torchsep.cli import options
+from torchsep.cli.options import OUTPUT, option
 from torchsep.cli.printing import say, say_table
 from torchsep.errors import InputError
 
@@ -14,7 +15,7 @@ def arrays(
     array: Annotated[
         str | None, typer.Argument(metavar="ARRAY", help="A name, an array file or a shape to show.")
     ] = None,
-    plot: Annotated[Path | None, typer.Option(help="Draw it to this .png, .svg or .pdf file.")] = None,
+    plot: Annotated[Path | None, option(OUTPUT, "--plot FILE", "Draw it to this .png, .svg or .pdf file.")] = None,
     allow_wide: options.AllowWide = False,
     overwrite: options.Overwrite = False,
 ) -> None:

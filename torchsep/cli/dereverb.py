@@ -2,9 +2,8 @@
 
 from typing import Annotated
 
-import typer
-
 from torchsep.cli import options
+from torchsep.cli.options import RECORDING, option
 from torchsep.cli.run_options import RunOptions, with_run_options
 
 _MERGE_HELP = "Whether numbered mono files are one recording's microphones. Default: if named and equally long."
@@ -16,7 +15,7 @@ def dereverb(
     inputs: options.InputPaths,
     output: options.Output,
     preset: options.PresetOption = options.Preset.quality,
-    merge: Annotated[bool | None, typer.Option("--merge/--no-merge", help=_MERGE_HELP)] = None,
+    merge: Annotated[bool | None, option(RECORDING, "--merge/--no-merge", _MERGE_HELP)] = None,
     sample_rate: options.SampleRate = None,
     audio_format: options.AudioFormatOption = options.AudioFormat.float,
 ) -> None:

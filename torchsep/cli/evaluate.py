@@ -7,28 +7,32 @@ from typing import Annotated
 import typer
 
 from torchsep.cli import options
+from torchsep.cli.options import OUTPUT, RECORDING, TALKERS, option
 from torchsep.cli.printing import say_table
 from torchsep.errors import InputError, import_extra
 
 
 def evaluate(
     scenes: Annotated[
-        list[Path], typer.Argument(metavar="INPUT...", help="Scene folders, recordings, or folders of either.")
+        list[Path], typer.Argument(metavar="INPUT", help="Scene folders, recordings, or folders of either.")
     ],
     preset: options.PresetOption = options.Preset.quality,
     linear: options.Linear = False,
     array: Annotated[
-        str | None, typer.Option(help="The array of recordings without references; else an array.json beside each.")
+        str | None,
+        option(
+            RECORDING, "--array ARRAY", "The array of recordings without references; else an array.json beside each."
+        ),
     ] = None,
     allow_wide: options.AllowWide = False,
     turns: Annotated[
-        str | None, typer.Option(metavar="NAME", help="Give the turns in this file, which lies in each scene's folder.")
+        str | None, option(TALKERS, "--turns NAME", "Give the turns in this file, which lies in each scene's folder.")
     ] = None,
     outputs: Annotated[
-        Path | None, typer.Option(help="Score the tracks in DIR/<scene>/ instead of running a preset.")
+        Path | None, option(OUTPUT, "--outputs DIR", "Score the tracks in DIR/<scene>/ instead of running a preset.")
     ] = None,
-    json: Annotated[Path | None, typer.Option(help="Also write the scores to this JSON file.")] = None,
-    csv: Annotated[Path | None, typer.Option(help="Also write the scores to this CSV file.")] = None,
+    json: Annotated[Path | None, option(OUTPUT, "--json FILE", "Also write the scores to this JSON file.")] = None,
+    csv: Annotated[Path | None, option(OUTPUT, "--csv FILE", "Also write the scores to this CSV file.")] = None,
     device: options.Device = "auto",
     overwrite: options.Overwrite = False,
 ) -> None:

@@ -3,9 +3,8 @@
 from pathlib import Path
 from typing import Annotated
 
-import typer
-
 from torchsep.cli import options
+from torchsep.cli.options import OUTPUT, option
 from torchsep.cli.run_options import RunOptions, with_run_options
 
 
@@ -14,12 +13,12 @@ def locate(
     run: RunOptions,
     inputs: options.InputPaths,
     array: options.Array,
-    output: Annotated[Path | None, typer.Option("--output", "-o", help="Also write result.json files here.")] = None,
+    output: Annotated[Path | None, option(OUTPUT, "--output -o DIR", "Also write result.json files here.")] = None,
     sources: options.Sources = None,
     preset: options.PresetOption = options.Preset.quality,
     track: options.Track = False,
     allow_wide: options.AllowWide = False,
-    json: Annotated[bool, typer.Option("--json", help="Print a line of JSON for each recording.")] = False,
+    json: Annotated[bool, option(OUTPUT, "--json", "Print a line of JSON for each recording.")] = False,
 ) -> None:
     """Print the direction of each talker."""
     from torchsep.cli.running import execute

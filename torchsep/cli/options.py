@@ -3,12 +3,23 @@
 import re
 from enum import StrEnum
 from pathlib import Path
-from typing import Annotated
+from typing import Annotated, Any
 
 import typer
 
 from torchsep.errors import InputError
 from torchsep.limits import MAX_SAMPLE_RATE, MIN_SAMPLE_RATE
+
+# The headings of a command's help.
+RECORDING, TALKERS, OUTPUT = "The recording", "Who gets a track", "Output"
+SCENES, ROOM, COMPUTING, CORPUS = "The scenes", "The room", "Computing", "Corpora"
+
+
+def option(heading: str, usage: str, help: str, min: float | None = None, max: float | None = None) -> Any:
+    """`usage` is the flags, and then the word for the value unless this is a switch: "--output -o DIR"."""
+    flags = [word for word in usage.split() if word.startswith("-")]
+    value = "".join(usage.split()[len(flags) :])
+    return typer.Option(*flags, metavar=value, help=help, min=min, max=max, rich_help_panel=heading)
 
 
 class Preset(StrEnum):
@@ -24,34 +35,40 @@ class AudioFormat(StrEnum):
 
 
 InputPaths = Annotated[
-    list[Path], typer.Argument(metavar="INPUT...", help="Audio files, folders, or Kaldi's or Lhotse's lists.")
+    list[Path], typer.Argument(metavar="INPUT", help="Audio files, folders, or Kaldi's or Lhotse's lists.")
 ]
-Output = Annotated[Path, typer.Option("--output", "-o", help="The folder to write to.")]
+Output = Annotated[Path, option(OUTPUT, "--output -o DIR", "The folder to write to.")]
 _ARRAY_HELP = "An array file, a name from `torchsep arrays`, circular:8:0.05 or linear:4:0.05."
-Array = Annotated[str, typer.Option("--array", help=_ARRAY_HELP)]
+Array = Annotated[str, option(RECORDING, "--array ARRAY", _ARRAY_HELP)]
 OptionalArray = Annotated[
-    str | None, typer.Option("--array", help=f"{_ARRAY_HELP} Without it there are no directions.")
+    str | None, option(RECORDING, "--array ARRAY", f"{_ARRAY_HELP} Without it there are no directions.")
 ]
-AllowWide = Annotated[bool, typer.Option("--allow-wide", help="Accept an array over 2 m across.")]
-Sources = Annotated[int | None, typer.Option("--sources", help="The number of talkers; counted if left out.")]
+AllowWide = Annotated[bool, option(RECORDING, "--allow-wide", "Accept an array over 2 m across.")]
+Sources = Annotated[int | None, option(TALKERS, "--sources N", "The number of talkers; counted if left out.")]
 PresetOption = Annotated[
     Preset,
-    typer.Option("--preset", help="quality is best, fast takes half the time, and paper is the published system."),
+    option(
+        COMPUTING,
+        f"--preset {'|'.join(Preset)}",
+        "quality is best, fast takes half the time, and paper is the published system.",
+    ),
 ]
 Channels = Annotated[
-    str | None, typer.Option("--channels", help="The channels to use, in order and from 0: 1,2,3,4 or 1-4.")
+    str | None, option(RECORDING, "--channels LIST", "The channels to use, in order and from 0: 1,2,3,4 or 1-4.")
 ]
 SampleRate = Annotated[
-    int | None, typer.Option("--sample-rate", min=MIN_SAMPLE_RATE, max=MAX_SAMPLE_RATE, help="Resample to this first.")
+    int | None,
+    option(RECORDING, "--sample-rate HZ", "Resample to this first.", min=MIN_SAMPLE_RATE, max=MAX_SAMPLE_RATE),
 ]
 AudioFormatOption = Annotated[
-    AudioFormat, typer.Option("--audio-format", help="32-bit float WAV, 16-bit WAV, or 16-bit FLAC.")
+    AudioFormat,
+    option(OUTPUT, f"--audio-format {'|'.join(AudioFormat)}", "32-bit float WAV, 16-bit WAV, or 16-bit FLAC."),
 ]
-Linear = Annotated[bool, typer.Option("--linear", help="Use the output before any mask or post-filter.")]
-Track = Annotated[bool, typer.Option("--track", help="Follow talkers who move.")]
-Report = Annotated[bool, typer.Option("--report", help="Also write report.html, to look at and listen to.")]
-Device = Annotated[str, typer.Option("--device", help="auto, cpu, cuda or cuda:N.")]
-Overwrite = Annotated[bool, typer.Option("--overwrite", help="Replace existing outputs.")]
+Linear = Annotated[bool, option(OUTPUT, "--linear", "Use the output before any mask or post-filter.")]
+Track = Annotated[bool, option(TALKERS, "--track", "Follow talkers who move.")]
+Report = Annotated[bool, option(OUTPUT, "--report", "Also write report.html, to look at and listen to.")]
+Device = Annotated[str, option(COMPUTING, "--device DEVICE", "auto, cpu, cuda or cuda:N.")]
+Overwrite = Annotated[bool, option(OUTPUT, "--overwrite", "Replace existing outputs.")]
 
 
 def parse_channels(text: str | None) -> tuple[int, ...] | None:

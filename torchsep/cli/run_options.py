@@ -6,9 +6,8 @@ from dataclasses import dataclass, fields
 from functools import wraps
 from typing import Annotated, Any
 
-import typer
-
 from torchsep.cli import options
+from torchsep.cli.options import CORPUS, option
 
 
 @dataclass(frozen=True)
@@ -17,14 +16,15 @@ class RunOptions:
     device: options.Device = "auto"
     overwrite: options.Overwrite = False
     workers: Annotated[
-        int | None, typer.Option(min=1, help="Processes (by default one a GPU, or up to one a core), or Ray tasks.")
+        int | None,
+        option(CORPUS, "--workers N", "Processes (by default one a GPU, or up to one a core), or Ray tasks.", min=1),
     ] = None
-    shard: Annotated[str | None, typer.Option(metavar="I/N", help="Take every Nth recording.")] = None
-    ray: Annotated[str | None, typer.Option(metavar="ADDRESS", help="Run on Ray; `local` starts one.")] = None
-    batch_mb: Annotated[int | None, typer.Option(min=1, help="Memory for a batch; 500, or by a GPU's free memory.")] = (
-        None
-    )
-    allow_commands: Annotated[bool, typer.Option("--allow-commands", help="Run the shell commands in a list.")] = False
+    shard: Annotated[str | None, option(CORPUS, "--shard I/N", "Take every Nth recording.")] = None
+    ray: Annotated[str | None, option(CORPUS, "--ray ADDRESS", "Run on Ray; `local` starts one.")] = None
+    batch_mb: Annotated[
+        int | None, option(CORPUS, "--batch-mb MB", "Memory for a batch; 500, or by a GPU's free memory.", min=1)
+    ] = None
+    allow_commands: Annotated[bool, option(CORPUS, "--allow-commands", "Run the shell commands in a list.")] = False
 
 
 def with_run_options(command: Callable[..., None]) -> Callable[..., None]:

@@ -3,9 +3,8 @@
 from pathlib import Path
 from typing import Annotated
 
-import typer
-
 from torchsep.cli import options
+from torchsep.cli.options import OUTPUT, TALKERS, option
 from torchsep.cli.run_options import RunOptions, with_run_options
 
 _TURNS_HELP = "Who speaks when: RTTM or a folder of it, Kaldi segments, Lhotse supervisions or cuts. May be repeated."
@@ -19,10 +18,14 @@ def separate(
     array: options.OptionalArray = None,
     sources: options.Sources = None,
     preset: options.PresetOption = options.Preset.quality,
-    azimuth: Annotated[str | None, typer.Option(help="Extract only the talkers at these degrees: 45,135.")] = None,
-    elevation: Annotated[str | None, typer.Option(help="Their elevations; estimated if left out.")] = None,
-    turns: Annotated[list[Path] | None, typer.Option(metavar="FILE", help=_TURNS_HELP)] = None,
-    clips: Annotated[bool, typer.Option("--clips", help="Write a file for each turn, not for each talker.")] = False,
+    azimuth: Annotated[
+        str | None, option(TALKERS, "--azimuth DEGREES", "Extract only the talkers at these degrees: 45,135.")
+    ] = None,
+    elevation: Annotated[
+        str | None, option(TALKERS, "--elevation DEGREES", "Their elevations; estimated if left out.")
+    ] = None,
+    turns: Annotated[list[Path] | None, option(TALKERS, "--turns FILE", _TURNS_HELP)] = None,
+    clips: Annotated[bool, option(OUTPUT, "--clips", "Write a file for each turn, not for each talker.")] = False,
     audio_format: options.AudioFormatOption = options.AudioFormat.float,
     linear: options.Linear = False,
     track: options.Track = False,

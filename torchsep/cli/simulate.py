@@ -6,27 +6,42 @@ from typing import Annotated
 import typer
 
 from torchsep.cli import options
+from torchsep.cli.options import RECORDING, ROOM, SCENES, TALKERS, option
 from torchsep.cli.printing import say
 from torchsep.errors import InputError
 from torchsep.limits import MAX_CHANNELS, MAX_SAMPLE_RATE, MIN_SAMPLE_RATE
 
 
 def simulate(
-    speech: Annotated[list[Path], typer.Argument(metavar="SPEECH...", help="Dry speech: files, or folders of them.")],
+    speech: Annotated[list[Path], typer.Argument(metavar="SPEECH", help="Dry speech: files, or folders of them.")],
     output: options.Output,
     array: options.OptionalArray = None,
-    microphones: Annotated[int, typer.Option(min=2, max=MAX_CHANNELS, help="With no array: how many to scatter.")] = 4,
-    scenes: Annotated[int, typer.Option(min=1, help="How many scenes to make.")] = 1,
-    sources: Annotated[int, typer.Option(help="Talkers in each.")] = 2,
-    duration: Annotated[float, typer.Option(min=0.5, max=3600, help="Seconds.")] = 10.0,
-    t60: Annotated[float, typer.Option(min=0.1, max=1.5, help="The simulated room's reverberation time, s.")] = 0.5,
-    snr: Annotated[float, typer.Option(min=-30, max=200, help="Speech over diffuse noise, dB.")] = 25.0,
-    rirs: Annotated[Path | None, typer.Option(help="A folder of measured responses, in place of rooms.")] = None,
-    noise: Annotated[Path | None, typer.Option(help="A noise file, or a folder of them, to put in the room.")] = None,
-    noise_snr: Annotated[float, typer.Option(min=-30, max=200, help="A talker over that noise, dB.")] = 10.0,
-    sway: Annotated[float, typer.Option(min=0, max=0.1, help="How far heads sway to each side, metres.")] = 0.0,
-    sample_rate: Annotated[int, typer.Option(min=MIN_SAMPLE_RATE, max=MAX_SAMPLE_RATE, help="Hertz.")] = 16000,
-    seed: Annotated[int, typer.Option(min=0, help="The same seed gives the same scenes.")] = 0,
+    microphones: Annotated[
+        int, option(SCENES, "--microphones N", "With no array: how many to scatter.", min=2, max=MAX_CHANNELS)
+    ] = 4,
+    scenes: Annotated[int, option(SCENES, "--scenes N", "How many scenes to make.", min=1)] = 1,
+    sources: Annotated[int, option(TALKERS, "--sources N", "Talkers in each.")] = 2,
+    duration: Annotated[float, option(SCENES, "--duration SECONDS", "Seconds.", min=0.5, max=3600)] = 10.0,
+    t60: Annotated[
+        float, option(ROOM, "--t60 SECONDS", "The simulated room's reverberation time, s.", min=0.1, max=1.5)
+    ] = 0.5,
+    snr: Annotated[float, option(ROOM, "--snr DB", "Speech over diffuse noise, dB.", min=-30, max=200)] = 25.0,
+    rirs: Annotated[
+        Path | None, option(ROOM, "--rirs DIR", "A folder of measured responses, in place of rooms.")
+    ] = None,
+    noise: Annotated[
+        Path | None, option(ROOM, "--noise FILE", "A noise file, or a folder of them, to put in the room.")
+    ] = None,
+    noise_snr: Annotated[
+        float, option(ROOM, "--noise-snr DB", "A talker over that noise, dB.", min=-30, max=200)
+    ] = 10.0,
+    sway: Annotated[
+        float, option(ROOM, "--sway METRES", "How far heads sway to each side, metres.", min=0, max=0.1)
+    ] = 0.0,
+    sample_rate: Annotated[
+        int, option(RECORDING, "--sample-rate HZ", "Hertz.", min=MIN_SAMPLE_RATE, max=MAX_SAMPLE_RATE)
+    ] = 16000,
+    seed: Annotated[int, option(SCENES, "--seed N", "The same seed gives the same scenes.", min=0)] = 0,
     overwrite: options.Overwrite = False,
 ) -> None:
     """Make scenes for `evaluate` from your own speech."""

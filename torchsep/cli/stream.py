@@ -5,9 +5,8 @@ import sys
 from enum import StrEnum
 from typing import Annotated
 
-import typer
-
 from torchsep.cli import options
+from torchsep.cli.options import OUTPUT, RECORDING, TALKERS, option
 from torchsep.cli.printing import warn
 from torchsep.errors import InputError
 from torchsep.limits import MAX_CHANNELS
@@ -21,11 +20,18 @@ class Format(StrEnum):
 
 def stream(
     array: options.OptionalArray = None,
-    sample_rate: Annotated[int, typer.Option(help="Of the input and the output, in hertz.")] = 16000,
-    sources: Annotated[int | None, typer.Option(help="Output channels; 4 or fewer if left out.")] = None,
-    format: Annotated[Format, typer.Option(help="Of the interleaved samples, in and out.")] = Format.s16le,
+    sample_rate: Annotated[
+        int, option(RECORDING, "--sample-rate HZ", "Of the input and the output, in hertz.")
+    ] = 16000,
+    sources: Annotated[int | None, option(TALKERS, "--sources N", "Output channels; 4 or fewer if left out.")] = None,
+    format: Annotated[
+        Format, option(OUTPUT, f"--format {'|'.join(Format)}", "Of the interleaved samples, in and out.")
+    ] = Format.s16le,
     input_channels: Annotated[
-        int | None, typer.Option(min=1, max=MAX_CHANNELS, help="Channels in the input, if not just the array's.")
+        int | None,
+        option(
+            RECORDING, "--input-channels N", "Channels in the input, if not just the array's.", min=1, max=MAX_CHANNELS
+        ),
     ] = None,
     channels: options.Channels = None,
     linear: options.Linear = False,
