@@ -3,6 +3,7 @@
 import threading
 import warnings
 import weakref
+from unittest.mock import Mock
 
 import numpy as np
 import pytest
@@ -77,6 +78,15 @@ def test_by_default_every_card_gets_a_worker(free_gb, monkeypatch):
     assert [hardware.default_workers(range(n), "auto") for n in (1, 3, 999)] == [1, 3, 4]
     assert hardware.default_workers(range(999), "cuda:2") == 1
     assert hardware.place_workers("cuda", 4, None) == ([f"cuda:{n}" for n in range(4)], hardware.GPU_BATCH_MB)
+
+
+@pytest.mark.parametrize(("device", "card"), [("cuda:0", 0), ("cuda:2", 2), ("cuda", 1)])
+def test_the_plans_of_the_workers_own_card_are_cleared(device, card, monkeypatch):
+    plans = [Mock(size=cards.MOST_PLANS + 1) for _ in range(3)]
+    monkeypatch.setattr(type(torch.backends.cuda.cufft_plan_cache), "__getitem__", lambda _, index: plans[index])
+    monkeypatch.setattr(torch.cuda, "current_device", lambda: 1)
+    cards.tidy(device)
+    assert [index for index, own in enumerate(plans) if own.clear.called] == [card]
 
 
 def test_batches_follow_the_free_memory_in_coarse_steps(free_gb):

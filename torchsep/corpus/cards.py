@@ -38,7 +38,8 @@ def tidy(device: str, thoroughly: bool = False) -> None:
     """Keeps cuFFT's plans few. After memory has run out, the libraries also get back what torch holds in reserve."""
     if device == "cpu":
         return
-    plans = torch.backends.cuda.cufft_plan_cache[torch.device(device).index or torch.cuda.current_device()]
+    index = torch.device(device).index
+    plans = torch.backends.cuda.cufft_plan_cache[torch.cuda.current_device() if index is None else index]
     if thoroughly or plans.size > MOST_PLANS:
         plans.clear()
     if thoroughly:
