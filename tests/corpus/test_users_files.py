@@ -139,6 +139,20 @@ def test_a_list_that_was_corrected_by_hand_is_kept(name, cli, refused):
     assert Path("out/text").read_text() == "corrected" and not Path("out/segments").exists()
 
 
+@pytest.mark.parametrize("options", [FAST, (*FAST, "--clips"), ("--turns", "a.rttm", "--preset", "fast")])
+@pytest.mark.parametrize(("old", "new"), [(" 1 0.", " 1 1."), ("> <NA>\n", "> 0.9\n"), ("SPEAKER ", "SPEAKER my_")])
+def test_turns_that_were_corrected_by_hand_are_kept(old, new, options, cli):
+    write("a.rttm", RTTM)
+    write_audio(Path("deep/day 1/a.wav"), mixture()[:, :8000])
+    for _ in range(2):
+        cli(*(command := ("separate", "deep", *options, "--overwrite", "-o", "out")))
+    rttm = Path("out/day 1/a/activity.rttm")
+    write(rttm, corrected := rttm.read_text().replace(old, new))
+    assert "activity.rttm exists already" in cli(*command, status=1).err and rttm.read_text() == corrected
+    cli("dereverb", "deep", *DRY, "-o", "out")
+    assert rttm.read_text() == corrected
+
+
 def test_a_moved_output_with_mended_paths_is_still_ours(cli):
     cli("dereverb", "in", *DRY, "-o", "out")
     Path("out").rename("moved")

@@ -45,4 +45,6 @@ def lands_on_input(path: str | Path) -> InputError:
 
 
 def not_ours(path: Path) -> InputError:
-    return InputError(f"{path} exists already, and was not written by torchsep; move it, or choose another place")
+    return InputError(
+        f"{path} exists already, and was not written by torchsep or was edited since; move it, or choose another place"
+    )

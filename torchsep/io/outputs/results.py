@@ -34,11 +34,29 @@ def fixed_files(settings: Mapping[str, Any]) -> set[str]:
 
 
 def own_files(folder: Path) -> set[str]:
-    """The files that the result in `folder` records as written."""
+    """The files that the result in `folder` records as written, without turns that the user has corrected since."""
     if (result := read_result(folder)) is None:
         return set()
     entries = (result, *result.get("sources", ()), *result.get("clips", ()))
-    return fixed_files(result["settings"]) | {entry["file"] for entry in entries if "file" in entry}
+    files = fixed_files(result["settings"]) | {entry["file"] for entry in entries if "file" in entry}
+    return files - {RTTM} if RTTM in files and not _is_as_written(folder / RTTM, result) else files
+
+
+def _is_as_written(rttm: Path, result: Mapping[str, Any]) -> bool:
+    """result.json holds the same turns, so the results of every release can be checked."""
+    is_named = result["settings"].get("turns")
+    try:
+        activity = {
+            source["speaker"] if is_named else f"source_{index}": source["active_s"]
+            for index, source in enumerate(result["sources"])
+        }
+        text = rttm.read_text(encoding="utf-8")
+    except (OSError, UnicodeError, KeyError):
+        return False
+    # A recording without an id is named after its folder, from some level on.
+    parts = rttm.parent.absolute().parts
+    names = [result["id"]] if "id" in result else ["/".join(parts[level:]) for level in range(len(parts))]
+    return any(text == _rttm_text(name, activity) for name in names)
 
 
 def write_json(path: Path, content: dict[str, Any]) -> None:
@@ -76,9 +94,12 @@ def found_turns(recording_id: str, index: int, intervals: Intervals) -> list[Tur
 
 
 def write_rttm(path: Path, name: str, activity: Mapping[str, Intervals]) -> None:
+    path.write_text(_rttm_text(name, activity), encoding="utf-8")
+
+
+def _rttm_text(name: str, activity: Mapping[str, Intervals]) -> str:
     turns = sorted((start, end, speaker) for speaker, intervals in activity.items() for start, end in intervals)
-    lines = (
+    return "".join(
         f"SPEAKER {as_id(name)} 1 {start:.3f} {end - start:.3f} <NA> <NA> {as_id(speaker)} <NA> <NA>\n"
         for start, end, speaker in turns
     )
-    path.write_text("".join(lines), encoding="utf-8")
