@@ -13,9 +13,9 @@ from torch.utils._pytree import tree_leaves
 from tests.helpers import FAST, RATE, RING, mixture, read_result, sdr, write_audio
 from tests.watching import Watching
 from torchsep import Dereverberator, InputError, InputWarning, MicArray, Separator, process_files
-from torchsep.corpus import cards, hardware, job, worker
+from torchsep.corpus import hardware, job, worker
 from torchsep.corpus.commands import Command
-from torchsep.corpus.footprint import BLOCK_SHARE, Footprint
+from torchsep.corpus.plan import BLOCK_SHARE, Footprint
 from torchsep.functional.support.band_blocks import blocks_within
 from torchsep.streaming.engine import Engine
 
@@ -68,7 +68,7 @@ def free_gb(monkeypatch):
 
     monkeypatch.setattr(torch.cuda, "is_available", lambda: True)
     monkeypatch.setattr(torch.cuda, "device_count", lambda: len(free))
-    monkeypatch.setattr(cards, "free_bytes", free_bytes)
+    monkeypatch.setattr(hardware, "free_bytes", free_bytes)
     return free
 
 
@@ -82,10 +82,10 @@ def test_by_default_every_card_gets_a_worker(free_gb, monkeypatch):
 
 @pytest.mark.parametrize(("device", "card"), [("cuda:0", 0), ("cuda:2", 2), ("cuda", 1)])
 def test_the_plans_of_the_workers_own_card_are_cleared(device, card, monkeypatch):
-    plans = [Mock(size=cards.MOST_PLANS + 1) for _ in range(3)]
+    plans = [Mock(size=hardware.MOST_PLANS + 1) for _ in range(3)]
     monkeypatch.setattr(type(torch.backends.cuda.cufft_plan_cache), "__getitem__", lambda _, index: plans[index])
     monkeypatch.setattr(torch.cuda, "current_device", lambda: 1)
-    cards.tidy(device)
+    hardware.tidy(device)
     assert [index for index, own in enumerate(plans) if own.clear.called] == [card]
 
 
@@ -129,7 +129,8 @@ def test_a_card_on_which_a_library_fails_is_passed_over(operation, error, free_g
             raise RuntimeError(error)
         return args
 
-    monkeypatch.setattr(hardware, "fault_of", lambda card: cards.fault_of("cpu"))
+    fault_of = hardware.fault_of
+    monkeypatch.setattr(hardware, "fault_of", lambda card: fault_of("cpu"))
     assert hardware.choose_device("auto") == "cuda"
     with Watching(fail):
         with pytest.warns(InputWarning, match=f"the CPU is used.*{error.split()[1]}" if " " in error else error):

@@ -9,11 +9,11 @@ import pytest
 
 from tests.helpers import mixture, write_audio
 from torchsep import InputError, process_files
-from torchsep.io.outputs.locks import locked
+from torchsep.corpus.sharing import locked
 
 HOLDER = """
 import pathlib, sys
-from torchsep.io.outputs.locks import locked
+from torchsep.corpus.sharing import locked
 with locked(pathlib.Path(sys.argv[1]), "run-other", bool):
     print(flush=True)
     sys.stdin.read()

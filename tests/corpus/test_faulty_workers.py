@@ -12,10 +12,10 @@ import pytest
 from tests.helpers import COMMAND, mixture, run_command, write_audio
 from torchsep import InputError, InputWarning
 from torchsep.corpus import ray_workers
-from torchsep.corpus.batching import plan
 from torchsep.corpus.dispatch import ATTEMPTS, dispatch
 from torchsep.corpus.inputs import Inputs
 from torchsep.corpus.job import Job, Outcome, Settings
+from torchsep.corpus.plan import plan
 from torchsep.corpus.worker import Worker
 
 OPTIONS = ("wav.scp", "--allow-commands", "--preset", "fast", "-o", "out")

@@ -11,10 +11,10 @@ import pytest
 import torch
 
 from tests.helpers import FAST, RATE, RING_OPTION, error_db, mixture, read_result, scene, sdr, write_audio
-from torchsep.corpus.batching import plan
 from torchsep.corpus.commands import Command
 from torchsep.corpus.inputs import Inputs
 from torchsep.corpus.job import Job, Settings
+from torchsep.corpus.plan import plan
 from torchsep.io.lists import manifests
 
 

@@ -28,7 +28,7 @@ from tests.helpers import (
 )
 from torchsep import MicArray
 from torchsep.evaluation.metrics import pairwise_sdr
-from torchsep.io.audio.encoding import encode
+from torchsep.io.audio.writing import encode
 from torchsep.streaming import guiding
 
 QUICK = ("--preset", "fast")

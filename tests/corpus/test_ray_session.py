@@ -8,7 +8,7 @@ from tests.helpers import mixture, write_audio
 
 PROGRAM = """
 import os, ray, torchsep
-from torchsep.corpus.ray_session import ray_session
+from torchsep.corpus.ray_workers import ray_session
 
 def routed(*_):
     raise AssertionError("Ray looked for its address on the network")

@@ -8,7 +8,7 @@ import pytest
 
 from tests.helpers import mixture, read_result, write_audio
 from torchsep.corpus.commands import Command
-from torchsep.corpus.shards import Shard
+from torchsep.corpus.sharing import Shard
 from torchsep.io.outputs import fingerprint
 
 QUICK = ("dereverb", "in", "--preset", "fast", "-o", "out")

@@ -10,9 +10,9 @@ import torch
 
 from tests.helpers import FAST, RATE, error_db, mixture, read_result, scene, sdr, write_audio
 from torchsep import InputError, process_files
-from torchsep.io.audio import opening, wav_writer
+from torchsep.io.audio import writing
 from torchsep.io.audio.audio_file import AudioFile
-from torchsep.io.audio.recording import Part, Recording, open_recording, read_audio
+from torchsep.io.audio.recording import Part, Recording, open_audio, open_recording, read_audio
 from torchsep.io.audio.resampling import resample, resample_blocks
 
 FORMATS = [
@@ -112,7 +112,7 @@ def test_what_a_folder_holds_is_read_or_listed_with_its_conversion(cli, tmp_path
     said = cli("dereverb", "in", "--preset", "fast", "-o", "out").err
     assert "2 done, 0 done before, 0 failed, 1 skipped" in said and f"-ac CHANNELS -i '{tmp_path}/in/b c.raw'" in said
     assert read_result("out/a")[0]["input"][0].endswith("a.wav")
-    monkeypatch.setattr(opening, "find_spec", lambda _: None)
+    monkeypatch.setattr("torchsep.io.audio.recording.find_spec", lambda _: None)
     assert "2 skipped" in (said := cli("dereverb", "in", "--preset", "fast", "-o", "bare").err) and "[media]" in said
     assert "[media]" in cli("dereverb", "in/a.m4a", "-o", "named", status=1).err
 
@@ -202,10 +202,10 @@ def test_channels_are_selected_in_the_order_given(cli, tmp_path):
 
 def test_wav_keeps_peaks_above_one_and_grows_into_rf64(tmp_path, monkeypatch):
     waveform = 40 * np.random.default_rng(0).standard_normal((3, 500)).astype(np.float32)
-    wav_writer.write_wav(tmp_path / "a.wav", waveform, RATE)
+    writing.write_wav(tmp_path / "a.wav", waveform, RATE)
     assert np.array_equal(read_audio(tmp_path / "a.wav")[0], waveform)
-    monkeypatch.setattr(wav_writer, "_LARGEST_RIFF", 4000)
-    writer = wav_writer.WavWriter(tmp_path / "b.wav", RATE, 3)
+    monkeypatch.setattr(writing, "_LARGEST_RIFF", 4000)
+    writer = writing.WavWriter(tmp_path / "b.wav", RATE, 3)
     for block in np.split(waveform, 5, 1):
         writer.write(block)
     assert soundfile.info(tmp_path / "b.wav").format == "RF64"
@@ -217,7 +217,7 @@ def test_public_format_files_are_read_or_named(data):
     for path in data.glob("formats/**/*.*"):
         try:
             waveform, _ = read_audio(path)
-            assert np.isfinite(waveform).all() and waveform.shape[1] == opening.open_audio(path).samples
+            assert np.isfinite(waveform).all() and waveform.shape[1] == open_audio(path).samples
         except InputError as error:
             assert path.name in str(error)
             refused.add(path.name)

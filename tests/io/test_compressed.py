@@ -11,10 +11,9 @@ import soundfile
 
 from tests.helpers import RATE, error_db, mixture, write_audio
 from torchsep import InputError, process_files
-from torchsep.io.audio import opening, recording
+from torchsep.io.audio import recording
 from torchsep.io.audio.media_file import MediaFile
-from torchsep.io.audio.opening import open_audio
-from torchsep.io.audio.recording import Audio
+from torchsep.io.audio.recording import Audio, open_audio
 
 SOUND = np.random.default_rng(0).uniform(-0.3, 0.3, (2, 2 * RATE)).astype(np.float32)
 TONES_HZ = [200, 400, 600, 80, 1000, 1200]
@@ -46,7 +45,7 @@ def write(path, codec, waveform=SOUND, rate=RATE, layout="stereo", change=lambda
 def test_joined_files_are_read_to_the_end_or_refused(kind, tmp_path, monkeypatch):
     (path := tmp_path / "joined").write_bytes(2 * encoded(kind))
     assert read(path)[0].shape[1] / RATE == pytest.approx(4, abs=0.2)
-    monkeypatch.setattr(opening, "find_spec", lambda _: None)
+    monkeypatch.setattr(recording, "find_spec", lambda _: None)
     with pytest.raises(InputError, match=r"torchsep\[media\]"):
         open_audio(path)
     path.write_bytes(encoded(kind))

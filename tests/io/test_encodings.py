@@ -11,7 +11,7 @@ from hypothesis import strategies as st
 from tests.helpers import mixture, read_result, write_audio
 from torchsep import InputError, MicArray
 from torchsep.io.lists.manifests import from_manifest
-from torchsep.io.lists.turn_files import read_turns
+from torchsep.io.lists.turns import read_turns
 
 FORMS = [(mark, encoding) for mark in ("", "\ufeff") for encoding in ("utf-8", "utf-16-le", "utf-16-be", "utf-32-le")]
 WORDS = st.text(st.characters(categories=["L"]), min_size=1, max_size=12)

@@ -7,8 +7,7 @@ from tests.helpers import RATE
 from torchsep import InputError
 from torchsep.corpus.inputs import Inputs
 from torchsep.io.lists.names import file_name
-from torchsep.io.lists.turn_files import read_turns
-from torchsep.io.lists.turns import Turn, fitted, with_ids
+from torchsep.io.lists.turns import Turn, fitted, read_turns, with_ids
 
 LINE = "SPEAKER {} 1 0.5 1.25 <NA> <NA> {} <NA> <NA>\n"
 

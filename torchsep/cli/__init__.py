@@ -8,15 +8,15 @@ from typing import Annotated, Any
 import typer
 
 import torchsep
-from torchsep.cli import arrays, demo, dereverb, evaluate, locate, separate, simulate, stream
+from torchsep.cli import arrays, demo, evaluate, processing, simulate, stream
 from torchsep.cli.printing import say, warn
 from torchsep.errors import InputError, describe
 
 app = typer.Typer(no_args_is_help=True, add_completion=False, pretty_exceptions_enable=False)
 for command in (
-    separate.separate,
-    dereverb.dereverb,
-    locate.locate,
+    processing.separate,
+    processing.dereverb,
+    processing.locate,
     stream.stream,
     demo.demo,
     arrays.arrays,

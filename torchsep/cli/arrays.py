@@ -22,9 +22,8 @@ def arrays(
     """List the named arrays, or show one array as it is read."""
     from torchsep.geometry import MicArray
     from torchsep.geometry.devices import DEVICES
-    from torchsep.io.outputs.atomic import staged_file
+    from torchsep.io.outputs.atomic import refuse_existing, refuse_inputs, staged_file
     from torchsep.io.outputs.plots import as_image, draw_array, new_figure
-    from torchsep.io.outputs.refusals import refuse_existing, refuse_inputs
 
     if plot is not None and (array is None or plot.suffix.lower() not in (".png", ".svg", ".pdf")):
         raise InputError("--plot takes a .png, .svg or .pdf file, and an array: torchsep arrays uma-8 --plot array.png")

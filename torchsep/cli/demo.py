@@ -4,8 +4,8 @@ from pathlib import Path
 from typing import Any
 
 from torchsep.cli import options
+from torchsep.cli.options import RunOptions
 from torchsep.cli.printing import say, say_table
-from torchsep.cli.run_options import RunOptions
 from torchsep.errors import InputError
 
 DIRECTIONS_DEG = [(60.0, 10.0), (200.0, 10.0)]
@@ -28,9 +28,8 @@ def demo(
     from torchsep.evaluation.synthetic import synthetic_scene
     from torchsep.geometry import MicArray
     from torchsep.io.audio.recording import read_audio
-    from torchsep.io.audio.wav_writer import write_wav
-    from torchsep.io.outputs.atomic import staged_file
-    from torchsep.io.outputs.refusals import not_ours, refuse_links
+    from torchsep.io.audio.writing import write_wav
+    from torchsep.io.outputs.atomic import not_ours, refuse_links, staged_file
     from torchsep.io.outputs.results import read_result
 
     scene = synthetic_scene(MicArray.circular(8, radius=0.05), DIRECTIONS_DEG)

@@ -46,8 +46,7 @@ def evaluate(
     from torchsep.evaluation.outputs import OutputFolder
     from torchsep.evaluation.scoring import System, score_case
     from torchsep.geometry import MicArray
-    from torchsep.io.outputs.atomic import staged_file
-    from torchsep.io.outputs.refusals import refuse_existing, refuse_inputs
+    from torchsep.io.outputs.atomic import refuse_existing, refuse_inputs, staged_file
 
     for module in ("fast_bss_eval", "pesq", "pystoi"):
         import_extra(module, "metrics")

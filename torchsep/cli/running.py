@@ -1,21 +1,25 @@
 """What `separate`, `dereverb` and `locate` add to `process_files`: printed results, a progress bar and a summary."""
 
 import json
+import threading
+import time
 from collections import Counter
 from collections.abc import Sequence
+from contextlib import suppress
 from pathlib import Path
 from typing import Any
 
 import typer
+from rich.console import Console
+from rich.progress import BarColumn, Progress, SpinnerColumn, TaskProgressColumn, TextColumn, TimeRemainingColumn
 
-from torchsep.cli.options import parse_channels, parse_shard
+from torchsep.cli.options import RunOptions, parse_channels, parse_shard
 from torchsep.cli.printing import confidence_text, direction_text, say, talker_text, warn
-from torchsep.cli.progress import Bar
-from torchsep.cli.run_options import RunOptions
 from torchsep.corpus.files import FileResult, process_files
 from torchsep.corpus.hardware import default_workers
 from torchsep.corpus.inputs import Inputs
 from torchsep.corpus.run import failure_log
+from torchsep.errors import InputError
 from torchsep.io.outputs.results import FORMAT_VERSION
 
 LISTED = 20  # past this many recordings, only warnings and failures are printed
@@ -78,3 +82,49 @@ def _print_result(done: FileResult) -> None:
         say(f"  {label}  {text}" + f"; clips: {len(clips)}" * ("clips" in result))
         for point in source.get("track", ()) if done.folder is None else ():
             say(f"    {point['time_s']:8.2f} s  {direction_text(point)}")
+
+
+class Bar(Progress):
+    """A run's progress. The list is counted in the background, so that work starts at once."""
+
+    def __init__(self, inputs: Inputs) -> None:
+        console = Console(stderr=True)
+        columns = SpinnerColumn(), BarColumn(), TaskProgressColumn(), TextColumn("{task.description}")
+        super().__init__(
+            *columns,
+            TimeRemainingColumn(),
+            TextColumn("left"),
+            console=console,
+            transient=True,
+            disable=not console.is_terminal,
+            redirect_stdout=Console().is_terminal,
+            refresh_per_second=4,
+            speed_estimate_period=600,
+        )
+        self.bar = self.add_task("starting", total=None)
+        self.start_s, self.audio_s, self.recordings, self.skipped = time.monotonic(), 0.0, 0, 0
+        self.listed: int | None = None
+        if console.is_terminal:
+            threading.Thread(target=self._count, args=(inputs,), daemon=True).start()
+
+    def after_recording(self, done: FileResult) -> None:
+        # Finished recordings cost nothing, and would make the time left look short.
+        is_free = done.status in ("kept", "skipped")
+        self.skipped += is_free
+        self.recordings += not is_free
+        self.audio_s += done.result["num_samples"] / done.result["sample_rate"] if done.status == "done" else 0
+        self.within_recording(0, 1)
+
+    def within_recording(self, done_s: float, duration_s: float) -> None:
+        total = None if self.listed is None else self.listed - self.skipped
+        self.update(
+            self.bar, total=total, completed=self.recordings + done_s / duration_s, description=self.speed_text(done_s)
+        )
+
+    def speed_text(self, more_s: float = 0) -> str:
+        audio_s = self.audio_s + more_s
+        return f"{audio_s / 3600:.3f} h of audio at {audio_s / (time.monotonic() - self.start_s):.1f} times real time"
+
+    def _count(self, inputs: Inputs) -> None:
+        with suppress(InputError):  # the run itself reports it
+            self.listed = sum(1 for _ in inputs)

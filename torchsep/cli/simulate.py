@@ -52,8 +52,7 @@ def simulate(
     from torchsep.evaluation.simulation import draw_noise, draw_speech, simulate_scene
     from torchsep.geometry import MicArray
     from torchsep.io.lists.folders import audio_files
-    from torchsep.io.outputs.atomic import replaceable, staged_folder
-    from torchsep.io.outputs.refusals import refuse_existing, refuse_inputs
+    from torchsep.io.outputs.atomic import refuse_existing, refuse_inputs, replaceable, staged_folder
     from torchsep.pipeline.base import check_asked_sources
 
     def files_in(path: Path) -> list[Path]:

@@ -5,8 +5,8 @@ from collections.abc import Iterable, Iterator
 from dataclasses import replace
 from typing import NamedTuple, Protocol, TypeVar
 
-from torchsep.corpus.batching import Batch
 from torchsep.corpus.job import Outcome
+from torchsep.corpus.plan import Batch
 
 LARGEST_TASK = 4  # batches; within a task, a worker reads and writes while it computes
 ATTEMPTS = 3

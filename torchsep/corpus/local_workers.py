@@ -12,9 +12,9 @@ from typing import NamedTuple
 
 import torch
 
-from torchsep.corpus.batching import Batch
 from torchsep.corpus.dispatch import dispatch
 from torchsep.corpus.job import Job, Outcome
+from torchsep.corpus.plan import Batch
 from torchsep.corpus.worker import Worker
 from torchsep.errors import describe
 

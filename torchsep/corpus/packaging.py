@@ -4,7 +4,7 @@ from pathlib import Path
 from typing import Any
 
 from torchsep.corpus.job import Settings
-from torchsep.io.audio.encoding import SUFFIXES, encode, fitting_gain
+from torchsep.io.audio.writing import SUFFIXES, encode, fitting_gain
 from torchsep.io.lists.names import file_name, first_free
 from torchsep.io.outputs.results import clip_samples
 

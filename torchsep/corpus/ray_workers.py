@@ -1,23 +1,23 @@
-"""Work as plain Ray tasks. Placing them is left to Ray."""
+"""Work as plain Ray tasks: on the caller's own Ray, a cluster at an address, or one on this machine alone."""
 
 import os
 import pickle
 import time
 import warnings
 from collections.abc import Callable, Iterable, Iterator
-from contextlib import closing
+from contextlib import ExitStack, closing, contextmanager
 from dataclasses import replace
 from functools import partial
 from types import ModuleType
 from typing import Any
+from unittest.mock import patch
 
-from torchsep.corpus.batching import Batch
 from torchsep.corpus.dispatch import dispatch
 from torchsep.corpus.hardware import default_batch_mb
 from torchsep.corpus.job import Job, Outcome
-from torchsep.corpus.ray_session import ray_session
+from torchsep.corpus.plan import Batch
 from torchsep.corpus.worker import Worker
-from torchsep.errors import InputError, InputWarning, describe
+from torchsep.errors import InputError, InputWarning, describe, import_extra
 
 TASKS_PER_WORKER = 2  # those that wait tell an autoscaler to add nodes
 FEWEST_IN_FLIGHT = 4
@@ -25,6 +25,10 @@ GPUS_IN_USE, FAULTY = "TORCHSEP_PROCESS_GPUS", "faulty"  # a variable of each pr
 LOOK_EVERY_S, PATIENCE_S, SHUN_S = 2.0, 10.0, 300.0
 
 _worker: Worker | None = None  # this process's own, which keeps its pipelines from task to task
+
+_QUIET = {"log_to_driver": False, "logging_level": "ERROR"}
+# For the processes that Ray starts. Despite its name, the first keeps Ray on loopback on every system.
+_LOCAL_ONLY = {"RAY_ENABLE_WINDOWS_OR_OSX_CLUSTER": "0", "RAY_USAGE_STATS_ENABLED": "0"}
 
 
 def run_on_ray(
@@ -35,6 +39,45 @@ def run_on_ray(
         job = replace(job, device=device, batch_mb=batch_mb or default_batch_mb(device))
         with closing(_Cluster(ray, job, workers)) as cluster:
             yield from dispatch(plan(job), cluster)
+
+
+@contextmanager
+def ray_session(address: str) -> Iterator[ModuleType]:
+    """A Ray that the caller has started is used whatever the address, and left running."""
+    ray = import_extra("ray", "ray")
+    with ExitStack() as stack:
+        if not ray.is_initialized():
+            if address == "local":
+                stack.enter_context(_local_only())
+            stack.callback(ray.shutdown)
+            _connect(ray, address)
+        yield ray
+
+
+def _connect(ray: ModuleType, address: str) -> None:
+    if address == "local":
+        ray.init("local", include_dashboard=False, object_store_memory=2**27, **_QUIET)
+        return
+    if address.startswith("ray://"):
+        import_extra("grpc", "ray")
+    try:
+        ray.init(address, **_QUIET)
+    except (ConnectionError, ValueError) as error:
+        raise InputError(f"cannot reach Ray at {address}: {error}") from None
+
+
+@contextmanager
+def _local_only() -> Iterator[None]:
+    """Undone afterwards, since the caller may go on to start a Ray of another kind."""
+    with (
+        patch.dict(os.environ, _LOCAL_ONLY),
+        # This process read the variable when it imported Ray, which may be long ago.
+        patch("ray._private.ray_constants.ENABLE_RAY_CLUSTER", False),
+        # Without a dashboard, this server runs only Ray's usage module, which asks cloud metadata
+        # addresses where it is even when reporting is off. No setting leaves it out.
+        patch("ray._private.node.Node.start_api_server"),
+    ):
+        yield
 
 
 def _device(asked: str, has_gpus: bool, can_grow: bool) -> str:

@@ -1,28 +1,38 @@
-"""A whole run: guard the output folder, do the work, log the failures, write the index."""
+"""A whole run: guard the output folder, hand the batches to workers, log the failures, write the index."""
 
 import json
 import os
 import warnings
 from collections.abc import Generator, Iterator
 from contextlib import closing
+from dataclasses import dataclass, replace
 from pathlib import Path
 
-from torchsep.corpus.claim import claim, overwriting, update_lists
-from torchsep.corpus.clashes import refuse_inputs_in_results
 from torchsep.corpus.commands import command_of
-from torchsep.corpus.company import admitted
+from torchsep.corpus.hardware import place_workers
 from torchsep.corpus.inputs import FAILURES, RUN, Inputs
 from torchsep.corpus.job import Job, Outcome
-from torchsep.corpus.outdated import Outdated
-from torchsep.corpus.resources import Resources, outcomes_of
-from torchsep.corpus.shards import Shard
-from torchsep.corpus.worker import Progress
+from torchsep.corpus.local_workers import run_in_processes
+from torchsep.corpus.output_folder import Outdated, claim, overwriting, refuse_inputs_in_results, update_lists
+from torchsep.corpus.plan import Batch, plan
+from torchsep.corpus.ray_workers import run_on_ray
+from torchsep.corpus.sharing import Shard, admitted
+from torchsep.corpus.worker import Progress, Worker
 from torchsep.errors import InputError, InputWarning
+from torchsep.io.outputs.atomic import not_ours
 from torchsep.io.outputs.fingerprint import stamp
-from torchsep.io.outputs.own_lists import is_failure_log
-from torchsep.io.outputs.refusals import not_ours
+from torchsep.io.outputs.index import is_failure_log
 
 HOPELESS = 5  # recordings in a row that every worker failed
+
+
+@dataclass(frozen=True)
+class Resources:
+    """What a run may use. None of it is stored, so a rerun may change it."""
+
+    workers: int | None = None
+    ray_address: str | None = None
+    batch_mb: int | None = None
 
 
 def run(
@@ -36,7 +46,7 @@ def run(
         cure = "; pass it as --turns" * command_of(job.settings).takes_turns
         warnings.warn(f"whole recordings are processed, without the turns of {path}{cure}", InputWarning, 2)
     if (root := job.output) is None:
-        yield from _while_there_is_hope(outcomes_of(inputs, job, resources, progress))
+        yield from _while_there_is_hope(_outcomes_of(inputs, job, resources, progress))
     else:
         if job.overwrite and root.exists():
             refuse_inputs_in_results(root, inputs, job.settings)
@@ -45,7 +55,7 @@ def run(
             if writes_lists:
                 yield from _with_lists(root, inputs, job, resources, progress)
             else:
-                yield from _while_there_is_hope(outcomes_of(inputs, job, resources, progress))
+                yield from _while_there_is_hope(_outcomes_of(inputs, job, resources, progress))
     for path, before in stamps.items():
         if stamp([path]) != before:
             raise InputError(f"{path} changed during the run; run the same command again to check the results by it")
@@ -61,7 +71,7 @@ def _with_lists(
     shard.begin()
     log.unlink(missing_ok=True)
     with overwriting(root, job, inputs.shard) as job:
-        for outcome in _while_there_is_hope(outcomes_of(inputs, job, resources, progress)):
+        for outcome in _while_there_is_hope(_outcomes_of(inputs, job, resources, progress)):
             recording = outcome.recording
             if outcome.error or outcome.result:
                 is_outdated = bool(outcome.error) and job.is_outdated(recording)
@@ -77,6 +87,24 @@ def _with_lists(
 def failure_log(root: Path, inputs: Inputs) -> Path:
     index, shards = inputs.shard
     return root / (f"{FAILURES}.jsonl" if shards == 1 else f"{FAILURES}.{index}-of-{shards}.jsonl")
+
+
+def _outcomes_of(
+    inputs: Inputs, job: Job, resources: Resources, progress: Progress | None
+) -> Generator[Outcome, None, None]:
+    """From Ray's workers, from other processes on this machine, or from this one."""
+
+    def work(job: Job) -> Iterator[Batch | Outcome]:
+        return plan(inputs, job, job.batch_mb * 10**6)
+
+    if resources.ray_address is not None:
+        yield from run_on_ray(
+            work, job.on_shared_storage(), resources.ray_address, resources.workers, resources.batch_mb
+        )
+        return
+    devices, batch_mb = place_workers(job.device, resources.workers or 1, resources.batch_mb)
+    job = replace(job, device=devices[0], batch_mb=batch_mb)
+    yield from run_in_processes(work(job), job, devices) if devices[1:] else Worker(job).stream(work(job), progress)
 
 
 def _while_there_is_hope(outcomes: Generator[Outcome, None, None]) -> Iterator[Outcome]:

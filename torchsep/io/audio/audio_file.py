@@ -1,5 +1,6 @@
 """Reads one audio file, trusting its header no further than the data bears out."""
 
+import io
 import os
 import re
 import stat
@@ -13,7 +14,6 @@ import numpy as np
 import soundfile
 
 from torchsep.errors import InputError
-from torchsep.io.audio.byte_range import ByteRange
 from torchsep.io.audio.riff import PLACEHOLDER_BYTES, WavData, embedded_size, find_data
 
 UNKNOWN_LENGTH = 2**62  # libsndfile reports the largest integer
@@ -132,7 +132,7 @@ class AudioFile:
                 # A descriptor takes any file name, and leaves the format to the content alone.
                 source: Any = os.open(self.path, os.O_RDONLY | getattr(os, "O_BINARY", 0))
             else:
-                source = stack.enter_context(ByteRange(self.path, *self._range))
+                source = stack.enter_context(_ByteRange(self.path, *self._range))
             yield stack.enter_context(_ForwardOnly(source, "r", **self._layout))
 
     def _embedded_size(self, offset: int) -> int:
@@ -196,3 +196,24 @@ class AudioFile:
             f"{self.label} is truncated: its header gives {promised} samples ({promised / self.sample_rate:.2f} s), "
             f"but it holds {found} ({found / self.sample_rate:.2f} s)"
         )
+
+
+class _ByteRange(io.RawIOBase):
+    """Part of a file, as a file of its own."""
+
+    def __init__(self, path: Path, start: int, size: int) -> None:
+        self.file, self.start, self.size, self.place = path.open("rb"), start, size, 0
+
+    def seek(self, offset: int, whence: int = io.SEEK_SET) -> int:
+        self.place = max(0, offset + (0, self.place, self.size)[whence])
+        return self.place
+
+    def readinto(self, buffer: Any) -> int:
+        self.file.seek(self.start + self.place)
+        read = self.file.readinto(memoryview(buffer)[: max(0, self.size - self.place)])
+        self.place += read
+        return read
+
+    def close(self) -> None:
+        self.file.close()
+        super().close()

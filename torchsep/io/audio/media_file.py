@@ -1,13 +1,15 @@
 """The audio in m4a, mp4 and other containers that libsndfile cannot read, through PyAV."""
 
 import re
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator, Sequence
+from itertools import accumulate, zip_longest
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
 from torchsep.errors import InputError, import_extra
+from torchsep.limits import MAX_CHANNELS
 
 # The format is told to FFmpeg, which would else take a playlist too, and open whatever that names.
 _FORMATS = {
@@ -116,3 +118,45 @@ class MediaFile:
             return samples.astype(np.float32)
         full_scale = 2.0 ** (8 * samples.itemsize - 1)
         return (samples / full_scale - (samples.dtype.kind == "u")).astype(np.float32)
+
+
+class MonoStreams:
+    """Works as an `AudioFile` does, with a channel for each stream. The container's clock keeps them in step."""
+
+    def __init__(self, streams: Sequence[MediaFile]) -> None:
+        self.streams, self.label, self.sample_rate = streams, streams[0].label, streams[0].sample_rate
+        self.channels, self.samples = len(streams), max(stream.samples for stream in streams)
+
+    @property
+    def warnings(self) -> list[str]:
+        return [text for stream in self.streams for text in stream.warnings]
+
+    def blocks(self, size: int, start: int = 0) -> Iterator[np.ndarray]:
+        return side_by_side([stream.blocks(size, start) for stream in self.streams], [1] * self.channels)
+
+
+def open_media(path: Path, label: str, container: str) -> MediaFile | MonoStreams:
+    first = MediaFile(path, label, container)
+    with (
+        path.open("rb") as file,
+        import_extra("av", "media").open(file, format=container, metadata_errors="ignore") as media,
+    ):
+        codecs = [stream.codec_context for stream in media.streams.audio]
+        layouts = {codec and (codec.sample_rate, codec.layout.nb_channels) for codec in codecs}
+        languages = {stream.language for stream in media.streams.audio} - {None, "", "und"}
+    if len(codecs) == 1:
+        return first
+    if layouts == {(first.sample_rate, 1)} and len(languages) < 2 and len(codecs) <= MAX_CHANNELS:
+        return MonoStreams([first, *(MediaFile(path, label, container, index) for index in range(1, len(codecs)))])
+    first.warnings.append(f"{label} has several audio streams that are not one microphone each; only the first is read")
+    return first
+
+
+def side_by_side(sources: Sequence[Iterable[np.ndarray]], channels: Sequence[int]) -> Iterator[np.ndarray]:
+    """The sources' (channel, time) blocks have one size. One that ends early is followed by exact zeros."""
+    first_rows = list(accumulate(channels, initial=0))
+    for blocks in zip_longest(*sources, fillvalue=np.zeros((0, 0))):
+        joined = np.zeros((sum(channels), max(block.shape[1] for block in blocks)), np.float32)
+        for row, block in zip(first_rows, blocks, strict=False):
+            joined[row : row + len(block), : block.shape[1]] = block
+        yield joined

@@ -1,22 +1,30 @@
-"""A recording: one file, one for each microphone, or the output of a command."""
+"""Opens a recording: one file, one for each microphone, or the output of a command."""
 
+import re
+import shlex
 import subprocess
 import tempfile
 from collections.abc import Iterator, Sequence
 from contextlib import ExitStack, contextmanager
 from dataclasses import dataclass
+from importlib.util import find_spec
 from pathlib import Path
 
 import numpy as np
 
 from torchsep.errors import InputError, MissingPackage
-from torchsep.io.audio.opening import Readable, open_audio
-from torchsep.io.audio.side_by_side import side_by_side
+from torchsep.io.audio.audio_file import AudioFile, UnknownFormat
+from torchsep.io.audio.media_file import MEDIA_SUFFIXES, MediaFile, MonoStreams, media_format, open_media, side_by_side
 from torchsep.io.lists.turns import Stretch, Turn
 from torchsep.limits import MAX_CHANNELS, check_sample_rate
+from torchsep.text import decode
 
 LENGTHS_AGREE_S = 0.1
 NOT_FOUND = 127  # the shell's status for a program that is not installed
+
+RAW_SUFFIXES = {".raw", ".pcm"}
+
+Readable = AudioFile | MediaFile | MonoStreams
 
 
 @dataclass(frozen=True)
@@ -165,6 +173,27 @@ def read_audio(path: Path) -> tuple[np.ndarray, int]:
     return audio.read(), audio.sample_rate
 
 
+def open_audio(path: Path, label: str | None = None, offset: int | None = None) -> Readable:
+    """`offset` is that of a WAV file within a Kaldi archive."""
+    label = label or str(path)
+    try:
+        return AudioFile(path, label, offset)
+    except UnknownFormat as error:
+        cause = str(error)
+    if (container := media_format(path)) is None:
+        raise InputError(f"cannot read {label}: {_advice(path, cause)}")
+    if not find_spec("av"):
+        raise MissingPackage(f"cannot read {label}: {_needs_pyav(path)}")
+    return open_media(path, label, container)
+
+
+def why_skipped(path: Path) -> str | None:
+    """For a file in a folder that holds audio, but cannot be read here."""
+    if path.suffix.lower() in RAW_SUFFIXES:
+        return _needs_header(path)
+    return _needs_pyav(path) if path.suffix.lower() in MEDIA_SUFFIXES and not find_spec("av") else None
+
+
 def _run(command: str, directory: str | None, output: Path) -> None:
     if directory is not None and not Path(directory).is_dir():
         raise MissingPackage(f"`{command}` is to run in {directory}, which this machine lacks")
@@ -176,3 +205,35 @@ def _run(command: str, directory: str | None, output: Path) -> None:
         said = done.stderr.decode(errors="replace").strip()[-200:]
         kind = MissingPackage if done.returncode == NOT_FOUND else InputError
         raise kind(f"`{command}` failed with status {done.returncode}: {said}")
+
+
+def _advice(path: Path, cause: str) -> str:
+    if path.suffix.lower() in RAW_SUFFIXES:
+        return _needs_header(path)
+    with path.open("rb") as file:
+        head = file.read(1024)
+    if head.startswith(b"NIST_1A"):
+        return f"libsndfile cannot unpack this SPHERE file; try sph2pipe -f wav {' '.join(_converted(path))}"
+    if not re.search(r"[\0-\x08\x0e-\x19]", decode(head, errors="replace")) or head[:2] == b"\x1f\x8b":
+        return (
+            "it is text, not audio. A list of recordings must be named *.scp, *.jsonl, *.json or *.yaml, "
+            "and turns (RTTM, segments) go to --turns"
+        )
+    return f"it is no audio that libsndfile knows ({cause}); try {_conversion(path)}"
+
+
+def _needs_pyav(path: Path) -> str:
+    return f"this format needs pip install 'torchsep[media]', or {_conversion(path)}"
+
+
+def _needs_header(path: Path) -> str:
+    return f"raw PCM does not tell its layout; give it in {_conversion(path, '-f s16le -ar RATE -ac CHANNELS ')}"
+
+
+def _conversion(path: Path, layout: str = "") -> str:
+    source, target = _converted(path)
+    return f"ffmpeg {layout}-i {source} -c:a pcm_s24le {target}"
+
+
+def _converted(path: Path) -> list[str]:
+    return [shlex.quote(str(path.absolute()) + ending) for ending in ("", ".wav")]

@@ -8,8 +8,7 @@ from pathlib import Path
 
 from torchsep.errors import InputError
 from torchsep.io.audio.media_file import MEDIA_SUFFIXES
-from torchsep.io.audio.opening import RAW_SUFFIXES, open_audio, why_skipped
-from torchsep.io.audio.recording import Audio, Part, Recording
+from torchsep.io.audio.recording import RAW_SUFFIXES, Audio, Part, Recording, open_audio, why_skipped
 from torchsep.limits import MAX_CHANNELS
 
 AUDIO_SUFFIXES = {

@@ -63,6 +63,12 @@ def as_record(entry: Any) -> dict[str, Any]:
     return record
 
 
+def cut_channels(cut: dict[str, Any]) -> tuple[int, ...]:
+    """One channel cannot be separated, so a cut of one names none, and stands for all of its recording's."""
+    channels = cut.get("channel")
+    return tuple(sorted(map(int, channels))) if isinstance(channels, list) and len(channels) > 1 else ()
+
+
 @contextmanager
 def _open(path: Path) -> Iterator[IO[str]]:
     try:
@@ -71,9 +77,3 @@ def _open(path: Path) -> Iterator[IO[str]]:
             yield text
     except (OSError, EOFError, UnicodeError, zlib.error) as error:
         raise InputError(f"cannot read {path}: {getattr(error, 'strerror', None) or error}") from None
-
-
-def cut_channels(cut: dict[str, Any]) -> tuple[int, ...]:
-    """One channel cannot be separated, so a cut of one names none, and stands for all of its recording's."""
-    channels = cut.get("channel")
-    return tuple(sorted(map(int, channels))) if isinstance(channels, list) and len(channels) > 1 else ()

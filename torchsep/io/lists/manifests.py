@@ -1,17 +1,23 @@
 """Recordings from a Kaldi wav.scp, or from Lhotse's recordings or cuts."""
 
+import pickle
 import re
 import shlex
-from collections.abc import Iterator
+import sqlite3
+from collections.abc import Iterable, Iterator
+from contextlib import closing
 from dataclasses import replace
 from functools import partial
+from itertools import groupby
 from pathlib import Path
 from typing import Any
 
 from torchsep.errors import InputError
 from torchsep.io.audio.recording import Part, Recording
-from torchsep.io.lists.cuts import joined, stretches_of
 from torchsep.io.lists.lines import LHOTSE_SUFFIXES, MALFORMED, as_record, cut_channels, read_records, suffix_of
+from torchsep.io.lists.turns import Stretch
+
+SLACK_S = 0.001  # manifests round their times
 
 
 def is_manifest(path: Path) -> bool:
@@ -46,7 +52,7 @@ def from_manifest(path: Path, allow_commands: bool, joins_cuts: bool = False) ->
     """With `joins_cuts`, a recording's cuts are one input under its id. Else a cut of a part goes by its own."""
     _check_kind(path)
     listed = _entries(path, allow_commands, joins_cuts)
-    return joined(listed) if holds_cuts(path) else listed
+    return _joined_cuts(listed) if holds_cuts(path) else listed
 
 
 def _entries(path: Path, allow_commands: bool, joins_cuts: bool) -> Iterator[Recording]:
@@ -96,7 +102,7 @@ def _parse_lhotse(line: Any, folder: Path, joins_cuts: bool) -> Recording:
         raise ValueError("mixed cuts are not supported; save their audio first")
     if not _is_cut(entry):
         return _listed(str(entry["id"]), _parts(entry, folder))
-    recording, stretches_s = entry["recording"], stretches_of(entry)
+    recording, stretches_s = entry["recording"], _stretches_of(entry)
     name = entry["id"] if stretches_s and not joins_cuts else recording["id"]
     return replace(_listed(str(name), _parts(recording, folder)), channels=cut_channels(entry), stretches_s=stretches_s)
 
@@ -131,3 +137,38 @@ def _exists(path: Path) -> bool:
         return path.exists()
     except OSError:
         return False
+
+
+def _stretches_of(cut: dict[str, Any]) -> tuple[Stretch, ...]:
+    """Empty for a cut of the whole recording."""
+    start_s, duration_s = float(cut["start"]), float(cut["duration"])
+    if not (0 <= start_s < float("inf") and 0 < duration_s < float("inf")):
+        raise ValueError(f"a cut cannot start at {start_s:g} s and last {duration_s:g} s")
+    is_whole = start_s == 0 and duration_s + SLACK_S >= float(cut["recording"].get("duration", "inf"))
+    return () if is_whole else ((round(start_s, 6), round(start_s + duration_s, 6)),)
+
+
+def _joined_cuts(listed: Iterable[Recording]) -> Iterator[Recording]:
+    """Cuts with the same id, audio and channels become one input, in the first one's place. They are sorted on disk."""
+    with closing(sqlite3.connect("", check_same_thread=False)) as database:
+        database.execute("create table cuts (key, cut)")
+        for place, cut in enumerate(listed):
+            key = place if cut.channels is None else ascii((cut.id, cut.channels, cut.sources))
+            database.execute("insert into cuts values (?, ?)", (key, pickle.dumps(cut)))
+        rows = database.execute(
+            "select min(rowid) over (partition by key) as first, cut from cuts order by first, rowid"
+        )
+        for _, own in groupby(rows, lambda row: row[0]):
+            cuts = [pickle.loads(cut) for _, cut in own]
+            is_whole = not all(cut.stretches_s for cut in cuts)
+            yield replace(cuts[0], stretches_s=() if is_whole else _union(s for cut in cuts for s in cut.stretches_s))
+
+
+def _union(stretches: Iterable[Stretch]) -> tuple[Stretch, ...]:
+    union: list[Stretch] = []
+    for start_s, end_s in sorted(stretches):
+        if union and start_s <= union[-1][1] + SLACK_S:
+            union[-1] = union[-1][0], max(end_s, union[-1][1])
+        else:
+            union.append((start_s, end_s))
+    return tuple(union)

@@ -1,4 +1,4 @@
-"""Files and folders that appear complete or not at all."""
+"""Files and folders that appear complete or not at all, and never replace an input, a link or another's file."""
 
 import hashlib
 import json
@@ -9,11 +9,13 @@ from collections.abc import Callable, Iterable, Iterator
 from contextlib import contextmanager, suppress
 from pathlib import Path
 
-from torchsep.io.outputs.refusals import not_ours
+from torchsep.errors import InputError
 
 STAGING = ".partial"
 JOURNAL = ".replacing.json"  # names our files in a folder while they are being replaced
 MOST_RACES = 1000
+
+Identity = tuple[int, int]
 
 
 @contextmanager
@@ -90,6 +92,47 @@ def replaceable(folder: Path, is_ours: Callable[[str], bool], wanted: Iterable[s
         if name.casefold() in others and os.path.lexists(folder / name):
             raise not_ours(folder / others[name.casefold()])
     return ours
+
+
+def identity(path: str | Path) -> Identity | None:
+    """The same for a file under any of its names. None if there is no such file."""
+    try:
+        status = os.stat(path)  # noqa: PTH116
+    except (OSError, ValueError):
+        return None
+    return status.st_dev, status.st_ino
+
+
+def refuse_inputs(outputs: Iterable[Path], inputs: Iterable[str | Path]) -> None:
+    """`outputs` are the files that would be replaced or deleted."""
+    if existing := {identity(path) for path in outputs} - {None}:
+        for path in inputs:
+            if identity(path) in existing:
+                raise lands_on_input(path)
+
+
+def refuse_existing(path: Path, overwrite: bool) -> None:
+    """For an output that the user has named."""
+    refuse_links(path.parent, path.name)
+    if path.exists() and not overwrite:
+        raise InputError(f"{path} exists already; choose another place, or pass --overwrite")
+
+
+def refuse_links(root: Path, name: str) -> None:
+    """The user chose `root`, wherever it leads. A link below it leads to files that the output has no claim to."""
+    for part in name.split("/"):
+        if (root := root / part).is_symlink():
+            raise InputError(f"{root} is a link, which torchsep neither follows nor replaces; choose another place")
+
+
+def lands_on_input(path: str | Path) -> InputError:
+    return InputError(f"{path} exists already and is an input, which the output would replace; choose another place")
+
+
+def not_ours(path: Path) -> InputError:
+    return InputError(
+        f"{path} exists already, and was not written by torchsep or was edited since; move it, or choose another place"
+    )
 
 
 def _replace_files(staged: Path, target: Path, old: set[str], record: str | None) -> None:

@@ -1,10 +1,13 @@
-"""The lists of an output folder's results, for the next tool."""
+"""The lists of an output folder's results, for the next tool, and how they are told from a user's own."""
 
 import gzip
+import hashlib
 import json
 import os
+import re
 import sqlite3
-from collections.abc import Collection, Iterable, Iterator
+import zlib
+from collections.abc import Collection, Iterable, Iterator, Mapping
 from contextlib import closing
 from itertools import groupby
 from pathlib import Path
@@ -12,7 +15,7 @@ from typing import Any
 
 from torchsep.errors import InputError
 from torchsep.io.lists.names import as_id, first_free
-from torchsep.io.lists.turn_files import DETAILS, SEGMENTS, TEXT, UTT2SPK
+from torchsep.io.lists.turns import DETAILS, SEGMENTS, TEXT, UTT2SPK
 from torchsep.io.outputs.atomic import staged_file
 from torchsep.io.outputs.results import RESULT, clip_samples, found_turns, read_result
 
@@ -22,6 +25,8 @@ KALDI_LISTS = (SEGMENTS, UTT2SPK, SPK2UTT, TEXT)
 ALL_LISTS = (*AUDIO_LISTS, SUPERVISIONS, *KALDI_LISTS)
 
 Entry = dict[str, Any]
+
+FAILURE_KEYS = {"name", "input", "error"}
 
 
 def write_index(root: Path, results: Iterable[tuple[str, Entry]], lists: Collection[str], folder: Path) -> None:
@@ -132,3 +137,37 @@ def _add(folder: Path, owner: str, result: Entry, recordings: _Table, supervisio
         given = [turn for turn in result.get("turns", ()) if turn["speaker"] == source["speaker"]]
         for turn in given or [turn.as_json() for turn in found_turns(owner, index, source["active_s"])]:
             add_turn(turn, track, turn["start_s"], round(turn["end_s"] - turn["start_s"], 6))
+
+
+def list_digest(path: Path) -> str | None:
+    """Of the text without its folders, so that a moved output stays ours when its paths are mended."""
+    digest = hashlib.sha256()
+    try:
+        with gzip.open(path) if path.suffix == ".gz" else path.open("rb") as file:
+            while text := b"".join(file.readlines(2**20)):
+                digest.update(re.sub(rb"/[^\n\"]*/", b"", text) if path.name in AUDIO_LISTS else text)
+    except (OSError, EOFError, zlib.error):
+        return None
+    return digest.hexdigest()[:16]
+
+
+def own_lists(root: Path, run: Mapping[str, Any] | None) -> dict[str, str | None]:
+    """The lists in `root` that are as its run.json records them, with their digests."""
+    if run is None:
+        return {}
+    # Older runs recorded only the names, and the oldest always wrote the same three.
+    recorded = run.get("list_digests", dict.fromkeys(run.get("lists", AUDIO_LISTS)))
+    paths = (root / name for name in ALL_LISTS if name in recorded)
+    there = (path for path in paths if path.is_file() and not path.is_symlink())
+    found = {path.name: list_digest(path) for path in there}
+    return {name: digest for name, digest in found.items() if recorded[name] is None or digest in recorded[name]}
+
+
+def is_failure_log(path: Path) -> bool:
+    """Ours is its own record: it begins with one of our entries, or is empty where that could not be written."""
+    try:
+        with path.open("rb") as file:
+            line = file.readline(2**24)
+        return not path.is_symlink() and (not line or json.loads(line).keys() == FAILURE_KEYS)
+    except (OSError, ValueError, AttributeError):
+        return False

@@ -2,6 +2,7 @@
 
 import base64
 import io
+from collections.abc import Sequence
 from html import escape
 from pathlib import Path
 from typing import Any
@@ -10,7 +11,7 @@ import numpy as np
 import soundfile
 
 from torchsep.io.outputs.plots import as_image, colour, draw_array, draw_paths, draw_spectrogram, new_figure
-from torchsep.io.outputs.timeline import STYLE, clock, timeline
+from torchsep.io.outputs.results import Intervals
 
 REPORT_S = 30
 LATE_S = 20  # a talker who begins after this is shown from there on
@@ -39,6 +40,16 @@ audio {{ width: 100%; }}
 </html>
 """
 
+TICK_STEPS_S = (1, 2, 5, 10, 15, 30, 60, 120, 300, 600, 900, 1800, 3600, 7200, 21600)
+MOST_TICKS = 8
+TIMELINE_STYLE = """
+.timeline { display: grid; grid-template-columns: fit-content(10rem) 1fr; gap: .25rem .8rem; align-items: center; }
+.lane, .ticks { position: relative; height: 1.3rem; }
+.lane { background: #f0f0f0; }
+.lane i { position: absolute; height: 100%; min-width: 1px; }
+.ticks span { position: absolute; transform: translateX(-50%); font-size: .8rem; white-space: nowrap; }
+"""
+
 
 def write_report(path: Path, name: str, mixture: np.ndarray, mixture_rate: int, result: dict[str, Any]) -> None:
     """`mixture` is the start of one microphone's signal. The tracks of `result` lie beside `path`."""
@@ -53,12 +64,12 @@ def write_report(path: Path, name: str, mixture: np.ndarray, mixture_rate: int, 
         body += ["<h2>Warnings</h2>", *(f'<p class="warning">{escape(text)}</p>' for text in result["warnings"])]
     if names:
         lanes = [(name, colour(index), result["sources"][index]["active_s"]) for index, name in enumerate(names)]
-        body += ["<h2>Who speaks when</h2>", timeline(lanes, duration_s), _table(result)]
+        body += ["<h2>Who speaks when</h2>", _timeline(lanes, duration_s), _table(result)]
     body += ["<h2>Directions</h2>", *_directions(result, duration_s), "<h2>Spectrograms and sound</h2>"]
     if duration_s > REPORT_S:
         body.append(f"<p>Each holds up to {REPORT_S} s. The tracks' own files hold the whole recording.</p>")
     body += _excerpts(path.parent, mixture, mixture_rate, result)
-    page = _PAGE.format(name=escape(name), style=STYLE, summary=escape(summary), body="\n".join(body))
+    page = _PAGE.format(name=escape(name), style=TIMELINE_STYLE, summary=escape(summary), body="\n".join(body))
     path.write_text(page, encoding="utf-8", errors="replace")
 
 
@@ -129,3 +140,31 @@ def _player(waveform: np.ndarray, sample_rate: int) -> str:
     audio = io.BytesIO()
     soundfile.write(audio, waveform, sample_rate, "PCM_16", format="WAV")
     return f'<audio controls src="data:audio/wav;base64,{base64.b64encode(audio.getvalue()).decode()}"></audio>'
+
+
+def clock(seconds: float) -> str:
+    """
+    >>> clock(65.2), clock(3725)
+    ('1:05', '1:02:05')
+    """
+    minutes, rest = divmod(round(seconds), 60)
+    return f"{minutes}:{rest:02d}" if minutes < 60 else f"{minutes // 60}:{minutes % 60:02d}:{rest:02d}"
+
+
+def _timeline(lanes: Sequence[tuple[str, str, Intervals]], duration_s: float) -> str:
+    """A lane is a talker's name, colour and turns."""
+
+    def share(seconds: float) -> str:
+        return f"{100 * seconds / duration_s:.3f}%"
+
+    rows = []
+    for name, fill, turns in lanes:
+        bars = "".join(
+            f'<i style="left:{share(start)};width:{share(end - start)};background:{fill}" '
+            f'title="{start:.1f} to {end:.1f} s"></i>'
+            for start, end in turns
+        )
+        rows.append(f'<div>{escape(name)}</div><div class="lane">{bars}</div>')
+    step = next((step for step in TICK_STEPS_S if duration_s / step <= MOST_TICKS), int(duration_s / MOST_TICKS))
+    ticks = "".join(f'<span style="left:{share(s)}">{clock(s)}</span>' for s in range(0, int(duration_s) + 1, step))
+    return f'<div class="timeline">{"".join(rows)}<div></div><div class="ticks">{ticks}</div></div>'

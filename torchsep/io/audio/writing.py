@@ -1,6 +1,7 @@
-"""Writes part of a float track as float WAV, 16-bit WAV or FLAC."""
+"""Writes tracks: as float WAV while they grow, and from that as clips, 16-bit WAV or FLAC."""
 
 import io
+import struct
 from collections.abc import Iterable, Iterator
 from pathlib import Path
 from typing import Any
@@ -8,13 +9,60 @@ from typing import Any
 import numpy as np
 import soundfile
 
-from torchsep.io.audio.wav_writer import WavWriter
+_LARGEST_RIFF = 0xFFFFFFFF
+_IEEE_FLOAT = 3
 
 SUFFIXES = {"float": ".wav", "pcm16": ".wav", "flac": ".flac"}
 MOST_FLAC_CHANNELS = 8
 FULL_SCALE = 2**15
 LOUDEST, FAINTEST, SAFE_PEAK = 1 - 1 / FULL_SCALE, 2**-8, 0.9
 LARGEST_RIFF_SAMPLES = 2**31 - 2**10
+
+
+class WavWriter:
+    """Appends (channel, time) blocks as float WAV. The file is complete after each, and becomes RF64 past 4 GiB.
+
+    Resuming needs equal bytes for equal audio, but soundfile stamps float WAV with the time. It also has to be told
+    beforehand whether a file will pass 4 GiB.
+    """
+
+    def __init__(self, path: Path, sample_rate: int, channels: int) -> None:
+        self.path, self.sample_rate, self.channels = path, sample_rate, channels
+        self.samples = 0
+        path.write_bytes(self._header())
+
+    def write(self, block: np.ndarray) -> None:
+        self.samples += block.shape[1]
+        with self.path.open("r+b") as file:
+            file.write(self._header())
+            end = file.seek(0, 2)
+            if block.any():
+                file.write(block.T.astype("<f4").tobytes())
+            else:
+                file.truncate(end + 4 * block.size)  # most file systems then store nothing
+
+    def _header(self) -> bytes:
+        align = 4 * self.channels
+        data = self.samples * align
+        riff = data + 86
+        large = riff > _LARGEST_RIFF
+        sizes = struct.pack("<QQQI", riff, data, self.samples, 0) if large else bytes(28)
+        layout = (_IEEE_FLOAT, self.channels, self.sample_rate, self.sample_rate * align, align, 32, 0)
+        return b"".join(
+            [
+                struct.pack("<4sI4s", b"RF64" if large else b"RIFF", min(riff, _LARGEST_RIFF), b"WAVE"),
+                struct.pack("<4sI", b"ds64" if large else b"JUNK", 28) + sizes,
+                struct.pack("<4sIHHIIHHH", b"fmt ", 18, *layout),
+                struct.pack("<4sII", b"fact", 4, min(self.samples, _LARGEST_RIFF)),
+                struct.pack("<4sI", b"data", _LARGEST_RIFF if large else data),
+            ]
+        )
+
+
+def write_wav(path: Path, waveform: np.ndarray, sample_rate: int) -> None:
+    """Write (channel, time) or (time,)."""
+    channels = np.atleast_2d(waveform)
+    WavWriter(path, sample_rate, len(channels)).write(channels)
 
 
 def fitting_gain(peak: float, audio_format: str) -> float:

@@ -1,29 +1,78 @@
-"""An output folder's run.json: the settings that it is held to, and the lists in it that are ours."""
+"""A run's hold on its output folder: what it may replace there, the settings in run.json, and the lists."""
 
+import hashlib
 import json
 import os
+import re
 import shutil
+import sqlite3
 import warnings
 from collections.abc import Iterable, Iterator, Mapping, Sequence
-from contextlib import AbstractContextManager, contextmanager
+from contextlib import AbstractContextManager, closing, contextmanager, suppress
 from dataclasses import replace
+from functools import lru_cache
+from itertools import chain
 from pathlib import Path
 from typing import Any
 
 import torchsep
 from torchsep.corpus.commands import command_of
-from torchsep.corpus.inputs import RUN
+from torchsep.corpus.inputs import RUN, Inputs
 from torchsep.corpus.job import Job, Settings
-from torchsep.corpus.outdated import Outdated
+from torchsep.corpus.sharing import locked
 from torchsep.errors import InputError, InputWarning
-from torchsep.io.outputs.atomic import staged_file
-from torchsep.io.outputs.index import AUDIO_LISTS, results_below, write_index
-from torchsep.io.outputs.locks import locked
-from torchsep.io.outputs.own_lists import list_digest, own_lists
-from torchsep.io.outputs.refusals import not_ours, refuse_inputs
-from torchsep.io.outputs.results import read_json, write_json
+from torchsep.io.audio.recording import Recording
+from torchsep.io.outputs.atomic import (
+    JOURNAL,
+    identity,
+    lands_on_input,
+    make_in_shared_folder,
+    not_ours,
+    refuse_inputs,
+    replaceable,
+    staged_file,
+)
+from torchsep.io.outputs.index import AUDIO_LISTS, list_digest, own_lists, results_below, write_index
+from torchsep.io.outputs.results import RESULT, own_files, read_json, write_json
+
+_WORD = re.compile(r"""'([^']+)'|"([^"]+)"|([^\s'"|;&<>()=]+)""")
 
 NEW_LISTS = ".lists.partial"
+
+OUTDATED = ".outdated"
+
+
+def refuse_inputs_in_results(root: Path, inputs: Inputs, settings: Settings) -> None:
+    """For a run that overwrites. One recording's result may be another's input, in any shard."""
+    recordings, certain = replace(inputs, shard=(0, 1)), settings.certain_files()
+
+    @lru_cache(256)
+    def replaced_in(folder: Path) -> set[str]:
+        with suppress(InputError, OSError, ValueError):  # such a folder is not written to
+            if (folder / RESULT).exists() or (folder / JOURNAL).exists():
+                return certain | replaceable(folder, own_files(folder).__contains__)
+        return certain
+
+    with closing(sqlite3.connect("")) as database:
+        database.execute("create table at_risk (folder primary key, path)")
+        for path in chain(inputs.text_files(), _files_of(recordings)):
+            real = Path(os.path.realpath(path)) if os.path.islink(path) else path  # noqa: PTH114
+            if real.name in replaced_in(real.parent) and identity(real):
+                row = str(identity(real.parent)), os.fsencode(path)
+                database.execute("insert or ignore into at_risk values (?, ?)", row)
+        for recording in recordings if database.total_changes else ():
+            folder = str(identity(root / recording.name))
+            for (found,) in database.execute("select path from at_risk where folder = ?", [folder]):
+                raise lands_on_input(os.fsdecode(found))
+
+
+def _files_of(recordings: Iterable[Recording]) -> Iterator[Path]:
+    """Any word of a shell command may name one."""
+    for part in (part for recording in recordings for part in recording.parts):
+        if part.is_command:
+            yield from (Path(part.directory or "", "".join(word)) for word in _WORD.findall(part.path))
+        else:
+            yield Path(part.path)
 
 
 def claim(root: Path, job: Job, read: Iterable[Path]) -> None:
@@ -109,3 +158,30 @@ def overwriting(root: Path, job: Job, shard: tuple[int, int]) -> Iterator[Job]:
     # The file system's own clock stamps both the mark and the results.
     yield replace(job, overwriting_since_ns=mark.stat().st_mtime_ns) if job.overwrite else job
     mark.unlink(missing_ok=True)
+
+
+class Outdated:
+    """Marks the results that a rerun found out of date and did not replace, which keeps them out of the lists."""
+
+    def __init__(self, root: Path) -> None:
+        self.folder = root / OUTDATED
+        self.has_any = self.folder.exists()
+
+    def __contains__(self, name: str) -> bool:
+        return self.has_any and self._mark(name).exists()
+
+    def set(self, name: str, is_outdated: bool) -> bool:
+        """Returns whether that changes the lists."""
+        if is_outdated == (name in self):
+            return False
+        if is_outdated:
+            make_in_shared_folder(self._mark(name), Path.touch)
+            self.has_any = True
+        else:
+            self._mark(name).unlink()
+            with suppress(OSError):
+                self.folder.rmdir()
+        return True
+
+    def _mark(self, name: str) -> Path:
+        return self.folder / hashlib.sha256(os.fsencode(name)).hexdigest()[:32]
