@@ -15,9 +15,9 @@ from benchmarks.sets import scenes
 from benchmarks.settings import ARRAY, RATE, Settings
 from torchsep import MicArray, Separator, collate
 from torchsep.corpus import job
-from torchsep.corpus.batching import Batch, plan
 from torchsep.corpus.hardware import default_batch_mb
 from torchsep.corpus.inputs import Inputs
+from torchsep.corpus.plan import Batch, plan
 
 FILES = 200
 PRESET = "fast"  # the less there is to compute, the more the overheads show

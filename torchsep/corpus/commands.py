@@ -16,8 +16,8 @@ from torchsep.errors import InputError, InputWarning
 from torchsep.functional.channels.wiring import microphone_places
 from torchsep.geometry import MicArray
 from torchsep.geometry.angles import to_vectors
-from torchsep.io.audio.encoding import MOST_FLAC_CHANNELS
 from torchsep.io.audio.recording import Audio
+from torchsep.io.audio.writing import MOST_FLAC_CHANNELS
 from torchsep.io.lists.turns import Turn, speakers_of
 from torchsep.io.outputs.index import AUDIO_LISTS, KALDI_LISTS, SUPERVISIONS
 from torchsep.pipeline import Dereverberator, Localization, Localizer, Separation, Separator, collate

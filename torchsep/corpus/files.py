@@ -12,8 +12,7 @@ from torchsep.corpus.commands import command_of
 from torchsep.corpus.inputs import Inputs
 from torchsep.corpus.job import Outcome, Settings
 from torchsep.corpus.request import check_numbers, make_job, with_given_turns
-from torchsep.corpus.resources import Resources
-from torchsep.corpus.run import run
+from torchsep.corpus.run import Resources, run
 from torchsep.errors import InputError, InputWarning
 from torchsep.geometry import MicArray
 

@@ -9,16 +9,14 @@ from functools import cached_property
 from pathlib import Path
 from typing import Any
 
-from torchsep.corpus.faults import is_workers_fault
-from torchsep.corpus.hardware import CPU_BATCH_MB, is_out_of_memory
+from torchsep.corpus.hardware import CPU_BATCH_MB, is_out_of_memory, is_workers_fault
 from torchsep.corpus.inputs import RUN
 from torchsep.errors import InputError, describe
-from torchsep.io.audio.encoding import SUFFIXES
 from torchsep.io.audio.recording import Audio, Recording
+from torchsep.io.audio.writing import SUFFIXES
 from torchsep.io.lists.turns import digest
-from torchsep.io.outputs.atomic import replaceable
+from torchsep.io.outputs.atomic import not_ours, refuse_links, replaceable
 from torchsep.io.outputs.fingerprint import has_changed
-from torchsep.io.outputs.refusals import not_ours, refuse_links
 from torchsep.io.outputs.results import DRY, RESULT, fixed_files, own_files, read_result, source_file
 
 LONG_S = 40.0  # longer recordings go through the block-wise engine

@@ -9,9 +9,9 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchsep.corpus.batching import Batch
 from torchsep.corpus.commands import select_channels
 from torchsep.corpus.job import Job, Outcome
+from torchsep.corpus.plan import Batch
 from torchsep.errors import InputError
 from torchsep.io.audio.recording import Audio, Recording, open_recording
 from torchsep.io.audio.resampling import resample_blocks

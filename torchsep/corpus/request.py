@@ -11,7 +11,7 @@ from torchsep.corpus.inputs import Inputs
 from torchsep.corpus.job import Job, Settings
 from torchsep.errors import InputError, import_extra
 from torchsep.geometry import MicArray
-from torchsep.io.audio.encoding import SUFFIXES
+from torchsep.io.audio.writing import SUFFIXES
 from torchsep.limits import check_sample_rate
 
 _ONLY_SEPARATE = ("azimuth_deg", "elevation_deg", "linear", "report", "turns", "clips")

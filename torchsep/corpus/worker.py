@@ -7,11 +7,10 @@ from concurrent.futures import Future, ThreadPoolExecutor, wait
 import torch
 from threadpoolctl import ThreadpoolController
 
-from torchsep.corpus.batching import Batch
-from torchsep.corpus.cards import tidy, usable_mb
 from torchsep.corpus.commands import Command, collected_warnings, command_of
-from torchsep.corpus.footprint import BLOCK_SHARE, Footprint
+from torchsep.corpus.hardware import tidy, usable_mb
 from torchsep.corpus.job import Job, Outcome
+from torchsep.corpus.plan import BLOCK_SHARE, Batch, Footprint
 from torchsep.corpus.reading import Item, read_member
 from torchsep.corpus.saving import save
 from torchsep.functional.support.band_blocks import blocks_within

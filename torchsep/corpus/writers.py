@@ -14,7 +14,7 @@ from torch.nn.functional import pad
 from torchsep.corpus.job import Settings
 from torchsep.errors import InputError
 from torchsep.geometry.angles import to_angles
-from torchsep.io.audio.wav_writer import WavWriter
+from torchsep.io.audio.writing import WavWriter
 from torchsep.io.lists.turns import Turn, fitted, speakers_of, with_ids
 from torchsep.io.outputs import results
 from torchsep.streaming.activity import active_intervals, frame_power

@@ -11,7 +11,7 @@ from torchsep.evaluation.scenes import ARRAY, SCENE, find_scenes
 from torchsep.io.audio.recording import Recording
 from torchsep.io.lists.folders import from_files, from_folder
 from torchsep.io.lists.names import first_free
-from torchsep.io.lists.turn_files import with_tables
+from torchsep.io.lists.turns import with_tables
 from torchsep.text import decode
 
 TRUTH = "truth.json"

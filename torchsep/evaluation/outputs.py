@@ -15,8 +15,7 @@ from torchsep.errors import InputError, InputWarning
 from torchsep.io.audio.recording import read_audio
 from torchsep.io.audio.resampling import resample
 from torchsep.io.lists.folders import AUDIO_SUFFIXES, audio_files, natural_order
-from torchsep.io.lists.turn_files import read_turns
-from torchsep.io.lists.turns import Turn
+from torchsep.io.lists.turns import Turn, read_turns
 from torchsep.io.outputs.results import RESULT, RTTM
 from torchsep.text import decode
 
