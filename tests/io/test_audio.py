@@ -1,3 +1,4 @@
+import math
 import os
 import struct
 
@@ -9,9 +10,9 @@ import torch
 
 from tests.helpers import FAST, RATE, error_db, mixture, read_result, scene, sdr, write_audio
 from torchsep import InputError, process_files
-from torchsep.io.audio import opening, wav_writer
+from torchsep.io.audio import writing
 from torchsep.io.audio.audio_file import AudioFile
-from torchsep.io.audio.recording import Part, Recording, open_recording, read_audio
+from torchsep.io.audio.recording import Part, Recording, open_audio, open_recording, read_audio
 from torchsep.io.audio.resampling import resample, resample_blocks
 
 FORMATS = [
@@ -111,7 +112,7 @@ def test_what_a_folder_holds_is_read_or_listed_with_its_conversion(cli, tmp_path
     said = cli("dereverb", "in", "--preset", "fast", "-o", "out").err
     assert "2 done, 0 done before, 0 failed, 1 skipped" in said and f"-ac CHANNELS -i '{tmp_path}/in/b c.raw'" in said
     assert read_result("out/a")[0]["input"][0].endswith("a.wav")
-    monkeypatch.setattr(opening, "find_spec", lambda _: None)
+    monkeypatch.setattr("torchsep.io.audio.recording.find_spec", lambda _: None)
     assert "2 skipped" in (said := cli("dereverb", "in", "--preset", "fast", "-o", "bare").err) and "[media]" in said
     assert "[media]" in cli("dereverb", "in/a.m4a", "-o", "named", status=1).err
 
@@ -140,11 +141,22 @@ def test_any_rate_works_and_another_can_be_asked_for(rate, cli, tmp_path):
     assert sdr(resample(tracks, rate, RATE)) > 8 and sdr(resampled) > 8
 
 
-@pytest.mark.parametrize("rates", [(48000, 16000), (44100, 16000), (8000, 22050)])
-def test_resampling_in_blocks_equals_resampling_at_once(rates):
-    waveform = torch.randn(2, 20011)
+@pytest.mark.parametrize("rates", [(48000, 16000), (44100, 16000), (8000, 22050), (44101, 16000), (384000, 4000)])
+@pytest.mark.parametrize("samples", [1, 20011])
+def test_resampling_in_blocks_equals_resampling_at_once(samples, rates):
+    waveform = torch.randn(128, samples)
     joined = torch.cat(list(resample_blocks(waveform.split(700, -1), *rates)), -1)
+    assert joined.shape == (128, math.ceil(samples * rates[1] / rates[0]))
     torch.testing.assert_close(joined, resample(waveform, *rates))
+
+
+@pytest.mark.parametrize("level", [1e-6, 1, 2**31])
+def test_resampling_keeps_a_tone_in_time_and_lets_no_alias_through(level):
+    def tone(hz, rate):
+        return level * torch.sin(2 * math.pi * hz / rate * torch.arange(rate).double()).float()
+
+    resampled = resample(tone(3000, 44100) + tone(8500, 44100), 44100, RATE)
+    assert error_db(resampled[500:-500], tone(3000, RATE)[500:-500]) < -80
 
 
 def test_a_file_for_each_microphone_is_merged_in_natural_order(cli, tmp_path):
@@ -190,10 +202,10 @@ def test_channels_are_selected_in_the_order_given(cli, tmp_path):
 
 def test_wav_keeps_peaks_above_one_and_grows_into_rf64(tmp_path, monkeypatch):
     waveform = 40 * np.random.default_rng(0).standard_normal((3, 500)).astype(np.float32)
-    wav_writer.write_wav(tmp_path / "a.wav", waveform, RATE)
+    writing.write_wav(tmp_path / "a.wav", waveform, RATE)
     assert np.array_equal(read_audio(tmp_path / "a.wav")[0], waveform)
-    monkeypatch.setattr(wav_writer, "_LARGEST_RIFF", 4000)
-    writer = wav_writer.WavWriter(tmp_path / "b.wav", RATE, 3)
+    monkeypatch.setattr(writing, "_LARGEST_RIFF", 4000)
+    writer = writing.WavWriter(tmp_path / "b.wav", RATE, 3)
     for block in np.split(waveform, 5, 1):
         writer.write(block)
     assert soundfile.info(tmp_path / "b.wav").format == "RF64"
@@ -205,7 +217,7 @@ def test_public_format_files_are_read_or_named(data):
     for path in data.glob("formats/**/*.*"):
         try:
             waveform, _ = read_audio(path)
-            assert np.isfinite(waveform).all() and waveform.shape[1] == opening.open_audio(path).samples
+            assert np.isfinite(waveform).all() and waveform.shape[1] == open_audio(path).samples
         except InputError as error:
             assert path.name in str(error)
             refused.add(path.name)

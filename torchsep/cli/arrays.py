@@ -6,6 +6,7 @@ from typing import Annotated
 import typer
 
 from torchsep.cli import options
+from torchsep.cli.options import OUTPUT, option
 from torchsep.cli.printing import say, say_table
 from torchsep.errors import InputError
 
@@ -14,16 +15,15 @@ def arrays(
     array: Annotated[
         str | None, typer.Argument(metavar="ARRAY", help="A name, an array file or a shape to show.")
     ] = None,
-    plot: Annotated[Path | None, typer.Option(help="Draw it to this .png, .svg or .pdf file.")] = None,
+    plot: Annotated[Path | None, option(OUTPUT, "--plot FILE", "Draw it to this .png, .svg or .pdf file.")] = None,
     allow_wide: options.AllowWide = False,
     overwrite: options.Overwrite = False,
 ) -> None:
     """List the named arrays, or show one array as it is read."""
     from torchsep.geometry import MicArray
     from torchsep.geometry.devices import DEVICES
-    from torchsep.io.outputs.atomic import staged_file
+    from torchsep.io.outputs.atomic import refuse_existing, refuse_inputs, staged_file
     from torchsep.io.outputs.plots import as_image, draw_array, new_figure
-    from torchsep.io.outputs.refusals import refuse_existing, refuse_inputs
 
     if plot is not None and (array is None or plot.suffix.lower() not in (".png", ".svg", ".pdf")):
         raise InputError("--plot takes a .png, .svg or .pdf file, and an array: torchsep arrays uma-8 --plot array.png")

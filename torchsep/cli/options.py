@@ -1,14 +1,29 @@
 """The options that several commands share, and their parsing."""
 
+import inspect
 import re
+from collections.abc import Callable
+from dataclasses import dataclass, fields
 from enum import StrEnum
+from functools import wraps
 from pathlib import Path
-from typing import Annotated
+from typing import Annotated, Any
 
 import typer
 
 from torchsep.errors import InputError
 from torchsep.limits import MAX_SAMPLE_RATE, MIN_SAMPLE_RATE
+
+# The headings of a command's help.
+RECORDING, TALKERS, OUTPUT = "The recording", "Who gets a track", "Output"
+SCENES, ROOM, COMPUTING, CORPUS = "The scenes", "The room", "Computing", "Corpora"
+
+
+def option(heading: str, usage: str, help: str, min: float | None = None, max: float | None = None) -> Any:
+    """`usage` is the flags, and then the word for the value unless this is a switch: "--output -o DIR"."""
+    flags = [word for word in usage.split() if word.startswith("-")]
+    value = "".join(usage.split()[len(flags) :])
+    return typer.Option(*flags, metavar=value, help=help, min=min, max=max, rich_help_panel=heading)
 
 
 class Preset(StrEnum):
@@ -24,34 +39,73 @@ class AudioFormat(StrEnum):
 
 
 InputPaths = Annotated[
-    list[Path], typer.Argument(metavar="INPUT...", help="Audio files, folders, or Kaldi's or Lhotse's lists.")
+    list[Path], typer.Argument(metavar="INPUT", help="Audio files, folders, or Kaldi's or Lhotse's lists.")
 ]
-Output = Annotated[Path, typer.Option("--output", "-o", help="The folder to write to.")]
+Output = Annotated[Path, option(OUTPUT, "--output -o DIR", "The folder to write to.")]
 _ARRAY_HELP = "An array file, a name from `torchsep arrays`, circular:8:0.05 or linear:4:0.05."
-Array = Annotated[str, typer.Option("--array", help=_ARRAY_HELP)]
+Array = Annotated[str, option(RECORDING, "--array ARRAY", _ARRAY_HELP)]
 OptionalArray = Annotated[
-    str | None, typer.Option("--array", help=f"{_ARRAY_HELP} Without it there are no directions.")
+    str | None, option(RECORDING, "--array ARRAY", f"{_ARRAY_HELP} Without it there are no directions.")
 ]
-AllowWide = Annotated[bool, typer.Option("--allow-wide", help="Accept an array over 2 m across.")]
-Sources = Annotated[int | None, typer.Option("--sources", help="The number of talkers; counted if left out.")]
+AllowWide = Annotated[bool, option(RECORDING, "--allow-wide", "Accept an array over 2 m across.")]
+Sources = Annotated[int | None, option(TALKERS, "--sources N", "The number of talkers; counted if left out.")]
 PresetOption = Annotated[
     Preset,
-    typer.Option("--preset", help="quality is best, fast takes half the time, and paper is the published system."),
+    option(
+        COMPUTING,
+        f"--preset {'|'.join(Preset)}",
+        "quality is best, fast takes half the time, and paper is the published system.",
+    ),
 ]
 Channels = Annotated[
-    str | None, typer.Option("--channels", help="The channels to use, in order and from 0: 1,2,3,4 or 1-4.")
+    str | None, option(RECORDING, "--channels LIST", "The channels to use, in order and from 0: 1,2,3,4 or 1-4.")
 ]
 SampleRate = Annotated[
-    int | None, typer.Option("--sample-rate", min=MIN_SAMPLE_RATE, max=MAX_SAMPLE_RATE, help="Resample to this first.")
+    int | None,
+    option(RECORDING, "--sample-rate HZ", "Resample to this first.", min=MIN_SAMPLE_RATE, max=MAX_SAMPLE_RATE),
 ]
 AudioFormatOption = Annotated[
-    AudioFormat, typer.Option("--audio-format", help="32-bit float WAV, 16-bit WAV, or 16-bit FLAC.")
+    AudioFormat,
+    option(OUTPUT, f"--audio-format {'|'.join(AudioFormat)}", "32-bit float WAV, 16-bit WAV, or 16-bit FLAC."),
 ]
-Linear = Annotated[bool, typer.Option("--linear", help="Use the output before any mask or post-filter.")]
-Track = Annotated[bool, typer.Option("--track", help="Follow talkers who move.")]
-Report = Annotated[bool, typer.Option("--report", help="Also write report.html, to look at and listen to.")]
-Device = Annotated[str, typer.Option("--device", help="auto, cpu, cuda or cuda:N.")]
-Overwrite = Annotated[bool, typer.Option("--overwrite", help="Replace existing outputs.")]
+Linear = Annotated[bool, option(OUTPUT, "--linear", "Use the output before any mask or post-filter.")]
+Track = Annotated[bool, option(TALKERS, "--track", "Follow talkers who move.")]
+Report = Annotated[bool, option(OUTPUT, "--report", "Also write report.html, to look at and listen to.")]
+Device = Annotated[str, option(COMPUTING, "--device DEVICE", "auto, cpu, cuda or cuda:N.")]
+Overwrite = Annotated[bool, option(OUTPUT, "--overwrite", "Replace existing outputs.")]
+
+
+@dataclass(frozen=True)
+class RunOptions:
+    """The options of `separate`, `dereverb` and `locate` that say how a run goes, declared once."""
+
+    channels: Channels = None
+    device: Device = "auto"
+    overwrite: Overwrite = False
+    workers: Annotated[
+        int | None,
+        option(CORPUS, "--workers N", "Processes (by default one a GPU, or up to one a core), or Ray tasks.", min=1),
+    ] = None
+    shard: Annotated[str | None, option(CORPUS, "--shard I/N", "Take every Nth recording.")] = None
+    ray: Annotated[str | None, option(CORPUS, "--ray ADDRESS", "Run on Ray; `local` starts one.")] = None
+    batch_mb: Annotated[
+        int | None, option(CORPUS, "--batch-mb MB", "Memory for a batch; 500, or by a GPU's free memory.", min=1)
+    ] = None
+    allow_commands: Annotated[bool, option(CORPUS, "--allow-commands", "Run the shell commands in a list.")] = False
+
+
+def with_run_options(command: Callable[..., None]) -> Callable[..., None]:
+    """Shows typer the fields of `RunOptions` in place of the command's first parameter, which receives them."""
+
+    @wraps(command)
+    def expanded(**arguments: Any) -> None:
+        command(RunOptions(**{field.name: arguments.pop(field.name) for field in fields(RunOptions)}), **arguments)
+
+    _, *own = inspect.signature(command).parameters.values()
+    parameters = [*own, *inspect.signature(RunOptions).parameters.values()]
+    expanded.__signature__ = inspect.Signature(parameters)  # type: ignore[attr-defined]
+    expanded.__annotations__ = {parameter.name: parameter.annotation for parameter in parameters}
+    return expanded
 
 
 def parse_channels(text: str | None) -> tuple[int, ...] | None:

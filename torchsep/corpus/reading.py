@@ -10,9 +10,9 @@ import torch
 from torch import Tensor
 
 from torchsep.channels.overload import restored_blocks
-from torchsep.corpus.batching import Batch
 from torchsep.corpus.commands import select_channels
 from torchsep.corpus.job import Job, Outcome
+from torchsep.corpus.plan import Batch
 from torchsep.errors import InputError
 from torchsep.findings import Finding
 from torchsep.io.audio.recording import Audio, Recording, open_recording

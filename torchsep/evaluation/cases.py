@@ -17,8 +17,7 @@ from torchsep.io.audio.recording import Recording, read_audio
 from torchsep.io.audio.resampling import resample
 from torchsep.io.lists.folders import AUDIO_SUFFIXES, audio_files, from_files, from_folder, natural_order
 from torchsep.io.lists.names import first_free
-from torchsep.io.lists.turn_files import read_turns, with_tables
-from torchsep.io.lists.turns import Turn
+from torchsep.io.lists.turns import Turn, read_turns, with_tables
 from torchsep.io.outputs.results import RESULT, RTTM
 from torchsep.text import decode
 
