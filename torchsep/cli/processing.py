@@ -27,6 +27,10 @@ def separate(
     ] = None,
     turns: Annotated[list[Path] | None, option(TALKERS, "--turns FILE", _TURNS_HELP)] = None,
     clips: Annotated[bool, option(OUTPUT, "--clips", "Write a file for each turn, not for each talker.")] = False,
+    reference_channel: Annotated[
+        int | None,
+        option(OUTPUT, "--reference-channel K", "Give all tracks this microphone's sound and timing.", min=0),
+    ] = None,
     audio_format: options.AudioFormatOption = options.AudioFormat.float,
     linear: options.Linear = False,
     track: options.Track = False,
@@ -50,6 +54,7 @@ def separate(
         turns=turns,
         track=track,
         clips=clips,
+        reference_channel=reference_channel,
         audio_format=audio_format.value,
         linear=linear,
         report=report,

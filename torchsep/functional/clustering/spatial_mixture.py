@@ -82,7 +82,9 @@ def _assign(points: WhitenedPoints | _Points, factor: Tensor, log_prior: Tensor)
     distance = products(pack(products(inverse_factor.mH, inverse_factor)), points.outer).clamp_(min=1e-3)
     # A dead channel holds only the loading, and in the determinant it would favour the class that has the least.
     log_determinant = 2 * products(diagonal(factor).log(), points.live)
-    shares = (log_prior - log_determinant - points.rank * distance.log()).softmax(-2)
+    scores = log_prior - points.rank * distance.log()
+    scores -= log_determinant
+    shares = scores.softmax(-2)
     return torch.threshold(shares, 1e-12, 0.0), distance  # denormal numbers would be very slow
 
 

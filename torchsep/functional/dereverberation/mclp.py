@@ -189,14 +189,17 @@ def _fit_bands(
         bands = divided(bands, level)
         system = toeplitz_system(bands, sounding, used, taps, settings.delay)
         filters = _douglas_rachford(system, bands, thresholds, settings)
-        return [(bands - filters @ system.past) * (level * sounding), filters]
+        return [system.residual(bands, filters) * (level * sounding), filters]
 
     decorrelation = Decorrelation.of(bands)
     past = decorrelation.past_frames(bands, taps, settings.delay)
     # The weights bring each band to unit power, which spares a pass over it.
     system = weighted_system(past[..., ::step].contiguous(), decorrelation, frame_weights / level.square(), used)
     filters = _douglas_rachford(system, bands[..., ::step].contiguous(), thresholds, settings)
-    results = [torch.baddbmm(bands, filters, past, alpha=-1).mul_(sounding), decorrelation.for_microphones(filters)]
+    results = [
+        system._replace(past=past).residual(bands, filters).mul_(sounding),
+        decorrelation.for_microphones(filters),
+    ]
     return [*results, divided(decorrelation.for_microphones(system.whitening), level)] if gives_factor else results
 
 
@@ -204,10 +207,10 @@ def _douglas_rachford(system: PredictionSystem, y: Tensor, alpha: Tensor, settin
     """The filters for y (band, channel, frame). They are found in increments, which suits float32."""
     filters = step = system.fit(y)
     residual = checked = y
-    thresholds, clipped = alpha, y.new_zeros(())
+    thresholds, clipped = alpha, None
     for done in range(1, settings.iterations):
-        residual = residual - system.predict(step)
-        z = residual + clipped
+        residual = system.residual(residual, step)
+        z = residual if clipped is None else residual + clipped
         magnitude = _magnitude(z, system.weights, settings.grouped)
         if done % settings.reweight_every == 0:
             thresholds = alpha * settings.epsilon / (settings.epsilon + (magnitude - thresholds).relu())
@@ -216,7 +219,7 @@ def _douglas_rachford(system: PredictionSystem, y: Tensor, alpha: Tensor, settin
                 if not system.used.any():
                     break
         before, clipped = clipped, z * (thresholds / magnitude).clamp(max=1)
-        step = system.fit(2 * clipped - before)
+        step = 2 * system.fit(clipped if before is None else clipped - before / 2)
         filters = filters + step
     return filters
 

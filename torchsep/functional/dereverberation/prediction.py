@@ -92,6 +92,10 @@ class PredictionSystem(NamedTuple):
         """X filters."""
         return filters @ self.past
 
+    def residual(self, signals: Tensor, filters: Tensor) -> Tensor:
+        """signals - X filters, in one operation: a pass over the spectrum costs a hundredth of a separation."""
+        return torch.baddbmm(signals, filters, self.past, alpha=-1)
+
 
 class Decorrelation(NamedTuple):
     """Other channels to predict from: each is (band, channel, channel).
