@@ -30,7 +30,7 @@ QUICK = (
         "tests/networks/",
         "tests/geometry/",
         "tests/io/",
-        "tests/released/",
+        "tests/stored/",
     ),
     *("tests/pipeline/test_separator.py", "tests/corpus/test_files.py", "tests/test_docs.py::test_links"),
 )

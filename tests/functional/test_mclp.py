@@ -87,14 +87,6 @@ def test_half_the_frames_are_enough_to_leave_the_direct_path():
     assert error_db(functional.mclp(spectrum, halve_frames_from=0, **settings)[0], direct) < -30
 
 
-def test_a_warm_start_keeps_what_was_reached(device):
-    spectrum, direct = (x.to(device) for x in convolutive_mixture())
-    settings = {"taps": 6, "delay": 1, "threshold": 0.05}
-    _, filters = functional.mclp(spectrum, iterations=100, **settings)
-    cold, warm = (functional.mclp(spectrum, iterations=1, filters=start, **settings)[0] for start in (None, filters))
-    assert error_db(warm, direct) < error_db(cold, direct) - 15
-
-
 def test_stopping_rule_ends_early_near_the_full_result(monkeypatch):
     spectrum, _ = convolutive_mixture()
     full, _ = functional.mclp(spectrum, iterations=2000, **{**PAPER, "reweight_every": 50})
@@ -130,14 +122,3 @@ def test_zero_weights_leave_frames_out_of_the_fit():
         for w in (weights, None)
     ]
     assert errors[0] < errors[1] - 3
-
-
-def test_weighted_prediction_is_weighted_least_squares(device):
-    spectrum = convolutive_mixture(frames=200)[0] + 0.1 * torch.randn(4, 3, 200, dtype=torch.complex128)
-    power = torch.rand(2, 3, 200, dtype=torch.float64)
-    each = functional.weighted_prediction(spectrum.to(device), power.to(device), taps=3).cpu()
-    for source, band, channel in np.ndindex(2, 3, 4):
-        weights = 1 / (power[source, band] / power[source, band].mean() + 0.01)
-        matrix = reference.data_matrix(spectrum[:, band].numpy(), 3, 2)
-        expected = reference.weighted_least_squares(matrix, spectrum[channel, band].numpy(), weights.numpy())
-        assert error_db(each[source, channel, band], expected) < -60

@@ -12,7 +12,6 @@ from torchsep.functional.clustering.spatial_mixture import subsample_mixture
 from torchsep.functional.clustering.subsample import take_subsample, whitened_points
 from torchsep.networks.features import PER_FRAME, PER_PAIR, PER_TRACK, bands_of, features
 from torchsep.networks.judge import WEIGHTS, Judge, Verdict
-from torchsep.pipeline.batches import Shortcuts
 from torchsep.pipeline.search import judge_candidates
 
 
@@ -64,7 +63,7 @@ def test_an_undecided_merge_follows_the_number_asked_for(second, asked, kept):
 
     subsample = take_subsample(nn.STFT(RATE)(mixture(1.0)), RATE)
     masks = torch.rand(2, *subsample.spectrum.shape[1:]) / 2
-    found = judge_candidates(undecided, subsample.points, subsample.delays, masks, Shortcuts(True), asked)
+    found = judge_candidates(undecided, subsample.points, subsample.delays, masks, asked)
     assert found.present.sum() == kept
 
 

@@ -26,7 +26,6 @@ def test_blocks_compose_on_a_torchaudio_spectrogram(device):
     [
         (lambda: nn.MCLP()(SPECTRUM.abs()), "complex spectrum"),
         (lambda: nn.MCLP()(SPECTRUM, torch.ones(1, 33, 19)), "33 bands by 20 frames"),
-        (lambda: nn.MCLP()(SPECTRUM, filters=torch.ones(33, 5, 2, 5)), "filters must be"),
         (lambda: nn.MCLP()(SPECTRUM, torch.ones(2, 33, 20)), "1 or 6 channels"),
         (lambda: nn.MCLP(delay=0), "delay must be above 0"),
         (lambda: nn.MCLP(halve_frames_from=-1), "halve_frames_from.*0 or more"),

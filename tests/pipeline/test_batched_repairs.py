@@ -2,7 +2,6 @@
 
 import warnings
 from functools import cache, partial
-from importlib import import_module
 
 import pytest
 import torch
@@ -12,9 +11,9 @@ from tests.faults import changed, two_devices
 from tests.helpers import EXACT_DB, RATE, RING, error_db, exact_mixture, mixture
 from tests.pretend_cuda import CUDA, PretendCuda, moved
 from torchsep import InputError, InputWarning, Separator, collate
-from torchsep.pipeline import front
-
-repair = import_module("torchsep.pipeline.front.repair")  # `front.repair` is its function
+from torchsep.pipeline import inspection
+from torchsep.pipeline.entry import enter
+from torchsep.pipeline.front import restore
 
 FAULTS = {
     "are clipped": lambda x: x[:, :30001].clamp(-0.15, 0.15),
@@ -38,9 +37,10 @@ def prepared(*given, pipeline=None):
     pipeline = pipeline or Separator(RING, RATE, 2, "fast", mclp=None)
     with warnings.catch_warnings(record=True) as said:
         warnings.simplefilter("always")
-        result = front.prepare(pipeline, *given)
-    references = torch.tensor([0, *range(6)]).expand(*given[0].shape[:-2], -1)
-    restored = front.restore(pipeline, result, result.spectra.dry, references)
+        result = pipeline.prepare(enter(*given, None, check_values=True))
+        pipeline.warn_of(result.findings)
+    references = torch.arange(6).expand(*given[0].shape[:-2], -1)
+    restored = restore(result.spectra.dry, pipeline.stft, result, references)
     return result.spectra, restored, [str(w.message) for w in said]
 
 
@@ -70,7 +70,8 @@ def test_more_faulty_items_launch_and_read_no_more():
 def test_only_the_items_with_a_fault_are_repaired(monkeypatch):
     short, early, healthy = items()[-1].double(), items()[5].double(), exact_mixture(4.0)
     (batch, lengths), repaired = collate([short, early, healthy]), []
-    monkeypatch.setattr(front, "repair", lambda *given: repaired.append(given[2].tolist()) or repair.repair(*given))
+    repair = inspection.Inspection.repair
+    monkeypatch.setattr(inspection.Inspection, "repair", lambda *x: repaired.append(x[2].tolist()) or repair(*x))
     separator = Separator(None, RATE, 2, "fast")
     with pytest.warns(InputWarning, match="channels 3, 4, 5 are out of step"):
         together = separator(batch, lengths).sources
@@ -80,9 +81,9 @@ def test_only_the_items_with_a_fault_are_repaired(monkeypatch):
 
 
 def test_a_loops_equal_peaks_are_no_reason_to_look_for_other_faults(monkeypatch):
-    looked, overload = [], repair.repair_overload
-    monkeypatch.setattr(repair, "repair_overload", lambda *given: looked.append(True) or overload(*given))
-    monkeypatch.delattr(repair, "find_offsets")
+    looked, overload = [], inspection.repair_overload
+    monkeypatch.setattr(inspection, "repair_overload", lambda *given: looked.append(True) or overload(*given))
+    monkeypatch.delattr(inspection, "find_offsets")
     assert not prepared(mixture(4.0)[:, RATE : RATE + 4000].repeat(1, 10), None)[2] and looked
 
 
@@ -92,7 +93,7 @@ def test_an_item_is_judged_by_its_own_positions():
     separate = partial(Separator(wide, RATE, 2, "fast"), positions=torch.stack([wide.positions, RING.positions]))
     with pytest.warns(InputWarning) as said:
         separate(torch.stack([late, late]))
-    assert [w.message.item for w in said if "out of step" in str(w.message)] == [(1,)]
+    assert [str(w.message)[:7] for w in said if "out of step" in str(w.message)] == ["item 1:"]
 
 
 def test_gradients_pass_through_every_repair():

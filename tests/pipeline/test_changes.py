@@ -8,12 +8,12 @@ import torch
 
 from tests.faults import changed
 from tests.helpers import RATE, RING, conversation, error_db, mixture, read_result, scene, sdr, write_audio
-from torchsep import Separator
+from torchsep import nn
 from torchsep.channels.changes import Change, find_change, mended, watched
 from torchsep.channels.overload import unwrap
 from torchsep.evaluation.metrics import pairwise_sdr
 from torchsep.evaluation.synthetic import voice
-from torchsep.functional.separation.rumble import rumble_gains
+from torchsep.functional.separation.rumble import rumble_energy, rumble_gains
 
 SAID = {
     "dies": "channel 2 failed",
@@ -33,9 +33,9 @@ def test_a_change_midway_is_named_with_its_time_and_splits_no_voice(kind, hear):
 def test_several_changes_in_a_long_recording_are_all_undone():
     waveform, changes = mixture(6.0).repeat(1, 7), []
     damaged = changed(changed(waveform, "skips", 15 * RATE + 9000), "turns", 35 * RATE)
-    with pytest.warns(match="at (15.6|35.0) s"):
-        list(watched(Separator(None, RATE), damaged.split(16 * RATE, -1), changes))
-    assert len(changes) == 2 and error_db(mended(damaged, changes), waveform) < -20
+    list(watched(damaged.split(16 * RATE, -1), changes, nn.STFT(RATE), RATE, has_array=False))
+    assert [round(change.sample / RATE, 1) for change in changes] == [15.6, 35.0]
+    assert error_db(mended(damaged, changes), waveform) < -20
 
 
 def test_other_talkers_are_no_change():
@@ -108,4 +108,4 @@ def test_rumble_stays_out_of_the_tracks_and_leaves_their_level(hear):
 
 def test_a_deep_voice_is_no_rumble():
     deep = torch.from_numpy(voice(4 * RATE, RATE, 75, np.random.default_rng(0))).float()
-    assert rumble_gains(Separator(None, RATE).stft(deep[None]), RATE).min() > 0.95
+    assert rumble_gains(rumble_energy(nn.STFT(RATE)(deep[None]), RATE), 513).min() > 0.95

@@ -4,23 +4,28 @@ import pickle
 
 import pytest
 import torch
+from torch.utils._pytree import tree_map
 
 from tests.helpers import FAST, RATE, RING, RING_OPTION, exact_mixture, mixture, read_result, write_audio
 from torchsep import Localizer, Separator, StreamingSeparator, TrackingSeparator
 from torchsep.networks.judge import Judge
 
 
-def test_every_result_has_it_beside_its_fields():
+def test_every_result_has_it_as_a_field():
     waveform = mixture(4.0)
     separation = Separator(RING, RATE, 3, "fast")(waveform)
-    sources, _, _, _, count = separation
-    assert count == 2 and separation.confidence.shape == sources.shape[:1]
+    assert separation.num_sources == 2 and separation.confidence.shape == separation.sources.shape[:1]
     others = (
         Localizer(RING, RATE, 3, "fast"),
         TrackingSeparator(RING, RATE, 3, "fast"),
         StreamingSeparator(RING, RATE, 3),
     )
-    for result in (separation, pickle.loads(pickle.dumps(separation)), *(system(waveform) for system in others)):
+    rebuilt = (
+        pickle.loads(pickle.dumps(separation)),
+        separation._replace(sources=None),
+        tree_map(torch.clone, separation),
+    )
+    for result in (*rebuilt, *(system(waveform) for system in others)):
         assert ((result.confidence[:2] > 0.8) & (result.confidence[:2] <= 1)).all() and result.confidence[2].isnan()
 
 

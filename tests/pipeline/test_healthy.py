@@ -31,7 +31,7 @@ from torchsep.channels.wiring import microphone_places
 from torchsep.evaluation.metrics import pairwise_sdr
 from torchsep.evaluation.synthetic import voice
 from torchsep.io.audio.recording import read_audio
-from torchsep.pipeline.front import prepare
+from torchsep.pipeline.entry import Batch
 
 SECONDS = 6
 TIME_S = torch.arange(SECONDS * RATE) / RATE
@@ -107,7 +107,7 @@ def test_no_repair_touches_a_voice_whoever_speaks(kind):
     unchecked = Separator(None, RATE, preset="fast", mclp=None, check_input=False)
     for seed in range(1, 5):
         waveform = kind(seed)[0]
-        found, plain = (prepare(one, waveform, None).spectra.dry for one in (pipeline, unchecked))
+        found, plain = (one.prepare(Batch(waveform, None)).spectra.dry for one in (pipeline, unchecked))
         assert error_db(found, plain) < -60, seed
 
 

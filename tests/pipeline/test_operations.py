@@ -7,7 +7,6 @@ from benchmarks.counting import count
 from tests.helpers import EXACT_DB, RATE, RING, error_db, exact_mixture, mixture
 from torchsep import Dereverberator, InputError, InputWarning, Separator, collate
 from torchsep.functional.support import band_blocks
-from torchsep.pipeline.notices import ItemWarning, standing_for
 
 MOST_READS = 12
 
@@ -80,13 +79,8 @@ def test_groups_give_what_one_batch_gives(array, monkeypatch):
     whole, grouped = results
     assert whole.num_sources.tolist() == grouped.num_sources.tolist() == [[3, 2], [1, 1]]
     assert error_db(grouped.sources, whole.sources) < EXACT_DB
-    for name in ("azimuth_deg", "confidence"):
+    for name in ("azimuth_deg", "confidence", "reference_channel"):
         torch.testing.assert_close(getattr(grouped, name), getattr(whole, name), atol=0.1, rtol=0, equal_nan=True)
     batch[1, 1, 2, 7] = torch.nan
     with pytest.raises(InputError, match="item 1, 1, channel 2, sample 7"):
         separator(batch, lengths)
-
-
-def test_a_group_within_a_group_names_the_callers_item():
-    with standing_for([(1, 0), (1, 1)]), standing_for([(1,)]):
-        assert ItemWarning("text", [0]).item == (1, 1)

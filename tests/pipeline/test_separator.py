@@ -10,7 +10,7 @@ from tests.helpers import AZIMUTHS, EXACT_DB, RATE, RING, azimuth_error, error_d
 from torchsep import Dereverberator, InputError, Localizer, MicArray, Separator, nn
 from torchsep.evaluation.metrics import pairwise_sdr
 from torchsep.evaluation.mixing import diffuse_noise
-from torchsep.pipeline.gains import _leak_gain
+from torchsep.pipeline.gains import leak_gate
 
 pytestmark = pytest.mark.filterwarnings("error::torchsep.InputWarning")
 
@@ -49,18 +49,6 @@ def test_a_block_can_be_replaced():
     separator = Separator(RING, RATE, 2, "fast", stft=nn.STFT(RATE, window_s=0.032, hop_s=0.008), wiener_filter=None)
     result = separator(mixture())
     assert torch.equal(result.sources, result.linear_sources) and sdr(result.sources) > 7
-
-
-def test_a_callers_own_separation_starts_the_search():
-    class Own(nn.GeometricSeparation):
-        calls = 0
-
-        def forward(self, *arguments, **settings):
-            self.calls += 1
-            return super().forward(*arguments, **settings)
-
-    result = Separator(RING, RATE, 2, "fast", separation=(own := Own(iterations=5)))(mixture())
-    assert own.calls == 1 and sdr(result.sources) > 7
 
 
 def test_counts_each_item_and_zeros_the_other_slots(device):
@@ -157,5 +145,5 @@ class TestProperties:
 def test_a_track_is_turned_down_only_while_others_alone_speak():
     shares = torch.tensor([[0.9, 0.3, 0.01, 0.01], [0.0, 0.6, 0.9, 0.01]])  # the first, both, the second, and a pause
     masks = shares.repeat_interleave(40, -1)[:, None].expand(-1, 9, -1)
-    gains = _leak_gain(torch.randn(2, 9, 160, dtype=torch.complex64), masks)[:, 0, 20::40]
+    gains = leak_gate(torch.rand(2, 9, 160), masks)[:, 0, 20::40]
     torch.testing.assert_close(gains, torch.tensor([[1, 1, 0.1, 1], [0.1, 1, 1, 1]]))

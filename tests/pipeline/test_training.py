@@ -8,7 +8,7 @@ from torch.utils.data import DataLoader
 from tests.helpers import EXACT_DB, RATE, RING, azimuth_error, error_db, exact_mixture, mixture, scene, sdr
 from torchsep import Dereverberator, InputError, MicArray, Separator, collate, nn
 from torchsep.functional.clustering import simplex
-from torchsep.pipeline import search as judging
+from torchsep.pipeline import search
 
 TRIANGLE = MicArray.circular(3, 0.1)
 
@@ -154,8 +154,8 @@ def test_a_compiled_model_gives_the_same_result():
 
 def test_an_exported_separator_gives_the_same_result(monkeypatch):
     # Further steps repeat the same operations, and tracing is slow.
-    monkeypatch.setattr(judging, "FIRST_STEPS", 1)
-    monkeypatch.setattr(judging, "RESTART_STEPS", (2,))  # a second step weights the points anew
+    monkeypatch.setattr(search, "FIRST_STEPS", 1)
+    monkeypatch.setattr(search, "RESTART_STEPS", (2,))  # a second step weights the points anew
     monkeypatch.setattr(simplex, "POWER_STEPS", 1)
     separator, waveform = Separator(None, RATE, 2, "fast", check_input=False), mixture(0.5)[:2]
     exported = torch.export.export(separator, (waveform,)).module()

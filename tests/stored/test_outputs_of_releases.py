@@ -19,7 +19,7 @@ PLACE = ("--preset", "fast", "-o", "out")
 
 
 def restore(output, tmp_path):
-    shutil.copytree(HERE / "0.1.0/corpus", tmp_path / "corpus")
+    shutil.copytree(HERE / "corpus", tmp_path / "corpus")
     (tmp_path / "turns.rttm").write_text("SPEAKER talk 1 0.1 0.3 <NA> <NA> A <NA> <NA>\n")
     result = shutil.copytree(output, tmp_path / "out") / "talk/result.json"
     result.write_text(result.read_text().replace('"/data/', json.dumps(f"{tmp_path}/")[:-1]))
@@ -50,3 +50,12 @@ def test_a_changed_input_is_noticed_by_an_earlier_digest(cli, tmp_path):
     with (tmp_path / "corpus/talk.flac").open("ab") as file:
         file.write(b"more")
     assert "has changed since" in cli(*COMMANDS["dry"], *PLACE, status=1).err
+
+
+def test_an_earlier_output_folder_is_extended_and_guards_its_settings(cli, tmp_path):
+    restore(HERE / "outputs/first/tracks", tmp_path)
+    assert "other settings" in cli(*COMMANDS["tracks"], *PLACE, "--linear", status=1).err
+    shutil.copy(tmp_path / "corpus/talk.flac", tmp_path / "corpus/new.flac")
+    assert "1 done, 1 done before, 0 failed" in cli(*COMMANDS["tracks"], *PLACE).err
+    new, old = map(json.loads, (tmp_path / "out/results.jsonl").read_text().splitlines())
+    assert old.keys() <= new.keys() and old["sources"][0].keys() <= new["sources"][0].keys()
