@@ -16,6 +16,7 @@ from torchsep.evaluation.image_room import LEAD, ImageRoom
 from torchsep.evaluation.mixing import PEAK
 from torchsep.evaluation.turn_taking import EVENT_SHARE, Said, draw_turns, without_rumble
 from torchsep.functional.localization.steering import SPEED_OF_SOUND
+from torchsep.limits import check_sample_rate
 
 EVENTS = ("rare", "moves", "swap", "turned", "behind")
 MOTIONS = ("still", "seated", "walking")
@@ -69,6 +70,7 @@ def draw_meeting(
     """
     walkers = walkers if motion == "walking" else 0
     positions = _centred(positions)
+    check_sample_rate(sample_rate)
     _check(voices, seconds, event, motion, walkers, noise, snr_db, t60_s)
     # Each part has its own stream, so that meetings which differ in one option are alike in the rest.
     talk, layout, moving, noisy = map(np.random.default_rng, random.integers(2**63, size=4))

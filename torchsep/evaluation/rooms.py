@@ -1,7 +1,8 @@
 """Impulse responses of simulated rooms, and the acoustics that all of our rooms share.
 
 `Shoebox` has walls: every echo is an image source, and pyroomacoustics computes them. `room_response` has none: its
-echoes are random plane waves, so it needs no extra. The judge's recipe has a quick hybrid, built on the same helpers.
+echoes are random plane waves, so it needs no extra. The judge's recipe has a quick hybrid, built on the same helpers,
+and so do meetings (`image_room`).
 """
 
 from collections.abc import Iterator
