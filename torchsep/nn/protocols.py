@@ -82,7 +82,7 @@ class Beamformer(Protocol):
             masks: each talker's share of each point, (..., source, freq, frame). Zero in damaged frames.
             steering: (..., freq, channel, source), zero but at a talker's reference microphone. The output is to be
                 the talker's sound at that microphone, divided by this entry.
-            source_power: an estimate of each talker's power, shaped like `masks`.
+            source_power: an estimate of each talker's power, shaped like `masks`, and zero in those frames too.
             activity: (..., source, frame), the weight of each frame in what a talker's beam is to cancel.
 
         Returns:

@@ -120,15 +120,14 @@ class Extraction:
         trusted = masks * torch.where(is_lone, LONE_TRUST, masks.new_ones(()))
         # A beam need cancel only those who speak during a turn, so it copes with more speakers than microphones.
         turns = None if talkers.activity is None else talkers.activity + OUT_OF_TURN
-        counted = {} if turns is None else {"activity": turns}
-        if (
-            spectra.reliable is not None
-        ):  # other frames are kept out of the statistics, and still pass through the beams
-            frames = spectra.reliable.unsqueeze(-2).to(masks.dtype).expand(masks.select(-2, 0).shape)
-            trusted, counted = trusted * frames.unsqueeze(-2), {"activity": frames if turns is None else frames * turns}
+        counted, reliable = {} if turns is None else {"activity": turns}, spectra.reliable
+        if reliable is not None:  # other frames are kept out of the statistics, and still pass through the beams
+            frames = reliable.unsqueeze(-2).to(masks.dtype).expand(masks.select(-2, 0).shape)
+            counted = {"activity": frames if turns is None else frames * turns}
 
         def beam(beamformer: protocols.Beamformer, *source_power: Tensor) -> tuple[Tensor, Tensor]:
-            result = beamformer(dry, trusted, steering, *source_power, **counted)
+            own_masks, *powers = (x if reliable is None else x * frames.unsqueeze(-2) for x in (trusted, *source_power))
+            result = beamformer(dry, own_masks, steering, *powers, **counted)
             return check_returned("beamformer", result, masks.shape, count=2)
 
         if talkers.masks is None:  # short windows, which go by direction, are too short to weight

@@ -30,6 +30,7 @@ def residual_variance(spectrum: Tensor, demixing: Tensor, steering: Tensor) -> T
 def post_filter(sources: Tensor, variance: Tensor, *, threshold: float = 1.0) -> Tensor:
     """Shrink each point of `sources` toward zero by `threshold` standard deviations.
 
+    >>> import torch
     >>> post_filter(torch.tensor([3j, 0.5]), torch.tensor([1.0, 1.0])).abs().round()
     tensor([2., 0.])
     """
