@@ -245,7 +245,7 @@ def _noise(
     count = int(random.choice([2, 3, 4, 12]))
     azimuths = random.uniform(0, 2 * np.pi) + 2 * np.pi * (np.arange(count) + random.uniform(size=count)) / count
     reach_m = room.reach_m(azimuths) - 0.2
-    heights_m = random.uniform(*room.walls[:, 2] * 0.85, count)
+    heights_m = 0.85 * random.uniform(room.walls[0, 2], room.walls[1, 2], count)
     places = np.stack([reach_m * np.cos(azimuths), reach_m * np.sin(azimuths), heights_m], 1)
     # Block by block, so that memory does not grow with the number of places.
     size = fft.next_fast_len(8 * room.length, True)

@@ -146,7 +146,7 @@ def _faded(audio: np.ndarray, samples: int) -> np.ndarray:
 
 def _ordered(pieces: list[list[np.ndarray]], rare: int | None, random: np.random.Generator) -> list[Said]:
     """Each person's pieces are spread over the whole meeting."""
-    places, turns = [], []
+    places, turns = list[float](), []
     for person, own in enumerate(pieces):
         spread = (random.permutation(len(own)) + random.uniform(-0.3, 1.3, len(own))) / len(own)
         places += [random.uniform(*EVENT_SHARE)] if person == rare else spread.tolist()
