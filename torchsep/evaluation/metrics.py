@@ -23,6 +23,8 @@ WORST = {"sdr": -CLAMP_DB, "sir": -CLAMP_DB, "sar": -CLAMP_DB, "si_sdr": -CLAMP_
 
 REMARK_S = 1.25  # a turn up to this long is a remark
 SOUNDING = 0.1  # of a reference's RMS; a quieter turn holds no speech to score
+HEARD_DB, HEARD_LEVEL = -3.0, 0.1  # a turn is on a track with this SDR, and this share of the track's loudest turn
+MOST_ASTRAY = 0.05
 COLLAR_S = 0.25  # on each side of a boundary
 
 LISTENING_RATE, LISTENING_RMS, LISTENING_PEAK = 16000, 0.05, 0.99
@@ -130,6 +132,25 @@ def turn_scores(scene: Scene, tracks: np.ndarray) -> dict[str, float]:
     sdr, intelligibility = np.average(turns, 0, [length for *_, length in turns])[:2] if turns else [math.nan] * 2
     remark_sdr = np.mean(remarks) if remarks else math.nan
     return {"turn_sdr": float(sdr), "remark_sdr": float(remark_sdr), "turn_stoi": float(intelligibility)}
+
+
+def meeting_scores(scene: Scene, tracks: np.ndarray) -> dict[str, float]:
+    """`astray` is the share of speech that is not on its talker's track, and `sdr` is over all turns, by their length.
+
+    A meeting is `right` if everybody is heard on one track, no track is spare, and little is astray.
+    """
+    sdr, lengths, is_everyone_heard = [], [], True
+    turns = _spans(scene)
+    for reference, spans, track in zip(scene.references, turns, match_by_turn(scene, tracks), strict=True):
+        # SDR is blind to level, so a faint leak would pass for the turn itself.
+        least = HEARD_LEVEL * max((track[span].std() for anyones in turns for span in anyones), default=0)
+        own = [_sdr(reference[s], track[None, s])[0] if track[s].std() > least else MISSING_DB for s in spans]
+        is_everyone_heard &= max(own, default=MISSING_DB) >= HEARD_DB
+        sdr += own
+        lengths += [len(reference[span]) for span in spans]
+    astray = float(np.average(np.less(sdr, HEARD_DB), weights=lengths))
+    is_right = is_everyone_heard and len(tracks) == len(scene.references) and astray <= MOST_ASTRAY
+    return {"right": float(is_right), "astray": astray, "sdr": float(np.average(sdr, weights=lengths))}
 
 
 def match_by_turn(scene: Scene, tracks: np.ndarray) -> np.ndarray:
