@@ -1,5 +1,6 @@
 """torchsep simulate"""
 
+from enum import StrEnum
 from pathlib import Path
 from typing import Annotated
 
@@ -7,12 +8,35 @@ import typer
 
 from torchsep.cli import options
 from torchsep.cli.options import RECORDING, ROOM, SCENES, TALKERS, option
-from torchsep.cli.printing import say
-from torchsep.errors import InputError
+from torchsep.cli.printing import say, warn
+from torchsep.errors import InputError, import_extra
 from torchsep.limits import MAX_CHANNELS, MAX_SAMPLE_RATE, MIN_SAMPLE_RATE
+
+MEETINGS = "Meetings"
+MEETING_PEOPLE, MEETING_S = 4, 120.0
+NOT_IN_MEETINGS = {
+    "rirs": "measured responses are of talkers who keep still",
+    "sway": "give --motion",
+    "noise_snr": "--snr sets the level of its noise",
+}
+
+
+class Event(StrEnum):
+    rare = "rare"
+    moves = "moves"
+    swap = "swap"
+    turned = "turned"
+    behind = "behind"
+
+
+class Motion(StrEnum):
+    still = "still"
+    seated = "seated"
+    walking = "walking"
 
 
 def simulate(
+    context: typer.Context,
     speech: Annotated[list[Path], typer.Argument(metavar="SPEECH", help="Dry speech: files, or folders of them.")],
     output: options.Output,
     array: options.OptionalArray = None,
@@ -38,6 +62,27 @@ def simulate(
     sway: Annotated[
         float, option(ROOM, "--sway METRES", "How far heads sway to each side, metres.", min=0, max=0.1)
     ] = 0.0,
+    meeting: Annotated[
+        bool,
+        option(
+            MEETINGS,
+            "--meeting",
+            f"People take turns and move. Unless told: {MEETING_PEOPLE} people, {MEETING_S:g} s, random T60 and SNR. "
+            "The options below imply it.",
+        ),
+    ] = False,
+    event: Annotated[
+        Event | None,
+        option(
+            MEETINGS,
+            "--event EVENT",
+            "rare (one says one thing), moves (seat), swap (seats), turned (the device) or behind (another).",
+        ),
+    ] = None,
+    motion: Annotated[
+        Motion, option(MEETINGS, "--motion MOTION", "still, seated (heads shift and turn) or walking (one person).")
+    ] = Motion.seated,
+    equalise: Annotated[bool, option(MEETINGS, "--equalise", "Give all voices one long-term spectrum.")] = False,
     sample_rate: Annotated[
         int, option(RECORDING, "--sample-rate HZ", "Hertz.", min=MIN_SAMPLE_RATE, max=MAX_SAMPLE_RATE)
     ] = 16000,
@@ -47,8 +92,8 @@ def simulate(
     """Make scenes for `evaluate` from your own speech."""
     import numpy as np
 
-    from torchsep.evaluation.scenes import SCENE, simulated_files
-    from torchsep.evaluation.simulation import draw_noise, draw_speech, simulate_scene
+    from torchsep.evaluation.scenes import SCENE, TRUE_RTTM, Scene, simulated_files
+    from torchsep.evaluation.simulation import draw_noise, draw_speech, scattered, simulate_scene
     from torchsep.geometry import MicArray
     from torchsep.io.lists.folders import audio_files
     from torchsep.io.outputs.atomic import refuse_existing, refuse_inputs, replaceable, staged_folder
@@ -60,21 +105,34 @@ def simulate(
             raise InputError(f"no audio files in {path}")
         return found
 
+    def is_given(name: str) -> bool:
+        return getattr(context.get_parameter_source(name), "name", None) != "DEFAULT"
+
+    meeting = any(map(is_given, ("meeting", "event", "motion", "equalise")))
+    if meeting:
+        for name in filter(is_given, NOT_IN_MEETINGS):
+            raise InputError(f"a meeting takes no --{name.replace('_', '-')}: {NOT_IN_MEETINGS[name]}")
+        import_extra("scipy", "rooms")
+        from torchsep.evaluation.meeting_scenes import save_meeting, simulate_meeting, speakers
+
+        sources = sources if is_given("sources") else MEETING_PEOPLE
+        duration = duration if is_given("duration") else MEETING_S
     known = None if array is None else MicArray.load(array)
     check_asked_sources(sources, known)
-    speech_files, response_files = [file for path in speech for file in files_in(path)], files_in(rirs) if rirs else []
+    found = [(path, files_in(path)) for path in speech]
+    speech_files, response_files = [file for _, files in found for file in files], files_in(rirs) if rirs else []
     noise_files, samples = files_in(noise) if noise else [], round(duration * sample_rate)
     names = [f"scene_{index:04d}" for index in range(scenes)]
-    old = {name: replaceable(output / name, simulated_files(output / name).__contains__, [SCENE]) for name in names}
+    wanted = [SCENE, TRUE_RTTM] if meeting else [SCENE]
+    old = {name: replaceable(output / name, simulated_files(output / name).__contains__, wanted) for name in names}
     read = [*speech_files, *response_files, *noise_files, *([Path(array)] if array else [])]
     refuse_inputs((output / name / file for name in names for file in old[name]), read)
     for name in names:
         refuse_existing(output / name, overwrite)
-    for index, name in enumerate(names):
-        random = np.random.default_rng([seed, index])
-        dry = draw_speech(speech_files, sources, samples, sample_rate, random)
+
+    def draw_clip(random: np.random.Generator) -> tuple[Scene, str]:
         scene = simulate_scene(
-            dry,
+            draw_speech(speech_files, sources, samples, sample_rate, random),
             known,
             sample_rate,
             random,
@@ -86,6 +144,33 @@ def simulate(
             sway_m=sway,
             microphones=microphones,
         )
+        return scene, "no array" if known is None else f"azimuths {scene.azimuth_deg}"
+
+    def draw_meeting(random: np.random.Generator) -> tuple[Scene, str]:
+        scene = simulate_meeting(
+            speakers(found),
+            sources,
+            known or scattered(microphones, random),
+            random,
+            seconds=duration,
+            sample_rate=sample_rate,
+            event=event and event.value,
+            motion=motion.value,
+            noise=draw_noise(noise_files, samples, sample_rate, random) if noise else None,
+            snr_db=snr if is_given("snr") else None,
+            t60_s=t60 if is_given("t60") else None,
+            equalise=equalise,
+            is_array_known=known is not None,
+        )
+        seconds = scene.mixture.shape[1] / sample_rate
+        if seconds < 0.9 * duration:
+            warn(f"warning: the speech ran out after {seconds:.1f} s of {duration:g} s, since none is used twice")
+        people = ", ".join(notes["voice"] for notes in scene.source_notes)
+        return scene, f"{sum(map(len, scene.turns_s))} turns in {seconds:.1f} s, by {people}"
+
+    draw, save = (draw_meeting, save_meeting) if meeting else (draw_clip, Scene.save)
+    for index, name in enumerate(names):
+        scene, summary = draw(np.random.default_rng([seed, index]))
         with staged_folder(output, name, old[name].__contains__ if overwrite else None, SCENE) as folder:
-            scene.save(folder)
-        say(f"{output / name}: " + ("no array" if known is None else f"azimuths {scene.azimuth_deg}"))
+            save(scene, folder)
+        say(f"{output / name}: {summary}")

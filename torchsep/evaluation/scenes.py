@@ -12,7 +12,7 @@ from torchsep.errors import InputError
 from torchsep.geometry import MicArray
 from torchsep.text import decode
 
-SCENE, ARRAY = "scene.json", "array.json"
+SCENE, ARRAY, TRUE_RTTM = "scene.json", "array.json", "true.rttm"
 
 
 @dataclass(frozen=True)
@@ -26,6 +26,7 @@ class Scene:
     notes: dict[str, Any] = field(default_factory=dict)
     turns_s: list[list[tuple[float, float]]] = field(default_factory=list)  # each talker's, in a conversation
     mixture_file: Path | None = None
+    source_notes: list[dict[str, Any]] = field(default_factory=list)  # saved with each talker
 
     @classmethod
     def load(cls, folder: Path) -> "Scene":
@@ -75,9 +76,11 @@ class Scene:
         ]
         for source, turns in zip(sources, self.turns_s, strict=False):
             source["turns_s"] = turns
+        for source, notes in zip(sources, self.source_notes, strict=False):
+            source |= notes
         described = {"mixture": write("mixture", self.mixture), "array": None, "sources": sources, **self.notes}
         if self.array is not None:
-            for source, azimuth, elevation in zip(sources, self.azimuth_deg, self.elevation_deg, strict=True):
+            for source, azimuth, elevation in zip(sources, self.azimuth_deg, self.elevation_deg, strict=False):
                 source |= {"azimuth_deg": azimuth, "elevation_deg": elevation}
             described["array"] = ARRAY
             (folder / ARRAY).write_text(json.dumps({"microphones": self.array.positions.tolist()}) + "\n")
@@ -107,6 +110,7 @@ def named_files(folder: Path) -> set[str]:
     try:
         described = _described(folder)
         names = [described["mixture"], described["array"], *(source["reference"] for source in described["sources"])]
+        names.append(described.get("rttm"))
     except (KeyError, TypeError):
         names = []  # reported when the scene is loaded
     return {SCENE, *(name for name in names if isinstance(name, str))}

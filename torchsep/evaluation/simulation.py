@@ -48,7 +48,7 @@ def simulate_scene(
     is_known = array is not None
     if array is None:
         count = len(read_at(response_files[0], sample_rate)) if response_files else microphones
-        array = MicArray(random.uniform(-TABLE_M / 2, TABLE_M / 2, (count, 2)))
+        array = scattered(count, random)
     notes: dict[str, Any] = {"room": "measured"} if response_files else {"room": "simulated", "t60_s": t60_s}
     sways_m = [sway_m] * len(speech) + [0.0] * (noise is not None)
     if not response_files:
@@ -65,6 +65,11 @@ def simulate_scene(
     notes |= {"sway_m": sway_m} if sway_m else {}
     scene = mix_scene(speech, responses, directions_deg, array, sample_rate, snr_db, random, noises=noises, **notes)
     return scene if is_known else scene.without_array()
+
+
+def scattered(microphones: int, random: np.random.Generator) -> MicArray:
+    """As on a table."""
+    return MicArray(random.uniform(-TABLE_M / 2, TABLE_M / 2, (microphones, 2)))
 
 
 def draw_noise(files: Sequence[Path], samples: int, sample_rate: int, random: np.random.Generator) -> np.ndarray:
