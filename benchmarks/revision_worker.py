@@ -43,8 +43,15 @@ def timed(path: str, device: str, **settings: Any) -> float:
     return seconds
 
 
+def timed_files(**options: Any) -> float:
+    start = time.perf_counter()
+    torchsep.process_files(**options)
+    return time.perf_counter() - start
+
+
 if __name__ == "__main__":
     warnings.simplefilter("ignore")
     torch.set_grad_enabled(False)
     for line in sys.stdin:
-        print(timed(**json.loads(line)), flush=True)
+        request = json.loads(line)
+        print((timed_files if "inputs" in request else timed)(**request), flush=True)

@@ -54,6 +54,11 @@ class Revision:
         seconds = self._timed(path=str(self.scratch), array=array, **settings)
         return seconds, torch.from_numpy(np.load(self.scratch))
 
+    def process_file(self, audio: Path, output: Path, **options: str) -> float:
+        """The seconds that `process_files` takes."""
+        time.sleep(0.3)
+        return self._timed(inputs=str(audio), output=str(output), **options)
+
 
 @contextmanager
 def running(package: Path) -> Iterator[Revision]:
