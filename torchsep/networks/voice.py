@@ -1,0 +1,86 @@
+"""The voice network: a unit vector for each piece of a track, which is alike where one person speaks.
+
+It is a small x-vector (Snyder and others, 2018), with attention in its pooling. docs/voice.md is the model card.
+"""
+
+import math
+from pathlib import Path
+
+import torch
+from torch import Tensor
+from torch.nn import Module, ModuleList
+from torch.nn.functional import avg_pool1d, normalize, pad
+
+from torchsep.networks.judge import Dense
+
+WEIGHTS = Path(__file__).with_name("voice.pt")
+SIZE = 128
+BANDS, LOWEST_HZ, HIGHEST_HZ = 128, 50, 7600  # so many that they resolve the low harmonics
+LEVEL_REACH = 24  # frames to each side
+FLOOR = 3e-4  # of the local level
+WIDTH, TRAITS, DILATIONS = 128, 384, (1, 2, 3)
+
+
+class Voice(Module):
+    """Dilated convolutions give each frame's traits. A piece's vector comes from their mean and deviation."""
+
+    def __init__(self, weights: Path | None = WEIGHTS) -> None:
+        super().__init__()
+        self.frame_input = Dense(2 * BANDS, WIDTH)
+        self.convolutions = ModuleList(Dense(3 * WIDTH, WIDTH) for _ in DILATIONS)
+        self.traits, self.attention = Dense(WIDTH, TRAITS), Dense(WIDTH, 1)
+        self.output = Dense(2 * TRAITS, SIZE)
+        if weights is not None:
+            stored = torch.load(weights, map_location="cpu", weights_only=True)
+            for name, buffer in self.named_buffers():
+                buffer.copy_(stored[name])
+
+    def forward(self, powers: Tensor, pieces: Tensor, sample_rate: int) -> Tensor:
+        """Unit vectors (..., piece, SIZE).
+
+        `powers` (..., freq, frame) is a track's power spectrogram, at any level; frames of zeros are padding. `pieces`
+        (..., piece, frame) weighs the frames from 0 to 1. The vector of a piece without sound means nothing.
+        """
+        return normalize(self.embed(mel_bands(powers, sample_rate), pieces.to(powers)), dim=-1)
+
+    def embed(self, bands: Tensor, pieces: Tensor) -> Tensor:
+        """The vectors at any length, from `mel_bands`."""
+        sounding = bands.sum(-1, keepdim=True).sign()
+        frames = _frame_pairs(_relative_logarithm(bands, sounding) * sounding)
+        weights = _frame_pairs(pieces.mT * sounding).unflatten(-1, (2, -1)).mean(-2)
+        sounding = _frame_pairs(sounding).amax(-1, keepdim=True)
+        frames = self.frame_input(frames).relu()
+        frames = frames * (sounding := sounding.to(frames))
+        for convolution, reach in zip(self.convolutions, DILATIONS, strict=True):
+            padded, length = pad(frames, (0, 0, reach, reach)), frames.shape[-2]
+            frames = frames + convolution(*(padded.narrow(-2, k * reach, length) for k in range(3))).relu() * sounding
+        weights = normalize(weights * self.attention(frames).sigmoid(), p=1, dim=-2).mT
+        traits = self.traits(frames).relu()
+        mean, mean_square = weights @ traits, weights @ traits.square()
+        return self.output(mean, (mean_square + 1e-3).sqrt())
+
+
+def mel_bands(powers: Tensor, sample_rate: int) -> Tensor:
+    """(..., frame, band): sums under triangles that are the same at any sample rate."""
+    step_hz = sample_rate / 2 / max(1, powers.shape[-2] - 1)
+    powers = powers[..., : math.ceil(HIGHEST_HZ / step_hz) + 1, :]
+    hz = step_hz * torch.arange(powers.shape[-2], dtype=powers.dtype, device=powers.device)
+    lowest, highest = math.log(700 + LOWEST_HZ), math.log(700 + HIGHEST_HZ)
+    places = ((700 + hz).log() - lowest) * (BANDS + 1) / (highest - lowest)
+    centres = torch.arange(1, BANDS + 1, dtype=powers.dtype, device=powers.device)
+    return powers.mT @ (1 - (places.unsqueeze(-1) - centres).abs()).clamp(min=0)
+
+
+def _relative_logarithm(bands: Tensor, sounding: Tensor) -> Tensor:
+    level = _local_mean(bands.mean(-1, keepdim=True)) / _local_mean(sounding).clamp(min=1e-3)
+    return (bands / level.clamp(min=torch.finfo(bands.dtype).tiny) + FLOOR).log() / 3 + 1
+
+
+def _local_mean(values: Tensor) -> Tensor:
+    rows = values.reshape(-1, 1, values.shape[-2])
+    return avg_pool1d(pad(rows, (LEVEL_REACH, LEVEL_REACH)), 2 * LEVEL_REACH + 1, 1).view_as(values)
+
+
+def _frame_pairs(frames: Tensor) -> Tensor:
+    frames = pad(frames, (0, 0, 0, 1)) if frames.shape[-2] % 2 else frames
+    return frames.unflatten(-2, (-1, 2)).flatten(-2)
