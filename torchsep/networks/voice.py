@@ -56,8 +56,9 @@ class Voice(Module):
             frames = frames + convolution(*(padded.narrow(-2, k * reach, length) for k in range(3))).relu() * sounding
         weights = normalize(weights * self.attention(frames).sigmoid(), p=1, dim=-2).mT
         traits = self.traits(frames).relu()
-        mean, mean_square = weights @ traits, weights @ traits.square()
-        return self.output(mean, (mean_square + 1e-3).sqrt())
+        mean = weights @ traits
+        variance = weights @ traits.square() - mean.square()
+        return self.output(mean, (variance.clamp(min=0) + 1e-3).sqrt())
 
 
 def mel_bands(powers: Tensor, sample_rate: int) -> Tensor:

@@ -1,0 +1,1 @@
+"""The recipe for the voice network. docs/voice.md says how to run it."""

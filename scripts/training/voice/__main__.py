@@ -1,0 +1,74 @@
+"""Separates training scenes, trains the voice network, validates it, and writes its weights. Run it again to resume."""
+
+import argparse
+import json
+import shutil
+from dataclasses import asdict
+from pathlib import Path
+
+from scripts.training.voice.recipe import VALIDATION, Recipe, library, speech_of
+from scripts.training.voice.validation import PIECES, equal_error_rate, equalised, separated_takes, trials
+from torchsep.cli.printing import say, say_table
+from torchsep.errors import InputError, MissingPackage
+from torchsep.io.outputs.atomic import staged_file
+from torchsep.networks.voice import WEIGHTS, Voice
+
+
+def main(words: list[str] | None = None) -> None:
+    parser = argparse.ArgumentParser(prog="python -m scripts.training.voice", description=__doc__)
+    add = parser.add_argument
+    add("--speech", type=Path, nargs="+", required=True, help="folders of dry speech")
+    add("--noise", type=Path, nargs="+", required=True, help="folders of noise and music, with no speech in them")
+    add("--test", type=Path, nargs="+", default=[], help="folders of further voices, only to measure on")
+    add("--work", type=Path, default=Path(".training/voice"), help="where tracks and checkpoints are kept")
+    add("--output", type=Path, default=WEIGHTS, help="by default the weights of the torchsep that is in use")
+    add("--scenes", type=int, default=170, help="to separate, with three voices in each")
+    add("--steps", type=int, default=7000)
+    add("--seed", type=int, default=0)
+    arguments = parser.parse_args(words)
+    if min(arguments.scenes, arguments.steps) < 1 or arguments.seed < 0:
+        parser.error("--scenes and --steps count from 1, and --seed from 0")
+    try:
+        run(arguments)
+    except (InputError, MissingPackage, OSError) as error:
+        parser.exit(1, f"error: {error}\n")
+    except KeyboardInterrupt:
+        parser.exit(130, "interrupted; run the same command again to carry on\n")
+
+
+def run(arguments: argparse.Namespace) -> None:
+    speech, noise = (tuple(folder.resolve() for folder in folders) for folders in (arguments.speech, arguments.noise))
+    recipe = Recipe(speech, noise, arguments.work.resolve(), arguments.seed, arguments.scenes, arguments.steps)
+    # Bad folders are refused before the work folder is tied to them.
+    noises, tests = library(noise, True), {"held out": library(speech, True).groups}
+    tests |= {path.name: library((path,), False).groups + library((path,), True).groups for path in arguments.test}
+    _claim(recipe)
+    weights = recipe.weights()
+    with staged_file(arguments.output) as temporary:
+        shutil.copyfile(weights, temporary)
+    say(f"The weights are in {arguments.output}")
+
+    voice, rows = Voice(weights), [["voices", "spectra", "seconds", "trials of one", "of two", "equal error rate"]]
+    for name, groups in tests.items():
+        voices = [speech_of(files) for files in groups]
+        for spectra, sounds in (("as recorded", voices), ("equalised", equalised(voices))):
+            folder = recipe.work / "validation" / f"{name}, {spectra}"
+            takes = separated_takes(sounds, noises, [recipe.seed, VALIDATION], folder)
+            for seconds in PIECES:
+                same, different = trials(voice, takes, seconds)
+                rate = f"{equal_error_rate(same, different):.1%}" if len(same) and len(different) else "none"
+                rows.append([name, spectra, str(seconds), str(len(same)), str(len(different)), rate])
+    say("")
+    say_table(rows, text_columns=2)
+
+
+def _claim(recipe: Recipe) -> None:
+    path, settings = recipe.work / "recipe.json", json.dumps(asdict(recipe), default=str)
+    if path.exists() and path.read_text() != settings:
+        raise InputError(f"{recipe.work} holds a run with other settings; choose another --work, or delete it")
+    with staged_file(path) as temporary:
+        temporary.write_text(settings)
+
+
+if __name__ == "__main__":
+    main()
