@@ -10,6 +10,7 @@ from scripts.training.__main__ import main
 from scripts.training.examples import NOBODY, labels
 from scripts.training.fitting import untrained
 from scripts.training.rooms import Room
+from scripts.training.scenes import SEATED, WALKERS, Draw
 from scripts.training.sounds import Library
 from tests.helpers import RATE, write_audio
 from torchsep import InputError
@@ -79,6 +80,37 @@ def test_a_quick_room_has_its_direct_sound_and_its_reverberation_time():
     assert np.subtract(*np.abs(response).argmax(1)) == RATE // 1000
     early, late = (np.square(response[:, start : start + 1600]).sum() for start in (1600, 3200))
     assert 10 * np.log10(early / late) == pytest.approx(12, abs=1.5)
+
+
+def test_a_walker_changes_direction_but_not_delay():
+    room = Room(np.array([6.0, 5, 3]), 0.2, np.array([[3.0, 2.5, 1.2], [3.343, 2.5, 1.2]]), None, True)
+    random = np.random.default_rng(0)
+    responses = room.walking(room.walk(np.array([4.5, 2.5, 1.2]), 9, random), random)
+    arrivals = np.array(
+        [(np.abs(own) > 0.5 * np.abs(own[:, :300]).max(1, keepdims=True)).argmax(1) for own in responses]
+    )
+    assert np.subtract(*arrivals[[0, -1]].T) == pytest.approx([16, -16], abs=1)
+    assert np.ptp(arrivals.mean(1)) <= 1.5
+
+
+def test_someone_who_leans_is_heard_from_the_new_place():
+    room = Room(np.array([6.0, 5, 3]), 0.2, np.array([[3.0, 2.5, 1.2], [3.4, 2.5, 1.2]]), None, True)
+    seat = np.array([3.2, 3.2, 1.2])
+    paths = room.paths(seat, np.random.default_rng(0))
+    arrivals = [np.abs(room.leaning(paths, seat, np.array([x, 0, 0]))).argmax(1) for x in (-0.12, 0, 0.12)]
+    assert np.subtract(*np.transpose(arrivals)) == pytest.approx([-3, 0, 3], abs=1)
+
+
+@pytest.mark.parametrize(("clip", "shortest_s", "longest_s"), [(WALKERS, 5, 15.5), (SEATED, 15, 20.5)])
+def test_a_moving_talker_is_one_row_of_the_truth(clip, shortest_s, longest_s, folders):
+    libraries = (Library([folders / name], False) for name in ("speech", "noise"))
+    scene = Draw(*libraries, np.random.default_rng(1), clip).scene()
+    assert clip in scene.troubles and shortest_s <= scene.mixture.shape[1] / scene.sample_rate <= longest_s
+    assert clip != WALKERS or (len(scene.speech) == 2 and len(scene.mixture) <= 4)
+    assert len(scene.parts) == len(scene.speech) + 1
+    for dry, part in zip(scene.speech, scene.parts, strict=False):
+        said, heard = (np.square(x).reshape(16, -1).sum(1) for x in (dry, part))
+        assert (heard / heard.max() > 1e-3)[said / said.max() > 0.1].all()
 
 
 def test_each_talker_has_one_best_candidate():

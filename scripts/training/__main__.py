@@ -10,7 +10,7 @@ from pathlib import Path
 
 from scripts.training import debian
 from scripts.training.jobs import load, make_each
-from scripts.training.recipe import CALIBRATE_EVERY, VALIDATION, Recipe
+from scripts.training.recipe import CALIBRATE_EVERY, VALIDATION, WALKING, Recipe
 from scripts.training.validation import outcome, report
 from torchsep.cli.printing import say
 from torchsep.errors import InputError, MissingPackage
@@ -28,7 +28,7 @@ def main(words: list[str] | None = None) -> None:
     add("--output", type=Path, default=WEIGHTS, help="by default the weights of the torchsep that is in use")
     add("--start", type=Path, help="weights to train further, such as the shipped ones; give them a new --seed")
     add("--scenes", type=int, default=8000, help="to train on")
-    add("--validation-scenes", type=int, default=200)
+    add("--validation-scenes", type=int, default=200, help="and a quarter as many more, of two people who walk")
     add("--epochs", type=int, default=6)
     add("--seed", type=int, default=0)
     arguments = parser.parse_args(words)
@@ -62,8 +62,10 @@ def run(arguments: argparse.Namespace) -> None:
     recipe.draw(VALIDATION, 0)  # refuses bad folders before the work folder is tied to them
     _claim(recipe)
     weights = recipe.weights()
-    paths = make_each(partial(outcome, recipe, weights), arguments.validation_scenes, work / "validation")
-    report([load(path) for path in paths])
+    scenes = arguments.validation_scenes
+    paths = make_each(partial(outcome, recipe, weights, VALIDATION), scenes, work / "validation")
+    walkers = make_each(partial(outcome, recipe, weights, WALKING), scenes // 4, work / "walkers")
+    report([load(path) for path in paths], [load(path) for path in walkers])
     with staged_file(arguments.output) as temporary:
         shutil.copyfile(weights, temporary)
     say("")

@@ -12,13 +12,13 @@ from scripts.training.examples import Example, examples
 from scripts.training.fitting import calibrate, train, untrained, weights_of
 from scripts.training.hearings import Hearing, hear, varied
 from scripts.training.jobs import load, make_each, save
-from scripts.training.scenes import Draw
+from scripts.training.scenes import WALKERS, Draw
 from scripts.training.sounds import Library
 from torchsep.networks.judge import Judge
 
 CALIBRATE_EVERY = 10  # scenes; these have the held-out voices and noises
 LESSONS = (1, 0.5), (2, 1)  # each one's number, and its share of the scenes and the epochs
-TRAINING, VALIDATION = 0, 1  # streams of random numbers
+TRAINING, VALIDATION, WALKING = 0, 1, 2  # streams of random numbers; the last validates on two walkers alone
 
 
 @dataclass(frozen=True)
@@ -32,9 +32,10 @@ class Recipe:
     start: Path | None = None  # weights to go on from, in place of the first lesson
 
     def draw(self, stream: int, number: int) -> Draw:
-        held_out = stream == VALIDATION or is_for_calibration(number)
+        held_out = stream != TRAINING or is_for_calibration(number)
         voices, noises = (_library(folders, held_out) for folders in (self.speech, self.noise))
-        return Draw(voices, noises, np.random.default_rng([self.seed, stream, number]))
+        random = np.random.default_rng([self.seed, stream, number])
+        return Draw(voices, noises, random, WALKERS if stream == WALKING else None)
 
     def weights(self) -> Path:
         """The judge first learns from searches that the truth steers, and then from those that it steers itself."""

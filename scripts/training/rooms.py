@@ -18,6 +18,7 @@ from torchsep.functional.localization.steering import SPEED_OF_SOUND
 EARLY_S, LATE_ECHOES_PER_S, OVERSAMPLING = 0.055, 5000, 4
 LEAD_S = 0.004  # before a sound leaves its source, for the ringing of fractional delays
 CROSSOVER_HZ = 2000  # above it, talkers are directional and walls absorb more
+STEP_M, MOST_STEPS = 0.1, 32  # of a walk
 IMAGES = np.array(list(product(range(-5, 6), range(-5, 6), range(-7, 8))))
 DEVICES = {"stereo": 0.2, "triangle": 0.12, "ring4": 0.19, "ring": 0.2, "line": 0.11, "scattered": 0.14, "solid": 0.04}
 
@@ -105,6 +106,31 @@ class Room:
             absorption = 10 ** (-random.uniform(0, 1.5) * lengths_m[0] / SPEED_OF_SOUND / self.t60_s)
             high = directivity * absorption
         return Paths(lengths_m, np.stack([gains, gains * high])[:, None] / lengths_m, departures)
+
+    def leaning(self, paths: Paths, source: np.ndarray, shift_m: np.ndarray) -> np.ndarray:
+        """As `paths.response`, but the direct sound also arrives from the new direction."""
+        lengths_m = paths.lengths_m - paths.departures @ shift_m
+        lengths_m[:, 0] = np.linalg.norm(source + shift_m - self.microphones, axis=1).clip(0.05)
+        return paths._replace(lengths_m=lengths_m).response(np.zeros(3))
+
+    def walk(self, start: np.ndarray, length_m: float, random: np.random.Generator) -> np.ndarray:
+        """(place, 3): steps around the device, half a circle at most, that also come nearer or draw away."""
+        centre = self.microphones.mean(0)
+        offset = complex(*(start - centre)[:2])
+        angle = min(np.pi, length_m / abs(offset))
+        along = np.linspace(0, 1, min(MOST_STEPS, 2 + int(angle * abs(offset) / STEP_M)))
+        spiral = offset * np.exp(along * (min(1, angle) * random.uniform(-0.5, 0.5) + angle * random.choice([1j, -1j])))
+        places = np.stack([centre[0] + spiral.real, centre[1] + spiral.imag, np.full(len(along), start[2])], 1)
+        return places.clip(0.15, self.size_m - 0.15)
+
+    def walking(self, places: np.ndarray, random: np.random.Generator) -> list[np.ndarray]:
+        """A response for each place. Their direct sounds coincide, or fading between them would be a comb filter."""
+        steps = [self.paths(place, random) for place in places]
+        direct_m = np.array([paths.lengths_m[:, 0].mean() for paths in steps])
+        return [
+            paths._replace(lengths_m=paths.lengths_m + delay_m).response(np.zeros(3))
+            for paths, delay_m in zip(steps, direct_m.max() - direct_m, strict=True)
+        ]
 
     def _early_images(self, source: np.ndarray, random: np.random.Generator) -> tuple[Images, float]:
         """The source and its first images in the walls and the table, and the mixing time, at which they end."""

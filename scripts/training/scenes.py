@@ -1,14 +1,14 @@
 """Draws the scenes that the judge learns from. When a recording goes wrong, its kind belongs here."""
 
 import io
-from collections.abc import Sequence
+from collections.abc import Iterable
 from typing import NamedTuple
 
 import numpy as np
 import soundfile
 import torch
 from scipy import fft
-from scipy.signal import lfilter, resample_poly
+from scipy.signal import lfilter, oaconvolve, resample_poly
 
 from scripts.training import synthesis
 from scripts.training.rooms import Room, draw_device
@@ -19,8 +19,12 @@ from torchsep.evaluation.mixing import at_peak
 from torchsep.evaluation.rooms import crossfades
 from torchsep.functional.localization.steering import diffuse_coherence
 
+WALKERS, SEATED = "two walkers", "seated turns"  # the second is like a window of a meeting
+CLIPS = {"any": 0.73, WALKERS: 0.2, SEATED: 0.07}
+WALKERS_MICROPHONES, WALK_M_PER_S, POSTURE_M = 4, (0.05, 0.5), (0.06, 0.06, 0.02)
 TALKERS = (0.06, 0.24, 0.33, 0.22, 0.11, 0.025, 0.015)  # the chances of none, one, two and so on
 LENGTHS = {"usual": 0.75, "short": 0.21, "long": 0.04}
+SECONDS = {"short": (1, 4), "usual": (4, 9), "long": (9, 20), WALKERS: (5, 15), SEATED: (15, 20)}
 TURNS = {"at once": 0.42, "partly": 0.38, "in turn": 0.2}
 SEATS = {"apart": 0.72, "close together": 0.11, "in line": 0.17}
 LEVELS = {"even": 0.8, "uneven": 0.2}
@@ -34,6 +38,8 @@ BACKGROUNDS = {"quiet": 0.8, "loud background": 0.14, "rumble": 0.06}
 FAULTS = {"none": 0.82, "narrow band": 0.04, "clipped": 0.03, "dead channel": 0.04, "codec": 0.05, "matrixed": 0.02}
 # Validation gives figures for each of these, and for the scenes that have none of them.
 TROUBLES = {
+    WALKERS,
+    SEATED,
     "short",
     "close together",
     "in line",
@@ -50,8 +56,10 @@ RUNS = 256  # of frequencies, in the diffuse noise
 DIRECT_S = 0.04  # later echoes are no part of a talker's track
 LEFT_OF_ECHOES = 0.3  # of their amplitude, after dereverberation
 
-Movement = Sequence[tuple[np.ndarray, np.ndarray | float]]  # shifts from the seat, each with its share of each sample
-STILL: Movement = ((np.zeros(3), 1.0),)
+
+class Movement(NamedTuple):
+    responses: list[np.ndarray]  # (microphone, time) for each place
+    shares: Iterable[np.ndarray | float]  # each place's share of each sample
 
 
 class TrainingScene(NamedTuple):
@@ -78,14 +86,19 @@ class Heard(NamedTuple):
 class Draw:
     """One scene's random choices. It notes the `troubles` among them."""
 
-    def __init__(self, voices: Library, noises: Library, random: np.random.Generator) -> None:
+    def __init__(self, voices: Library, noises: Library, random: np.random.Generator, clip: str | None = None) -> None:
         self.voices, self.noises, self.random, self.troubles = voices, noises, random, set[str]()
-        seconds = random.uniform(*{"short": (1, 4), "usual": (4, 9), "long": (9, 20)}[self.pick(LENGTHS)])
+        self.clip = self.pick(CLIPS if clip is None else {clip: 1})
+        seconds = random.uniform(*SECONDS[self.clip if self.clip in SECONDS else self.pick(LENGTHS)])
         self.samples = 2 * RUNS * fft.next_fast_len(int(seconds * RATE / 2 / RUNS), True)
         self.kind, self.device = draw_device(random)
+        while self.clip == WALKERS and len(self.device) > WALKERS_MICROPHONES:
+            self.kind, self.device = draw_device(random)
         self.room = Room.draw(self.device + random.normal(0, random.choice([0, 0.0015]), self.device.shape), random)
-        self.count = min(int(random.choice(len(TALKERS), p=TALKERS)), len(self.device) + 1, 1 + int(seconds))
-        self.is_synthetic, self.is_panned, wears_microphones = random.uniform(size=3) < [0.1, 0.07, 0.15]
+        count = {WALKERS: 2, SEATED: random.integers(1, 5)}.get(self.clip) or random.choice(len(TALKERS), p=TALKERS)
+        self.count = min(int(count), len(self.device) + 1, 1 + int(seconds))
+        chances = [0.1, 0.07, 0.15] if self.clip == "any" else 0
+        self.is_synthetic, self.is_panned, wears_microphones = random.uniform(size=3) < chances
         self.is_dry = self.is_panned and random.uniform() < 0.6  # as from a studio or a headset
         if self.is_panned and self.count < 4 and random.uniform() < 0.6:
             self.device = self.device[:2]
@@ -110,7 +123,7 @@ class Draw:
             if self.wears_microphones:
                 place = self.room.microphones[talker] + random.uniform(0.05, 0.15, 3)
             level_db = random.uniform(-spread_db, spread_db) + is_near * random.uniform(3, 15)
-            talkers.append(self._heard(dry, place, self._movement(dry)).at(level_db, turn.mean()))
+            talkers.append(self._heard(dry, self._movement(dry, turn, place)).at(level_db, turn.mean()))
         noise = (self._background() + self._point_noise(noise_azimuth)) * (0.1 if self.is_dry and self.count else 1)
         mixture, is_known = self._through_device(noise + sum(heard.image for heard in talkers))
         others = noise[0] + LEFT_OF_ECHOES * sum(heard.late for heard in talkers)
@@ -140,6 +153,8 @@ class Draw:
 
     def _turns(self) -> np.ndarray:
         """(talker, time), 0 to 1."""
+        if self.clip == SEATED:
+            return self._conversation()
         random, count, style = self.random, self.count, self.pick(TURNS)
         starts, lengths, shortest = np.zeros(count), np.ones(count), min(1, 0.9 * RATE / self.samples)
         if style == "partly":
@@ -151,6 +166,16 @@ class Draw:
             starts = np.minimum(shares.cumsum() - shares, 1 - lengths)
         time = np.linspace(0, 1, self.samples) - starts[:, None]
         return (np.minimum(time, lengths[:, None] - time) * self.samples / 300).clip(0, 1)
+
+    def _conversation(self) -> np.ndarray:
+        """Several turns, with gaps and overlaps. Everyone has one before anyone has a second."""
+        random, time_s = self.random, np.arange(self.samples, dtype=np.float32) / RATE
+        turns, order, start_s = np.zeros((self.count, self.samples), np.float32), [*range(self.count)], 0.0
+        while start_s < time_s[-1] - 1:
+            talker, end_s = order.pop(0) if order else random.integers(self.count), start_s + random.uniform(1, 4)
+            turns[talker] += (np.minimum(time_s - start_s, end_s - time_s) * RATE / 300).clip(0, 1)
+            start_s = end_s + random.uniform(-0.8, 0.6)
+        return turns.clip(0, 1)
 
     def _styled(self, speech: np.ndarray, turn: np.ndarray) -> np.ndarray:
         random, style = self.random, self.pick(VOICES)
@@ -166,36 +191,47 @@ class Draw:
             speech = lfilter([1, -random.uniform(0.7, 1)], 1, speech)
         return (coloured(speech, random.choice([2.5, 2.5, 5]), random) * turn).astype(np.float32)
 
-    def _movement(self, speech: np.ndarray) -> Movement:
-        random, style, seconds = self.random, self.pick(MOVEMENTS), self.samples / RATE
+    def _movement(self, speech: np.ndarray, turn: np.ndarray, place: np.ndarray) -> Movement:
+        random, seconds = self.random, self.samples / RATE
+        style = {WALKERS: "walks", SEATED: "settles"}.get(self.clip) or self.pick(MOVEMENTS)
         time, heading = np.linspace(0, 1, self.samples, dtype=np.float32), random.uniform(0, 2 * np.pi)
         if style == "still":
-            return STILL
+            return self._still(place)
+        if style == "walks":
+            route = self.room.walk(place, seconds * np.exp(random.uniform(*np.log(WALK_M_PER_S))), random)
+            return Movement(self.room.walking(route, random), crossfades(time * (len(route) - 1), len(route)))
+        if style == "settles":  # into a new posture for each turn
+            along = (np.diff(np.sign(turn), prepend=0).clip(0).cumsum(dtype=np.float32) - 1).clip(0)
+            return self._leaning(place, random.normal(0, POSTURE_M, (int(along[-1]) + 1, 3)), along)
         if style == "hisses":  # sibilants leave a head by another way than vowels do
             places, reach_m, along = 2, random.uniform(0.01, 0.06), synthesis.sibilance(speech)
         elif style == "sways":
             places, reach_m = 3, random.uniform(0.005, 0.025)
             along = (1 + np.sin(2 * np.pi * (random.uniform() + time * seconds / random.uniform(2, 6)))) / 2
-        elif style == "shifts":
-            places, reach_m, along = 2, random.uniform(0.02, 0.12), ((time - random.uniform(0.2, 0.8)) * 20).clip(0, 1)
         else:
-            places, reach_m, along = 8, min(0.5, random.uniform(0.03, 0.1) * seconds), time
+            places, reach_m, along = 2, random.uniform(0.02, 0.12), ((time - random.uniform(0.2, 0.8)) * 20).clip(0, 1)
         shifts_m = np.outer(np.linspace(-reach_m, reach_m, places), [np.cos(heading), np.sin(heading), 0])
-        return list(zip(shifts_m, crossfades(along * (places - 1), places), strict=True))
+        return self._leaning(place, shifts_m, along * (places - 1))
 
-    def _heard(self, dry: np.ndarray, place: np.ndarray, movement: Movement = STILL) -> Heard:
+    def _still(self, place: np.ndarray) -> Movement:
+        return Movement([self.room.paths(place, self.random).response(np.zeros(3))], [1.0])
+
+    def _leaning(self, place: np.ndarray, shifts_m: np.ndarray, along: np.ndarray) -> Movement:
         paths = self.room.paths(place, self.random)
-        responses = [paths.response(shift_m) for shift_m, _ in movement]
-        size = fft.next_fast_len(len(dry) + max(response.shape[-1] for response in responses), True)
+        responses = [self.room.leaning(paths, place, shift_m) for shift_m in shifts_m]
+        return Movement(responses, crossfades(along, len(shifts_m)))
 
-        def spectrum(sound: np.ndarray) -> np.ndarray:
-            return fft.rfft(sound.astype(np.float32), size)
-
-        heard = sum(spectrum(dry * share) * spectrum(own) for (_, share), own in zip(movement, responses, strict=True))
-        image, nearest = fft.irfft(heard, size)[:, : len(dry)], paths.lengths_m[:, 0].argmin()
-        whole = responses[0][nearest]
-        early = whole * (np.arange(len(whole)) < np.abs(whole).argmax() + DIRECT_S * RATE)
-        parts = fft.irfft(spectrum(dry) * spectrum(np.stack([early, whole - early])), size)[:, : len(dry)]
+    def _heard(self, dry: np.ndarray, movement: Movement) -> Heard:
+        nearest = np.abs(movement.responses[0]).argmax(1).argmin()
+        heard = np.zeros((len(self.device) + 2, len(dry)), np.float32)
+        for response, share in zip(*movement, strict=True):
+            whole, sound = response[nearest], (dry * share).astype(np.float32)
+            early = whole * (np.arange(len(whole)) < np.abs(whole).argmax() + DIRECT_S * RATE)
+            sounding = sound != 0  # a walker is at each place only briefly
+            start, end = sounding.argmax(), len(sound) - sounding[::-1].argmax()
+            piece = oaconvolve(sound[None, start:end], np.vstack([response, early, whole - early]), axes=1)
+            heard[:, start : start + piece.shape[1]] += piece[:, : len(dry) - start]
+        image, parts = heard[:-2], heard[-2:]
         if self.is_panned:  # as in a call or a podcast
             parts[0] = dry if self.is_dry else parts[0]
             gains = self.random.uniform(size=(len(image), 1)) ** self.random.choice([1, 2, 12])
@@ -209,7 +245,7 @@ class Draw:
             return 0.0
         if kind == "crowd":
             places = [self.room.place(random.uniform(0, 2 * np.pi), random.uniform(2, 5), random) for _ in range(6)]
-            crowd = sum(self._heard(self._babble(2, 5), place).at(0).image for place in places)
+            crowd = sum(self._heard(self._babble(2, 5), self._still(place)).at(0).image for place in places)
             return crowd * 10 ** (-random.uniform(2, 16) / 20) / len(places) ** 0.5
         if kind == "babble":
             dry = self._babble(5, 14)
@@ -217,7 +253,8 @@ class Draw:
             dry = synthesis.disguised(self.noises.draw(2, self.samples, random), random)
         else:
             dry = getattr(synthesis, kind)(self.samples, random)
-        heard = self._heard(coloured(dry, 3, random), self.room.place(azimuth, random.uniform(1, 3), random))
+        place = self.room.place(azimuth, random.uniform(1, 3), random)
+        heard = self._heard(coloured(dry, 3, random), self._still(place))
         return heard.at(-random.uniform(3 if kind == "babble" else -3, 18)).image
 
     def _babble(self, fewest: int, most: int) -> np.ndarray:

@@ -9,8 +9,8 @@ from typing import Any
 import numpy as np
 import torch
 
-from scripts.training.recipe import VALIDATION, Recipe
-from scripts.training.scenes import TROUBLES
+from scripts.training.recipe import Recipe
+from scripts.training.scenes import TROUBLES, WALKERS
 from torchsep import Separator
 from torchsep.cli.printing import say, say_table
 from torchsep.evaluation.metrics import true_tracks
@@ -22,8 +22,8 @@ CONFIDENCES = (0, 0.5, 0.7, 0.9, 0.99, 1)
 Outcome = dict[str, Any]
 
 
-def outcome(recipe: Recipe, weights: Path, number: int) -> Outcome:
-    scene = recipe.draw(VALIDATION, number).scene()
+def outcome(recipe: Recipe, weights: Path, stream: int, number: int) -> Outcome:
+    scene = recipe.draw(stream, number).scene()
     found: Outcome = {"troubles": sorted(scene.troubles)}
     for preset in PRESETS:
         separator = Separator(scene.array, scene.sample_rate, None, preset)
@@ -35,6 +35,7 @@ def outcome(recipe: Recipe, weights: Path, number: int) -> Outcome:
         is_true = true_tracks(torch.from_numpy(scene.speech), result.sources[:count])
         found[preset] = {
             "lost": len(scene.speech) - int(is_true.sum()),
+            "counted": count == len(scene.speech),
             "is_true": is_true.tolist(),
             "confidence": result.confidence[:count].tolist(),
             "warned": any("another talker" in str(warning.message) for warning in said),
@@ -42,17 +43,18 @@ def outcome(recipe: Recipe, weights: Path, number: int) -> Outcome:
     return found
 
 
-def report(outcomes: Sequence[Outcome]) -> None:
+def report(outcomes: Sequence[Outcome], walkers: Sequence[Outcome]) -> None:
+    """`walkers` are further scenes of that kind, which count in its row alone."""
     kinds = {"all": outcomes, "none of the troubles": [one for one in outcomes if not one["troubles"]]}
     kinds |= {name: [one for one in outcomes if name in one["troubles"]] for name in sorted({*TROUBLES, "crowded"})}
+    kinds[WALKERS] = [*kinds[WALKERS], *walkers]
     for preset in PRESETS:
-        rows = [[preset, "scenes", "right", "a talker lost", "a spare track", "a near miss"]]
+        rows = [[preset, "scenes", "right", "a talker lost", "a spare track", "a near miss", "counted right"]]
         for name, chosen in kinds.items():
-            faults = np.array(
-                [[own["lost"], not all(own["is_true"]), own["warned"]] for own in (one[preset] for one in chosen)], bool
-            )
+            results = (one[preset] for one in chosen)
+            facts = np.array([[x["lost"], not all(x["is_true"]), x["warned"], x["counted"]] for x in results], bool)
             if chosen:
-                shares = np.mean(~faults[:, :2].any(1)), *faults.mean(0)
+                shares = np.mean(~facts[:, :2].any(1)), *facts.mean(0)
                 rows.append([name, str(len(chosen)), *(f"{share:.0%}" for share in shares)])
         say("")
         say_table(rows)
