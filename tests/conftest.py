@@ -9,7 +9,7 @@ from hypothesis import HealthCheck, settings
 from tests.helpers import scene, write_audio
 from torchsep.cli import collect_garbage_seldom, main
 from torchsep.evaluation import synthetic
-from torchsep.pipeline import presets
+from torchsep.pipeline import presets, windows
 
 settings.register_profile(
     "seeded", derandomize=True, deadline=None, database=None, suppress_health_check=list(HealthCheck)
@@ -84,6 +84,14 @@ def hastened_paper(monkeypatch):
         return mclp
 
     monkeypatch.setattr(presets, "_papers_mclp", hastened)
+
+
+@pytest.fixture
+def in_blocks(monkeypatch):
+    """Any recording is taken for a long one, and cut into windows every 3 s."""
+    monkeypatch.setattr(windows, "LONGEST_CLIP_S", 0)
+    monkeypatch.setattr(windows, "LISTENING", windows.Cut(3, 1))
+    monkeypatch.setattr(windows, "EXTRACTING", windows.Cut(3, 2))
 
 
 @pytest.fixture(autouse=True)

@@ -38,7 +38,7 @@ def test_it_scores_scenes_and_times_the_command(tmp_path, capsys):
 @pytest.mark.filterwarnings("ignore::torchsep.InputWarning")
 @pytest.mark.parametrize("name", dict(cases.cases()))
 def test_each_case_gives_something_to_compare_and_mixes_no_devices(name, hastened_paper, monkeypatch):
-    monkeypatch.setattr(cases, "LONG", 1)
+    monkeypatch.setattr(cases, "LONG", 2)
     case = dict(cases.cases())[name]
     if "backward" in name or "built on" in name:  # autograd and default devices see through the pretence
         results = case("cpu", 1.0)

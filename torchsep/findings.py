@@ -40,6 +40,7 @@ class Kind(Enum):
     PAPERS_COUNT_LIMIT = "the count stops at {0}, the most that this preset finds with these microphones"
     NEAR_MISS = f"another talker may be present; if you know how many there are, {_GIVE_SOURCES}"
     NOBODY = f"there is sound, but no talker was found; if somebody speaks, {_GIVE_SOURCES}"
+    EMPTY_TRACKS = "{0} talkers were asked for, but {1} could be told apart, so the other tracks are silent"
 
     EMPTY_DIRECTION = "nobody was heard at azimuth {0:g}, so that track is silent"
     CLOSE_DIRECTIONS = (

@@ -5,6 +5,7 @@ from collections.abc import Callable, Iterator
 from contextlib import AbstractContextManager, contextmanager
 from functools import partial
 from typing import Any
+from unittest.mock import patch
 
 import torch
 from torch import Tensor
@@ -13,10 +14,8 @@ from torch.nn import Module
 from benchmarks.card.setup import RATE, RING, clip, clips
 from torchsep import Dereverberator, Localizer, Separator, StreamingSeparator, TrackingSeparator, collate
 from torchsep.geometry.angles import to_vectors
-from torchsep.streaming.alignment import run_in_step
-from torchsep.streaming.guiding import Guiding
-from torchsep.streaming.schedule import GIVEN_TURNS, LONG_FILE
-from torchsep.streaming.tasks import Separating, Task
+from torchsep.pipeline import windows
+from torchsep.pipeline.recording import Recording
 
 Case = Callable[[str, float], list[Tensor]]
 Build = Callable[[], Module]
@@ -78,10 +77,16 @@ def in_float64(build: Build, device: str, seconds: float) -> list[Tensor]:
     return outputs(build().to(device)(clips(2, seconds, device).double()))
 
 
-def long_recording(task: Callable[[Any], Task], build: Build, device: str, seconds: float) -> list[Tensor]:
-    """The path that the command takes past 40 s."""
-    waveform = clip(0, LONG * seconds).to(device)
-    return [step.tracks for step in run_in_step(task(build().to(device)), lambda: waveform.split(2**18, -1))]
+def long_recording(build: Build, device: str, seconds: float, **given: Any) -> list[Tensor]:
+    """Window by window, however short it is."""
+    with patch.object(windows, "LONGEST_CLIP_S", 0):
+        return forward(build, device, LONG * seconds, **given)
+
+
+@torch.no_grad()
+def long_dereverberation(build: Build, device: str, seconds: float) -> list[Tensor]:
+    recording = Recording(build().to(device), windows.blocks_of(clip(0, LONG * seconds).to(device)))
+    return [step.tracks for step in recording.dry_steps()]
 
 
 def live(build: Build, device: str, seconds: float) -> list[Tensor]:
@@ -118,8 +123,6 @@ def switches(name: str) -> dict[str, Callable[[str], AbstractContextManager[Any]
 
 def cases() -> Iterator[tuple[str, Case]]:
     activity = torch.tensor([[1.0, 1, 1, 0], [0, 1, 1, 1]])
-    separating = partial(Separating, schedule=LONG_FILE)
-    guiding = partial(Guiding, schedule=GIVEN_TURNS, turns=[(0, 0.0, 35.0), (1, 5.0, 48.0)])
     for preset in ("fast", "quality", "paper"):
         dereverberator = partial(Dereverberator, RATE, preset)
         yield f"Dereverberator {preset}", partial(forward, dereverberator)
@@ -133,7 +136,7 @@ def cases() -> Iterator[tuple[str, Case]]:
                 continue
             yield f"{name}, padded batch", partial(padded, separator)
             yield f"{name}, given turns", partial(forward, separator, activity=activity)
-            yield f"{name}, long recording", partial(long_recording, separating, separator)
+            yield f"{name}, long recording", partial(long_recording, separator)
             tracker = partial(TrackingSeparator, array, RATE, None, preset)
             yield f"TrackingSeparator {preset}{place}", partial(forward, tracker)
         if preset == "paper":
@@ -144,9 +147,8 @@ def cases() -> Iterator[tuple[str, Case]]:
         yield f"{name}, faulty items", partial(faulty, separator)
         yield f"{name}, float64", partial(in_float64, separator)
         yield f"{name}, built on the device", partial(built_there, separator)
-        yield f"{name}, long recording, given turns", partial(long_recording, guiding, separator)
+        yield f"{name}, long recording, given turns", partial(long_recording, separator, activity=activity)
         yield f"Dereverberator {preset}, padded batch", partial(padded, dereverberator)
-        long_dry = partial(long_recording, partial(Task, schedule=LONG_FILE), dereverberator)
-        yield f"Dereverberator {preset}, long recording", long_dry
+        yield f"Dereverberator {preset}, long recording", partial(long_dereverberation, dereverberator)
     for place, array in {"": RING, ", no array": None}.items():
         yield f"StreamingSeparator{place}", partial(live, partial(StreamingSeparator, array, RATE))

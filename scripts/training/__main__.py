@@ -1,7 +1,6 @@
 """Draws training scenes, trains the judge, validates it, and writes its weights. Run it again to resume."""
 
 import argparse
-import json
 import shutil
 import subprocess
 from dataclasses import asdict
@@ -9,7 +8,7 @@ from functools import partial
 from pathlib import Path
 
 from scripts.training import debian
-from scripts.training.jobs import load, make_each
+from scripts.training.jobs import claim, load, make_each
 from scripts.training.recipe import CALIBRATE_EVERY, VALIDATION, WALKING, Recipe
 from scripts.training.validation import outcome, report
 from torchsep.cli.printing import say
@@ -60,7 +59,7 @@ def run(arguments: argparse.Namespace) -> None:
     start = arguments.start and _checked(arguments.start)
     recipe = Recipe(speech, noise, work.resolve(), arguments.seed, arguments.scenes, arguments.epochs, start)
     recipe.draw(VALIDATION, 0)  # refuses bad folders before the work folder is tied to them
-    _claim(recipe)
+    claim(recipe.work, asdict(recipe))
     weights = recipe.weights()
     scenes = arguments.validation_scenes
     paths = make_each(partial(outcome, recipe, weights, VALIDATION), scenes, work / "validation")
@@ -78,14 +77,6 @@ def _checked(weights: Path) -> Path:
     except Exception as error:  # torch raises many kinds for a file that is not its own
         raise InputError(f"{weights} holds no weights of the judge ({type(error).__name__})") from None
     return weights.resolve()
-
-
-def _claim(recipe: Recipe) -> None:
-    path, settings = recipe.work / "recipe.json", json.dumps(asdict(recipe), default=str)
-    if path.exists() and path.read_text() != settings:
-        raise InputError(f"{recipe.work} holds a run with other settings; choose another --work, or delete it")
-    with staged_file(path) as temporary:
-        temporary.write_text(settings)
 
 
 if __name__ == "__main__":

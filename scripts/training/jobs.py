@@ -1,5 +1,6 @@
 """Work that survives an interruption: each result is a file, and what is there is not made again."""
 
+import json
 import multiprocessing
 import os
 from collections.abc import Callable, Iterable
@@ -13,6 +14,7 @@ from rich.progress import track
 
 from scripts.training.examples import Example
 from scripts.training.hearings import Hearing
+from torchsep.errors import InputError
 from torchsep.io.outputs.atomic import staged_file
 from torchsep.networks.features import Features
 
@@ -27,6 +29,15 @@ def save(content: Any, path: Path) -> None:
 def load(path: Path) -> Any:
     with torch.serialization.safe_globals([Example, Features, Hearing]):
         return torch.load(path, weights_only=True)
+
+
+def claim(work: Path, settings: dict[str, Any]) -> None:
+    """Ties the folder to these settings, so that a run never carries on from another one's files."""
+    path, text = work / "recipe.json", json.dumps(settings, default=str)
+    if path.exists() and path.read_text() != text:
+        raise InputError(f"{work} holds a run with other settings; choose another --work, or delete it")
+    with staged_file(path) as temporary:
+        temporary.write_text(text)
 
 
 def shown(items: Iterable[Item], title: str, total: int) -> Iterable[Item]:

@@ -10,13 +10,15 @@ import pytest
 import torch
 from torch.utils._pytree import tree_leaves
 
-from tests.helpers import FAST, RATE, RING, mixture, read_result, sdr, write_audio
+from tests.helpers import FAST, RATE, RING, mixture, read_result, scene, sdr, write_audio
 from tests.watching import Watching
 from torchsep import Dereverberator, InputError, InputWarning, MicArray, Separator, process_files
 from torchsep.corpus import hardware, job, worker
 from torchsep.corpus.commands import Command
 from torchsep.corpus.plan import BLOCK_SHARE, Footprint
 from torchsep.functional.support.band_blocks import blocks_within
+from torchsep.pipeline import windows
+from torchsep.pipeline.base import Front
 from torchsep.streaming.engine import Engine
 
 
@@ -141,18 +143,20 @@ def test_a_card_on_which_a_library_fails_is_passed_over(operation, error, free_g
 
 @pytest.mark.parametrize("error", [torch.OutOfMemoryError(), RuntimeError("cuFFT error: CUFFT_INTERNAL_ERROR")])
 def test_a_long_file_is_tried_again_with_shorter_blocks(error, cli, tmp_path, monkeypatch):
-    step = Engine._step
+    front = Front.__call__
 
-    def scarce(engine, *arguments, **settings):
-        if engine.schedule.block_s > 5:
+    def scarce(stage, batch):
+        if batch.waveform.shape[-1] > 3.5 * RATE:
             raise error
-        return step(engine, *arguments, **settings)
+        return front(stage, batch)
 
-    monkeypatch.setattr(Engine, "_step", scarce)
-    monkeypatch.setattr(job, "LONG_S", 1)
-    write_audio(tmp_path / "talk.wav", mixture())
+    monkeypatch.setattr(Front, "__call__", scarce)
+    monkeypatch.setattr(windows, "LONGEST_CLIP_S", 1)
+    for name in ("LISTENING", "EXTRACTING"):
+        monkeypatch.setattr(windows, name, windows.Cut(8, 0.5))
+    write_audio(tmp_path / "talk.wav", mixture(4.0))
     assert "4 times shorter" in cli("separate", "talk.wav", *FAST, "-o", "out").err
-    assert sdr(read_result("out/talk")[1]) > 9
+    assert sdr(read_result("out/talk")[1], scene(4.0)) > 9
 
 
 def test_tracking_holds_less_once_memory_has_run_out(cli, tmp_path, monkeypatch):

@@ -29,7 +29,7 @@ from tests.helpers import (
 from torchsep import MicArray
 from torchsep.evaluation.metrics import pairwise_sdr
 from torchsep.io.audio.writing import encode
-from torchsep.streaming import guiding
+from torchsep.pipeline import meeting
 
 QUICK = ("--preset", "fast")
 SPEAKERS = ["Zoë", "../up", "<b>", "zoë"]
@@ -167,8 +167,8 @@ def test_a_block_models_only_those_who_speak_in_it(cli, tmp_path, monkeypatch):
         waveform[:, start_s * rate : (start_s + 8) * rate] += torch.from_numpy(talk.mixture)
     write_audio(tmp_path / "talk.wav", waveform)
     write_rttm(tmp_path / "a.rttm", talk=[(f"{who}-{at}", a + at, b + at) for at in (26, 91) for who, a, b in TURNS])
-    guided = guiding.guided_talkers
-    monkeypatch.setattr(guiding, "guided_talkers", lambda *given: rows.append(len(given[1])) or guided(*given))
+    guided = meeting.guided_talkers
+    monkeypatch.setattr(meeting, "guided_talkers", lambda *given: rows.append(given[1].shape[-2]) or guided(*given))
     cli("separate", "talk.wav", "--turns", "a.rttm", *QUICK, "-o", "out")
     tracks = read_result("out/talk")[1]
     assert max(rows) == 4 and len(tracks) == 8 and not tracks[:4, 36 * rate :].any()

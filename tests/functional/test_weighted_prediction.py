@@ -1,15 +1,12 @@
-from dataclasses import replace
 from functools import partial
 from importlib import import_module
 
+import pytest
 import torch
 
 from tests.helpers import RATE, RING, error_db, mixture
 from torchsep import Separator, nn
 from torchsep.functional.dereverberation.prediction import past_frames
-from torchsep.streaming.engine import Engine
-from torchsep.streaming.schedule import LONG_FILE
-from torchsep.streaming.tasks import Separating
 
 module = import_module("torchsep.functional.dereverberation.weighted_prediction")
 
@@ -53,9 +50,9 @@ def test_mclps_factors_lead_to_the_same_residual_and_spare_a_factorisation(monke
     assert error_db(refined(factors=alike), expected) < -60
 
 
-def test_quality_factorises_once_in_memory_and_in_blocks(monkeypatch):
+@pytest.mark.parametrize("way", ["whole", "in_blocks"])
+def test_quality_factorises_once(way, request, monkeypatch):
+    if way == "in_blocks":
+        request.getfixturevalue(way)
     monkeypatch.delattr(module, "weighted_system")
-    separator, waveform = Separator(RING, RATE, 2), mixture(3.0)
-    assert separator(waveform).sources.any(-1).all()
-    steps = Engine(Separating(separator, replace(LONG_FILE, block_s=1, lookahead_s=0.5, context_s=0.5, history_s=0.5)))
-    assert sum(bool(step.tracks.any()) for step in steps.run([waveform])) > 1
+    assert Separator(RING, RATE, 2)(mixture(4.0)).sources.any(-1).all()

@@ -1,6 +1,5 @@
 import json
 import warnings
-from dataclasses import replace
 from types import SimpleNamespace
 
 import pytest
@@ -8,15 +7,7 @@ import torch
 
 from tests.helpers import RATE, RING, read_result, write_audio
 from torchsep import InputWarning, Separator
-from torchsep.corpus import commands, job
-from torchsep.streaming.schedule import LONG_FILE
-
-
-@pytest.fixture
-def in_blocks(monkeypatch):
-    """The command takes any recording for a long one, and cuts it every 3 s."""
-    monkeypatch.setattr(job, "LONG_S", 0)
-    monkeypatch.setattr(commands, "LONG_FILE", replace(LONG_FILE, block_s=3))
+from torchsep.pipeline import windows
 
 
 @pytest.fixture(params=["fast", "quality", "blocks"])
@@ -33,7 +24,8 @@ def hear(request, cli, tmp_path, monkeypatch):
     def block_by_block(waveform, array=RING, sources=None, azimuth=None):
         request.getfixturevalue("in_blocks")
         if request.param == "one block":
-            monkeypatch.setattr(commands, "LONG_FILE", LONG_FILE)
+            monkeypatch.setattr(windows, "LISTENING", windows.Cut(60, 0))
+            monkeypatch.setattr(windows, "EXTRACTING", windows.Cut(60, 0))
         options = ["--preset", "fast", "-o", "out", "--overwrite"]
         if array is not None:
             (tmp_path / "array.json").write_text(json.dumps({"microphones": array.positions.tolist()}))

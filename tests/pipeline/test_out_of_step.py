@@ -11,9 +11,8 @@ from tests.faults import recorded, two_devices
 from tests.helpers import RATE, RING, azimuth_error, error_db, mixture, read_result, scene, sdr, write_audio
 from torchsep import Dereverberator, InputWarning, MicArray
 from torchsep.channels.offsets import retime
-from torchsep.streaming.alignment import run_in_step
-from torchsep.streaming.schedule import LONG_FILE
-from torchsep.streaming.tasks import Task
+from torchsep.pipeline.recording import Recording
+from torchsep.pipeline.windows import blocks_of
 
 
 def reported(text):
@@ -79,8 +78,8 @@ def test_an_hours_drift_is_followed_to_the_end():
     waveform = torch.stack([sound, torch.from_numpy(late).float()])
     pipeline = Dereverberator(rate, "fast")
     pipeline.mclp = None
-    with pytest.warns(InputWarning, match="300.0 ms late, with a clock 187.3 ppm fast"):
-        steps = run_in_step(Task(pipeline, LONG_FILE), lambda: waveform.split(2**18, -1))
+    steps = list(Recording(pipeline, blocks_of(waveform)).dry_steps())
+    assert "300.0 ms late, with a clock 187.3 ppm fast" in steps[-1].findings[0].message(None)
     aligned = torch.cat([step.tracks for step in steps], -1)
     assert aligned.shape == waveform.shape
     assert error_db(aligned[1, -20 * rate : -2 * rate], aligned[0, -20 * rate : -2 * rate]) < -12

@@ -1,9 +1,9 @@
-"""Each command as an object: what it computes, in batches or block by block, and what it writes."""
+"""Each command as an object: what it computes, in batches or window by window, and what it writes."""
 
-from collections.abc import Callable, Iterable, Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import replace
 from itertools import islice
-from typing import ClassVar
+from typing import ClassVar, NamedTuple
 
 import torch
 from torch import Tensor
@@ -19,17 +19,28 @@ from torchsep.io.audio.recording import Audio
 from torchsep.io.audio.writing import MOST_FLAC_CHANNELS
 from torchsep.io.lists.turns import Turn, speakers_of
 from torchsep.io.outputs.index import AUDIO_LISTS, KALDI_LISTS, SUPERVISIONS
-from torchsep.pipeline import Dereverberator, Localization, Localizer, Separation, Separator, collate
+from torchsep.pipeline import Dereverberator, Localization, Localizer, Separation, Separator, collate, windows
 from torchsep.pipeline.base import Pipeline, check_array
 from torchsep.pipeline.entry import microphone_channels
-from torchsep.pipeline.given import Given, microphone_index
+from torchsep.pipeline.given import Given, as_aims, check_aims, microphone_index
+from torchsep.pipeline.meeting import Meeting
 from torchsep.pipeline.presets import Blocks
+from torchsep.pipeline.recording import Recording
 from torchsep.pipeline.separator import NO_REFERENCE
-from torchsep.streaming.alignment import run_in_step
-from torchsep.streaming.engine import Step
-from torchsep.streaming.guiding import Guiding
-from torchsep.streaming.schedule import GIVEN_TURNS, LONG_FILE, TRACKING, Schedule
-from torchsep.streaming.tasks import Aiming, Locating, Separating, Task
+from torchsep.pipeline.survey import Read
+from torchsep.pipeline.windows import Step
+from torchsep.streaming.schedule import TRACKING, Schedule
+from torchsep.streaming.tasks import Locating, Separating
+from torchsep.streaming.tracking import run_in_step
+
+
+class Options(NamedTuple):
+    """For one recording that is taken window by window."""
+
+    turns: Sequence[Turn]
+    reference: int | None  # among the microphones
+    shortening: int  # of the windows, for a device that is short of memory
+    listened: Callable[[float], None]  # is told the seconds, before any step comes
 
 
 class Command:
@@ -65,17 +76,14 @@ class Command:
             steps.append(step._replace(tracks=tracks, linear_tracks=linear, time_s=length / self.sample_rate / 2))
         return steps
 
-    def run_blockwise(
-        self, read: Callable[[], Iterable[Tensor]], turns: Sequence[Turn], reference: int | None, shortening: int
-    ) -> Iterator[Step]:
-        """`read` gives the recording's blocks from the start, and is called more than once.
+    def run_long(self, read: Read, options: Options) -> Iterator[Step]:
+        """`read` gives the recording's blocks from the start, and is called more than once."""
 
-        The engine's blocks are `shortening` times shorter than usual, for a device that is short of memory.
-        """
-        schedule = TRACKING if self.settings.track else GIVEN_TURNS if turns else LONG_FILE
-        history_s = max(LONG_FILE.history_s, schedule.history_s / shortening)  # most of what tracking holds
-        schedule = replace(schedule, block_s=schedule.block_s / shortening, history_s=history_s)
-        return run_in_step(self._task(schedule, turns, reference), lambda: (block.to(self.device) for block in read()))
+        def on_device() -> Iterator[Tensor]:
+            return (block.to(self.device) for block in read())
+
+        with torch.no_grad():
+            yield from self._long(on_device, options)
 
     @staticmethod
     def build(settings: Settings, sample_rate: int, blocks: Blocks) -> Pipeline:
@@ -85,7 +93,7 @@ class Command:
         """A step for each item, with its padding, and the findings about them all."""
         raise NotImplementedError
 
-    def _task(self, schedule: Schedule, turns: Sequence[Turn], reference: int | None) -> Task:
+    def _long(self, read: Read, options: Options) -> Iterator[Step]:
         raise NotImplementedError
 
 
@@ -106,8 +114,8 @@ class _Dereverb(Command):
         items, findings = self.pipeline.with_findings(batch, lengths)
         return [Step(dry, dry, torch.zeros(0, 3), 0) for dry in items], findings
 
-    def _task(self, schedule: Schedule, turns: Sequence[Turn], reference: int | None) -> Task:
-        return Task(self.pipeline, schedule)
+    def _long(self, read: Read, options: Options) -> Iterator[Step]:
+        return Recording(self.pipeline, read, options.shortening).dry_steps()
 
 
 class _Locate(Command):
@@ -125,8 +133,14 @@ class _Locate(Command):
         result, findings = self.pipeline.with_findings(batch, lengths)
         return _described(result, batch[0, :0]), findings
 
-    def _task(self, schedule: Schedule, turns: Sequence[Turn], reference: int | None) -> Task:
-        return Locating(self.pipeline, schedule)
+    def _long(self, read: Read, options: Options) -> Iterator[Step]:
+        if self.settings.track:
+            return run_in_step(Locating(self.pipeline, _tracking(options.shortening)), read)
+        meeting = Meeting(self.pipeline, read, options.shortening)
+        turns, directions, confidence = meeting.find_people(self.settings.num_sources, options.listened)
+        no_tracks, samples = torch.zeros(0, meeting.survey.samples), meeting.survey.samples
+        step = Step(no_tracks, no_tracks, directions, samples / self.sample_rate, confidences=confidence.tolist())
+        return iter([step._replace(findings=meeting.findings(), turns=turns if self.pipeline.confirms else None)])
 
 
 class _Separate(Command):
@@ -147,11 +161,12 @@ class _Separate(Command):
 
     def _whole(self, batch: Tensor, lengths: Tensor, reference: int | None) -> tuple[list[Step], Sequence[Finding]]:
         given = Given(self.settings.azimuth_deg, self.settings.elevation_deg)
-        result, common, findings = self.pipeline.with_findings(batch, lengths, given, reference)
+        result, common, findings, turns = self.pipeline.with_findings(batch, lengths, given, reference, with_turns=True)
         channels = torch.cat([common, result.reference_channel], -1).tolist()
         references = [[None if channel == NO_REFERENCE else channel for channel in own] for own in channels]
         counts = result.num_sources.tolist()
-        items = zip(_described(result, batch), result.sources, result.linear_sources, references, counts, strict=True)
+        described = [step._replace(turns=own) for step, own in zip(_described(result, batch), turns, strict=True)]
+        items = zip(described, result.sources, result.linear_sources, references, counts, strict=True)
         return [
             step._replace(
                 tracks=tracks[:count], linear_tracks=linear[:count], references=own[: count + 1] if count else ()
@@ -159,14 +174,25 @@ class _Separate(Command):
             for step, tracks, linear, own, count in items
         ], findings
 
-    def _task(self, schedule: Schedule, turns: Sequence[Turn], reference: int | None) -> Task:
+    def _long(self, read: Read, options: Options) -> Iterator[Step]:
+        settings, (turns, reference, shortening, listened) = self.settings, options
+        if settings.track:
+            return run_in_step(Separating(self.pipeline, _tracking(shortening), reference=reference), read)
+        meeting = Meeting(self.pipeline, read, shortening, reference)
         if turns:
             rows = {speaker: row for row, speaker in enumerate(speakers_of(turns))}
-            spans = [(rows[turn.speaker], turn.start_s, turn.end_s) for turn in turns]
-            return Guiding(self.pipeline, schedule, spans, reference)
-        if self.settings.azimuth_deg:
-            return Aiming(self.pipeline, schedule, self.settings.azimuth_deg, self.settings.elevation_deg, reference)
-        return Separating(self.pipeline, schedule, reference=reference)
+            spoken = [windows.Turn(rows[turn.speaker], turn.start_s, turn.end_s) for turn in turns]
+            return meeting.steps_of_turns(spoken, len(rows))
+        if settings.azimuth_deg:
+            aims = as_aims(settings.azimuth_deg, settings.elevation_deg, torch.zeros(1, 1, device=self.device))
+            meeting.note(*check_aims(aims, settings.num_sources))
+            return meeting.aimed_steps(aims)
+        return meeting.steps_of_people(meeting.find_people(settings.num_sources, listened))
+
+
+def _tracking(shortening: int) -> Schedule:
+    """Its history is most of what tracking holds."""
+    return replace(TRACKING, block_s=TRACKING.block_s / shortening, history_s=max(2, TRACKING.history_s / shortening))
 
 
 COMMANDS: dict[str, type[Command]] = {"separate": _Separate, "dereverb": _Dereverb, "locate": _Locate}

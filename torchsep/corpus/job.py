@@ -19,8 +19,7 @@ from torchsep.io.outputs.atomic import not_ours, refuse_links, replaceable
 from torchsep.io.outputs.fingerprint import has_changed
 from torchsep.io.outputs.results import DRY, RESULT, fixed_files, own_files, read_result, source_file
 from torchsep.pipeline.presets import Blocks
-
-LONG_S = 40.0  # longer recordings go through the block-wise engine
+from torchsep.pipeline.windows import is_clip
 
 
 @dataclass(frozen=True)
@@ -159,7 +158,7 @@ class Job:
         return self.settings.sample_rate or own
 
     def is_blockwise(self, audio: Audio) -> bool:
-        return self.settings.track or self.settings.turns or audio.duration_s > LONG_S
+        return self.settings.track or self.settings.turns or not is_clip(audio.samples, audio.sample_rate)
 
 
 @dataclass(frozen=True)

@@ -17,7 +17,7 @@ from torchsep.io.outputs.atomic import staged_folder
 from torchsep.io.outputs.fingerprint import input_stamp
 from torchsep.io.outputs.report import REPORT_S, write_report
 from torchsep.io.outputs.results import REPORT, RESULT, own_files, write_json
-from torchsep.streaming.engine import Step
+from torchsep.pipeline.windows import Step
 
 
 def save(job: Job, command: Command, item: Item, steps: Iterable[Step], notes: list[str]) -> dict[str, Any]:

@@ -7,16 +7,17 @@ from concurrent.futures import Future, ThreadPoolExecutor, wait
 import torch
 from threadpoolctl import ThreadpoolController
 
-from torchsep.corpus.commands import Command, command_of
+from torchsep.corpus.commands import Command, Options, command_of
 from torchsep.corpus.hardware import tidy, usable_mb
 from torchsep.corpus.job import Job, Outcome
 from torchsep.corpus.plan import BLOCK_SHARE, Batch, Footprint
 from torchsep.corpus.reading import Item, read_member
 from torchsep.corpus.saving import save
 from torchsep.functional.support.band_blocks import blocks_within
-from torchsep.streaming.engine import Step
+from torchsep.pipeline.windows import Step
 
 SHORTENINGS = (1, 2, 4)
+LISTENING_SHARE = 0.35  # of the time that a long recording takes
 MOST_SIDE_THREADS = 4  # for reading, and as many for writing; they all share one interpreter
 
 Progress = Callable[[float, float], None]
@@ -132,10 +133,19 @@ class Worker:
         return outcome
 
     def _steps(self, item: Item, shortening: int, progress: Progress | None) -> Iterator[Step]:
-        for step in self._command(item.sample_rate).run_blockwise(item.blocks, item.turns, item.reference, shortening):
+        duration_s, listened_s = item.audio.duration_s, 0.0
+
+        def listened(time_s: float) -> None:
+            nonlocal listened_s
+            listened_s = time_s
+            if progress is not None:
+                progress(LISTENING_SHARE * time_s, duration_s)
+
+        options = Options(item.turns, item.reference, shortening, listened)
+        for step in self._command(item.sample_rate).run_long(item.blocks, options):
             yield step
             if progress is not None:
-                progress(step.time_s, item.audio.duration_s)
+                progress(step.time_s + LISTENING_SHARE * max(0.0, listened_s - step.time_s), duration_s)
 
     def _write(self, item: Item, computed: _Computed) -> Outcome:
         with item.cleanup:

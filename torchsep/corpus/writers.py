@@ -17,8 +17,9 @@ from torchsep.geometry.angles import to_angles
 from torchsep.io.audio.writing import WavWriter
 from torchsep.io.lists.turns import Turn, fitted, speakers_of, with_ids
 from torchsep.io.outputs import results
+from torchsep.pipeline import windows
+from torchsep.pipeline.windows import Step
 from torchsep.streaming.activity import active_intervals, frame_power
-from torchsep.streaming.engine import Step
 from torchsep.streaming.talkers import strongest
 from torchsep.streaming.tracking import paths
 
@@ -76,6 +77,7 @@ class DirectionWriter(Writer):
     times_s: list[float] = field(default_factory=list)
     energies: Sequence[float] = ()
     confidences: Sequence[float] = ()
+    found_turns: Sequence[windows.Turn] | None = None
 
     def finish(self, name: str, turns: Sequence[Turn], channels: Sequence[int]) -> Entry:
         found = len(kept := self._kept())
@@ -88,12 +90,18 @@ class DirectionWriter(Writer):
             source |= _angles(path.mean(0) if self.settings.track else path[-1])
             if self.settings.track:
                 source["track"] = [{"time_s": t, **_angles(d)} for t, d in zip(self.times_s, path, strict=True)]
+            if self.found_turns is not None and self.settings.microphones is not None:
+                source["turns"] = [
+                    {"start_s": round(start_s, 3), "end_s": round(end_s, 3), **_angles(direction)}
+                    for row, start_s, end_s, direction in self.found_turns
+                    if row == index and direction is not None
+                ]
         return {"num_sources": found, "sources": sources}
 
     def _take(self, step: Step, tracks: np.ndarray) -> None:
         self.directions.append(step.directions.cpu())
         self.times_s.append(round(step.time_s, 3))
-        self.energies, self.confidences = step.energies, step.confidences
+        self.energies, self.confidences, self.found_turns = step.energies, step.confidences, step.turns
 
     def _kept(self) -> list[int]:
         if self.energies and not self.settings.azimuth_deg:
@@ -122,17 +130,22 @@ class TrackWriter(DirectionWriter):
     def _take(self, step: Step, tracks: np.ndarray) -> None:
         super()._take(step, tracks)
         self.references = step.references
-        if not self.settings.turns:
+        if not self.settings.turns and step.turns is None:
             self.powers.append(frame_power(step.tracks.cpu().numpy(), self.hop_length))
         for index, track in enumerate(tracks):
             self._file(index, results.source_file(index), 1).write(track[None])
 
     def _found_turns(self, name: str, sources: list[Entry]) -> Entry:
         assert self.folder is not None
-        power = torch.cat([pad(power, (0, 0, 0, len(self.powers[-1]) - len(power))) for power in self.powers], -1)
-        power, duration_s = power[self._kept()], self.samples / self.sample_rate
-        power = pad(power, (0, 0, 0, len(sources) - len(power)))
-        activity, turns = active_intervals(power, self.hop_length / self.sample_rate, duration_s), []
+        duration_s, turns = self.samples / self.sample_rate, []
+        if self.found_turns is None:
+            power = torch.cat([pad(power, (0, 0, 0, len(self.powers[-1]) - len(power))) for power in self.powers], -1)
+            power = pad(power[self._kept()], (0, 0, 0, len(sources) - len(self._kept())))
+            activity = active_intervals(power, self.hop_length / self.sample_rate, duration_s)
+        else:
+            activity = [[] for _ in sources]
+            for row, start_s, end_s, _ in self.found_turns:
+                activity[row].append([round(start_s, 3), round(min(end_s, duration_s), 3)])
         results.write_rttm(self.folder / results.RTTM, name, {f"source_{k}": own for k, own in enumerate(activity)})
         for index, (source, intervals) in enumerate(zip(sources, activity, strict=True)):
             source["active_s"] = intervals

@@ -30,6 +30,10 @@ def stft(waveform: Tensor, window_length: int, hop_length: int) -> Tensor:
     return join(spectra, -1, frames.shape[-2])[0].movedim(0, -2)
 
 
+def frame_count(samples: int, window_length: int, hop_length: int) -> int:
+    return (samples + window_length - 1) // hop_length
+
+
 def pad_to_frames(waveform: Tensor, window_length: int, hop_length: int) -> Tensor:
     lead = window_length - hop_length
     return pad(waveform, (lead, lead + -waveform.shape[-1] % hop_length))

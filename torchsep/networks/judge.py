@@ -3,13 +3,13 @@
 from pathlib import Path
 from typing import NamedTuple
 
-import torch
 from torch import Tensor
 from torch.nn import Module, ModuleList
-from torch.nn.functional import linear, pad
+from torch.nn.functional import pad
 
 from torchsep.functional.support.linalg import off_diagonal, products
 from torchsep.networks.features import PER_FRAME, PER_PAIR, PER_TRACK, Features
+from torchsep.networks.layers import Dense, load_weights, with_neighbours
 
 WEIGHTS = Path(__file__).with_name("judge.pt")
 FRAME_WIDTH, TRACK_WIDTH, PAIR_WIDTH, RHYTHMS = 56, 96, 64, 16
@@ -30,22 +30,6 @@ class Verdict(NamedTuple):
         return self.speech.sigmoid() * self.best.sigmoid()
 
 
-class Dense(Module):
-    """A linear layer whose weights are no parameters and no state: users' optimisers and checkpoints never see them."""
-
-    weight: Tensor
-    bias: Tensor
-
-    def __init__(self, inputs: int, outputs: int) -> None:
-        super().__init__()
-        self.register_buffer("weight", torch.zeros(outputs, inputs), persistent=False)
-        self.register_buffer("bias", torch.zeros(outputs), persistent=False)
-
-    def forward(self, *parts: Tensor) -> Tensor:
-        values = torch.cat(parts, -1) if len(parts) > 1 else parts[0]
-        return linear(values, self.weight.to(values), self.bias.to(values))
-
-
 class Judge(Module):
     """Dilated convolutions sum up each track by itself. Then the tracks exchange messages, pair by pair."""
 
@@ -58,18 +42,13 @@ class Judge(Module):
         self.pair_input = Dense(PER_PAIR + RHYTHMS, PAIR_WIDTH)
         self.exchanges = ModuleList(_Exchange() for _ in range(EXCHANGES))
         self.track_output, self.pair_output = Dense(TRACK_WIDTH, 2), Dense(PAIR_WIDTH, 1)
-        if weights is not None:
-            stored = torch.load(weights, map_location="cpu", weights_only=True)
-            for name, buffer in self.named_buffers():
-                buffer.copy_(stored[name])
+        load_weights(self, weights)
 
     def forward(self, features: Features) -> Verdict:
         sounding = _frame_pairs(features.sounding).amax(-1, keepdim=True)
         frames = self.frame_input(_frame_pairs(features.frames * features.sounding)).relu() * sounding
         for convolution, reach in zip(self.convolutions, DILATIONS, strict=True):
-            padded, length = pad(frames, (0, 0, reach, reach)), frames.shape[-2]
-            news = convolution(*(padded.narrow(-2, k * reach, length) for k in range(3))).relu()
-            frames = frames + news * sounding
+            frames = frames + convolution(*with_neighbours(frames, reach)).relu() * sounding
         # A track is judged where it draws attention, so one remark counts like a long speech.
         attention, rhythms = (self.rhythms(frames).sigmoid() * sounding).mT.split([2, RHYTHMS], -2)
         attended = attention.sum(-1, keepdim=True) + 0.1

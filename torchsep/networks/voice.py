@@ -11,7 +11,7 @@ from torch import Tensor
 from torch.nn import Module, ModuleList
 from torch.nn.functional import avg_pool1d, normalize, pad
 
-from torchsep.networks.judge import Dense
+from torchsep.networks.layers import Dense, load_weights, with_neighbours
 
 WEIGHTS = Path(__file__).with_name("voice.pt")
 SIZE = 128
@@ -30,10 +30,7 @@ class Voice(Module):
         self.convolutions = ModuleList(Dense(3 * WIDTH, WIDTH) for _ in DILATIONS)
         self.traits, self.attention = Dense(WIDTH, TRAITS), Dense(WIDTH, 1)
         self.output = Dense(2 * TRAITS, SIZE)
-        if weights is not None:
-            stored = torch.load(weights, map_location="cpu", weights_only=True)
-            for name, buffer in self.named_buffers():
-                buffer.copy_(stored[name])
+        load_weights(self, weights)
 
     def forward(self, powers: Tensor, pieces: Tensor, sample_rate: int) -> Tensor:
         """Unit vectors (..., piece, SIZE).
@@ -52,8 +49,7 @@ class Voice(Module):
         frames = self.frame_input(frames).relu()
         frames = frames * (sounding := sounding.to(frames))
         for convolution, reach in zip(self.convolutions, DILATIONS, strict=True):
-            padded, length = pad(frames, (0, 0, reach, reach)), frames.shape[-2]
-            frames = frames + convolution(*(padded.narrow(-2, k * reach, length) for k in range(3))).relu() * sounding
+            frames = frames + convolution(*with_neighbours(frames, reach)).relu() * sounding
         weights = normalize(weights * self.attention(frames).sigmoid(), p=1, dim=-2).mT
         traits = self.traits(frames).relu()
         mean = weights @ traits

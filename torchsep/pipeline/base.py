@@ -5,7 +5,7 @@
 
 import copy
 from collections.abc import Iterable
-from dataclasses import replace
+from dataclasses import dataclass, replace
 from numbers import Integral
 from typing import Self, TypeVar
 
@@ -16,9 +16,12 @@ from torch.nn import Module
 from torchsep import nn
 from torchsep.errors import InputError
 from torchsep.findings import Finding, warn_of
+from torchsep.functional.support.precision import full_precision
 from torchsep.geometry import MicArray
 from torchsep.limits import MAX_ASKED_SOURCES
+from torchsep.networks.activity import Activity
 from torchsep.networks.judge import Judge
+from torchsep.networks.voice import Voice
 from torchsep.nn import protocols
 from torchsep.nn.block import check_num_sources, is_stock
 from torchsep.nn.directions import OnsetDirections, RoughVoting
@@ -28,13 +31,37 @@ from torchsep.pipeline.entry import Batch, check_weights
 from torchsep.pipeline.extraction import Extraction
 from torchsep.pipeline.front import Prepared, Spectra, dereverberate, normalise
 from torchsep.pipeline.inspection import Inspection
-from torchsep.pipeline.presets import Blocks
+from torchsep.pipeline.listening import Listening
+from torchsep.pipeline.presets import WIENER_FLOOR, Blocks, separating_mclp
 from torchsep.pipeline.proposal import Proposal
 from torchsep.pipeline.search import Found, Search
 from torchsep.pipeline.talkers import aimed_talkers, strongest_talkers
 
 SHORTEST_SEARCH_S = 1.0
 AnyModule = TypeVar("AnyModule", bound=Module)
+
+
+@dataclass(frozen=True)
+class Front:
+    """To spectra at a standard level, inspected and repaired, and dereverberated."""
+
+    stft: protocols.STFT
+    inspection: Inspection | None
+    mclp: protocols.MCLP | None
+    keeps_factors: bool  # of MCLP, for a second prediction
+
+    @full_precision
+    def __call__(self, batch: Batch, weights: Tensor | None = None) -> Prepared:
+        normalised, gain = normalise(batch.waveform, batch.lengths)
+        spectrum = self.stft(normalised)
+        prepared = Prepared(Spectra(spectrum, spectrum), gain, normalised.shape[-1])
+        if self.inspection is not None:
+            prepared = self.inspection(prepared, batch.waveform, normalised, batch.lengths)
+        del normalised, spectrum  # memory peaks in what follows
+        # A caller's weights may leave most frames out, and factors of the rest would not serve another prediction.
+        keep_factors = self.keeps_factors and weights is None
+        dry, _, factors = dereverberate(prepared.spectra.reverberant, self.mclp, weights, keep_factors)
+        return prepared._replace(spectra=prepared.spectra._replace(dry=dry, factors=factors))
 
 
 class Pipeline(Module):
@@ -63,26 +90,15 @@ class Pipeline(Module):
         return None if self.onset_directions is None else self.onset_directions.positions
 
     @property
-    def inspection(self) -> Inspection:
-        return Inspection(self.stft, self.sample_rate, self.positions, self.finds_talkers)
-
-    @property
-    def reuses_factors(self) -> bool:
-        return is_stock(self.prediction, nn.WeightedPrediction)
+    def front(self) -> Front:
+        inspection = Inspection(self.stft, self.sample_rate, self.positions, self.finds_talkers)
+        keeps_factors = is_stock(self.prediction, nn.WeightedPrediction)
+        return Front(self.stft, inspection if self.check_input else None, self.mclp, keeps_factors)
 
     def prepare(self, batch: Batch, weights: Tensor | None = None) -> Prepared:
-        """The front end: to spectra at a standard level, inspected and repaired, and dereverberated."""
-        normalised, gain = normalise(batch.waveform, batch.lengths)
-        spectrum = self.stft(normalised)
-        prepared = Prepared(Spectra(spectrum, spectrum), gain, normalised.shape[-1])
         if self.check_input:
             check_weights(weights)
-            prepared = self.inspection(prepared, batch.waveform, normalised, batch.lengths)
-        del normalised, spectrum  # memory peaks in what follows
-        # A caller's weights may leave most frames out, and factors of the rest would not serve another prediction.
-        keep_factors = self.reuses_factors and weights is None
-        dry, _, factors = dereverberate(prepared.spectra.reverberant, self.mclp, weights, keep_factors)
-        return prepared._replace(spectra=prepared.spectra._replace(dry=dry, factors=factors))
+        return self.front(batch, weights)
 
     def warn_of(self, findings: Iterable[Finding]) -> None:
         warn_of(findings, None if self.array is None else self.array.channels)
@@ -117,7 +133,8 @@ class TalkerPipeline(Pipeline):
         super().__init__(array, sample_rate, check_input, blocks)
         self.num_sources, self.confirms = num_sources, confirms
         if confirms:
-            self.judge = Judge()
+            self.judge, self.activity, self.voice = Judge(), Activity(), Voice()
+        self.quick_mclp = None if "mclp" in replaced else separating_mclp("fast", sample_rate)
         if confirms and array is not None:
             # A search needs only a rough start, so quicker blocks stand in for the preset's there.
             self.rough_voting = None if "voting" in replaced else RoughVoting(array, sample_rate)
@@ -143,6 +160,17 @@ class TalkerPipeline(Pipeline):
         beamformers = None if self.beamformer is None else (self.beamformer, self.beamformer)
         blocks = self.mclp, self.mixture, beamformers, self.prediction, self.wiener_filter
         return Extraction(self.sample_rate, self.chain, *blocks, may_read=self.check_input)
+
+    @property
+    def quick_front(self) -> Front:
+        """For listening, which needs less than extraction does."""
+        return replace(self.front, mclp=self.quick_mclp or self.mclp, keeps_factors=False)
+
+    @property
+    def listening(self) -> Listening:
+        beams, gain = (nn.Beamformer(), nn.Beamformer()), nn.WienerFilter(floor=WIENER_FLOOR)
+        quick = Extraction(self.sample_rate, self.chain, self.quick_front.mclp, None, beams, None, gain, may_read=True)
+        return Listening(self.search, quick, self.activity, self.voice, self.stft.hop_length / self.sample_rate)
 
     def find_talkers(self, spectra: Spectra, num_sources: int | None, counts: Tensor | None = None) -> Proposal:
         """Counted, or as many as are asked for. `counts` (...) lowers `num_sources` for each item."""

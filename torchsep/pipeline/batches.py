@@ -1,6 +1,6 @@
 """Batches: of recordings that differ in length, and in as large groups as the device likes."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from itertools import pairwise
 from typing import Any
 
@@ -49,12 +49,21 @@ def _is_numbers(item: Any) -> bool:
         return False
 
 
+def group_size(waveform: Tensor) -> int:
+    """How many items (..., channel, time) to take at once. A CPU slows down on tensors that outgrow its cache."""
+    return max(1, block_bytes(waveform.device) // (BYTES_PER_SAMPLE * waveform.shape[-2:].numel()))
+
+
 def groups(waveform: Tensor) -> Iterator[slice]:
-    """Even runs of the items of (..., channel, time), in a row. A CPU slows down on tensors that outgrow its cache."""
+    """Even runs of its items, taken in a row."""
     items = waveform.shape[:-2].numel()
-    most = max(1, block_bytes(waveform.device) // (BYTES_PER_SAMPLE * waveform.shape[-2:].numel()))
-    count = -(-items // most)
+    count = -(-items // group_size(waveform))
     return (slice(first, end) for first, end in pairwise(items * group // count for group in range(count + 1)))
+
+
+def some_items(tensors: Iterable[Tensor | None], part: slice, items: torch.Size) -> list[Tensor | None]:
+    """Of each of `tensors`, which begin with the dimensions `items`: that `part` of those, taken in a row."""
+    return [None if x is None else x.reshape(items.numel(), *x.shape[len(items) :])[part] for x in tensors]
 
 
 def joined(parts: Sequence[Tensor], items: torch.Size, empty: float = 0) -> Tensor:
@@ -62,4 +71,4 @@ def joined(parts: Sequence[Tensor], items: torch.Size, empty: float = 0) -> Tens
     if parts[0].ndim > 1:
         slots = max(part.shape[1] for part in parts)
         parts = [pad(x, (0, 0) * (x.ndim - 2) + (0, slots - x.shape[1]), value=empty) for x in parts]
-    return torch.cat(list(parts)).unflatten(0, items)
+    return torch.cat(list(parts)).view(items + parts[0].shape[1:])

@@ -12,6 +12,7 @@ from torchsep.errors import InputError
 from torchsep.functional.support.host import sent
 from torchsep.geometry import MicArray
 from torchsep.limits import MAX_CHANNELS
+from torchsep.pipeline.batches import some_items
 
 IN_PYTHON = "select them with the array's `channels`; a tensor must be (..., channel, time)"
 
@@ -25,9 +26,15 @@ class Batch(NamedTuple):
     def items(self) -> torch.Size:
         return self.waveform.shape[:-2]
 
-    def part(self, items: slice) -> "Batch":
+    def part(self, part: slice) -> "Batch":
         """Some of the items, taken in a row."""
-        return Batch._make(None if x is None else x.flatten(0, len(self.items) - 1)[items] for x in self)
+        return Batch._make(some_items(self, part, self.items))
+
+    def trimmed(self) -> "Batch":
+        """A batch of one item, without its padding."""
+        return (
+            self if self.lengths is None else Batch(self.waveform[..., : max(1, int(self.lengths))], None, self.places)
+        )
 
     def callers_channels(self, microphones: Tensor) -> Tensor:
         """The channels in which these `microphones` (..., any) came."""

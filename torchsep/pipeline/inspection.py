@@ -34,6 +34,13 @@ from torchsep.pipeline.entry import without_padding
 from torchsep.pipeline.front import Prepared, Spectra, normalise
 
 
+class Known(NamedTuple):
+    """What the survey of a long recording tells about its windows, whose timing it has settled."""
+
+    is_own: Tensor | bool  # (channel): it holds a voice of its own somewhere
+    left_out: np.ndarray  # (window, channel): it has been zeroed, and has its finding
+
+
 class Symptoms(NamedTuple):
     overloaded: np.ndarray  # (...)
     faulty: np.ndarray  # (...): in any other way that has a repair
@@ -56,6 +63,7 @@ class Inspection:
     sample_rate: int
     positions: Tensor | None  # (microphone, 3) or (..., microphone, 3), with an array
     for_talkers: bool  # dereverberation alone keeps every channel where it is, and needs no two that differ
+    known: Known | None = None
 
     def __call__(self, prepared: Prepared, waveform: Tensor, normalised: Tensor, lengths: Tensor | None) -> Prepared:
         """`prepared`, which was made of these waveforms, with its faults repaired and its faulty channels zeroed."""
@@ -66,7 +74,9 @@ class Inspection:
             prepared, failed[is_suspect] = _put_back(prepared, repaired, is_suspect), repaired.failed
             health = self.health(prepared.spectra.reverberant, self.own_voices(prepared.spectra.reverberant))
 
-        signs, findings = channel_signs(health, failed, self.for_talkers)
+        signs, findings = channel_signs(
+            health, failed | (self.known is not None and self.known.left_out), self.for_talkers
+        )
         spectrum = prepared.spectra.reverberant
         if (signs != 1).any():
             spectrum = spectrum * waveform.new_tensor(signs)[..., None, None]
@@ -77,16 +87,22 @@ class Inspection:
     @torch.no_grad()
     def inspect(self, waveform: Tensor, normalised: Tensor, spectrum: Tensor, lengths: Tensor | None) -> Symptoms:
         rate, is_own = self.sample_rate, self.own_voices(spectrum)
-        measured, (peaks,), overload, steps, *windows = fetched_groups(
+        steps, changes = [], []
+        if self.known is None:
+            steps = measure_steps(
+                spectrum, rate, self.stft.hop_length, waveform.shape[-1], acoustic_s(self.positions, is_own)
+            )
+            changes = list(measure_changes(normalised, rate, lengths)) if self.for_talkers else []
+        measured, (peaks,), overload, timing, *windows = fetched_groups(
             measure_health(spectrum, rate, self.positions, is_own),
             [run_peaks(waveform, self.stft.window_length)],
             measure_overload(normalised),
-            measure_steps(spectrum, rate, self.stft.hop_length, waveform.shape[-1], acoustic_s(self.positions, is_own)),
-            *(measure_changes(normalised, rate, lengths) if self.for_talkers else ()),
+            steps,
+            *changes,
         )
         health = Health(*measured)
         signs = [in_gap(peaks > 0).any((-2, -1)) & ~health.is_own.any(-1), *(Signs(*x).any for x in windows)]
-        signs += [seems_out_of_step(*steps)] if steps else []
+        signs += [seems_out_of_step(*timing)] if timing else []
         return Symptoms(seems_overloaded(*overload), np.any(signs, 0), health)
 
     def repair(self, batch: Tensor, lengths: Tensor, seems_faulty: np.ndarray, is_own: Tensor) -> Repaired | None:
@@ -106,15 +122,17 @@ class Inspection:
         batch = batch * sounding  # with its offset taken off, a channel's silence would no longer be zeros
 
         changes = list[Change]()
-        if self.for_talkers:
+        if self.for_talkers and self.known is None:
             pieces = batch.split(round(EXCERPT_S * rate), -1)
             list(watched(pieces, changes, stft, rate, self.positions is not None, examined))
         batch = without_padding(mended(batch, changes), lengths)
         spectrum = stft(batch)
 
-        is_long_enough = (examined >= SHORTEST_S * rate).view(-1, 1, 1, 1)
-        excerpts = take_excerpts(spectrum.detach() * is_long_enough, rate, stft.hop_length)
-        offsets, out_of_step = find_offsets(excerpts, rate, acoustic_s(self.positions, is_own), self.for_talkers)
+        offsets, out_of_step = Offsets.none(batch.shape[:-1]), list[Finding]()
+        if self.known is None:
+            is_long_enough = (examined >= SHORTEST_S * rate).view(-1, 1, 1, 1)
+            excerpts = take_excerpts(spectrum.detach() * is_long_enough, rate, stft.hop_length)
+            offsets, out_of_step = find_offsets(excerpts, rate, acoustic_s(self.positions, is_own), self.for_talkers)
         if offsets.moved.any():
             spectrum = stft(without_padding(align(batch, offsets, range(samples)), lengths))
 
@@ -124,7 +142,8 @@ class Inspection:
         return Repaired(spectrum, gain, whole, intact, failed, offsets, findings)
 
     def own_voices(self, spectrum: Tensor) -> Tensor:
-        return own_voices(spectrum, self.sample_rate, self.positions is not None)
+        is_own = own_voices(spectrum, self.sample_rate, self.positions is not None)
+        return is_own if self.known is None else is_own | self.known.is_own
 
     def health(self, spectrum: Tensor, is_own: Tensor) -> Health:
         return Health(*fetched(*measure_health(spectrum, self.sample_rate, self.positions, is_own)))

@@ -12,6 +12,7 @@ from torchsep.nn.dereverberation import SparingMCLP
 PRESETS = ("quality", "fast", "paper")
 HIGH_BANDS_HZ = 2000  # from here up, filters half as long lose next to nothing
 SHARED_SIZE: dict[str, Any] = {"taps": 30, "coefficients": 96}  # so that both predictions share a factorisation
+WIENER_FLOOR = 0.35
 AnyBlock = Callable[..., Any] | None
 Blocks = Mapping[str, AnyBlock]
 
@@ -21,7 +22,7 @@ def dereverberation_blocks(preset: str, sample_rate: int) -> Blocks:
 
 
 def localization_blocks(preset: str, sample_rate: int, array: MicArray | None) -> Blocks:
-    front = {"stft": nn.STFT(sample_rate), "mclp": _separating_mclp(preset, sample_rate)}
+    front = {"stft": nn.STFT(sample_rate), "mclp": separating_mclp(preset, sample_rate)}
     if array is None:
         return front
     steps, momentum = (100, 0.0) if preset == "paper" else (9, 0.75)
@@ -41,7 +42,7 @@ def separation_blocks(preset: str, sample_rate: int, array: MicArray | None) -> 
         "mixture": nn.SpatialMixture(rounds=1, iterations=3) if quality else None,
         "beamformer": None if paper else nn.Beamformer(),
         "prediction": nn.WeightedPrediction(**SHARED_SIZE, halve_taps_from=high) if quality else None,
-        "wiener_filter": None if paper else nn.WienerFilter(floor=0.35),
+        "wiener_filter": None if paper else nn.WienerFilter(floor=WIENER_FLOOR),
     }
 
 
@@ -68,7 +69,7 @@ def _dereverberating_mclp(preset: str, sample_rate: int) -> nn.MCLP:
     return _papers_mclp(preset)
 
 
-def _separating_mclp(preset: str, sample_rate: int) -> nn.MCLP:
+def separating_mclp(preset: str, sample_rate: int) -> nn.MCLP:
     mclp = partial(nn.MCLP, power_floor=80, iterations=2)
     if preset == "quality":
         return mclp(**SHARED_SIZE, **_halved(HIGH_BANDS_HZ, sample_rate))

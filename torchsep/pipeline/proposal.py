@@ -33,6 +33,7 @@ class Proposal(NamedTuple):
     outputs: int
     merit: Merit | None = None  # of the microphones, where masks tell it for each talker
     masks: Tensor | None = None  # (..., source, freq, frame); if left out, they come from the directions
+    sampled: tuple[Subsample, Tensor] | None = None  # a subsample, and the masks on it
     masks_are_final: bool = False  # else the mixture model refines them
     voices: Tensor | None = None  # (...): how many the search heard, with or without a track
     activity: Tensor | None = None  # (..., output, frame), 0 to 1: when each speaks. Its track is silent otherwise
@@ -46,7 +47,9 @@ class Proposal(NamedTuple):
         merit, inputs = microphone_merit(subsample.spectrum, masks), subsample.input_shape[-3]
         if inputs > len(subsample.channels):
             merit = Merit(*(x.new_zeros(*heard.shape, inputs).index_copy(-1, subsample.channels, x) for x in merit))
-        return cls(directions, heard, heard.sum(-1), heard.shape[-1], merit, subsample.spread(masks))
+        return cls(
+            directions, heard, heard.sum(-1), heard.shape[-1], merit, subsample.spread(masks), (subsample, masks)
+        )
 
     def findings(self) -> list[Finding]:
         """The `doubts` that hold, in one read from the device."""

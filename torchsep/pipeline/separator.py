@@ -1,14 +1,16 @@
 """The whole system: one dry track for each talker."""
 
 from collections.abc import Sequence
+from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
 import torch
 from torch import Tensor
+from torch.nn.functional import pad
 
 from torchsep.findings import Finding, in_batch
-from torchsep.functional.support.host import sent
+from torchsep.functional.stft import frame_count
 from torchsep.functional.support.precision import full_precision
 from torchsep.geometry import MicArray
 from torchsep.geometry.angles import to_angles
@@ -18,23 +20,12 @@ from torchsep.pipeline.directions import Aims
 from torchsep.pipeline.entry import Batch, as_waveform, enter, listed_channels
 from torchsep.pipeline.extraction import Levels
 from torchsep.pipeline.front import Spectra, restore
-from torchsep.pipeline.given import (
-    Given,
-    as_activity,
-    as_aims,
-    as_counts,
-    as_masks,
-    as_positions,
-    check_aims,
-    check_counts,
-    check_positions,
-    check_shares,
-    empty_directions,
-    microphone_index,
-)
+from torchsep.pipeline.given import Given, Hints, as_masks, empty_directions, microphone_index
+from torchsep.pipeline.meeting import Meeting
 from torchsep.pipeline.presets import AnyBlock, replace_blocks, separation_blocks
 from torchsep.pipeline.proposal import Proposal, lost_references
 from torchsep.pipeline.talkers import guided_talkers, masked_talkers
+from torchsep.pipeline.windows import Turn, blocks_of, is_clip
 
 NO_REFERENCE = -1
 
@@ -58,6 +49,7 @@ class Separated(NamedTuple):
     result: Separation
     common_reference: Tensor  # (..., 1): the best channel for all talkers together
     findings: list[Finding]
+    turns: Sequence[Sequence[Turn] | None] = ()  # for each item in a row, where they were asked for and are known
 
 
 class Separator(TalkerPipeline):
@@ -106,7 +98,7 @@ class Separator(TalkerPipeline):
         num_sources: Any = None,
         reference_channel: int | None = None,
     ) -> Separation:
-        """Separate (..., channel, time).
+        """Separate (..., channel, time). Over 40 s, that goes window by window, unless masks or weights are given.
 
         Args:
             lengths: (...), in samples, where the items are padded.
@@ -122,95 +114,133 @@ class Separator(TalkerPipeline):
             reference_channel: the waveform's channel whose sound, level and timing all tracks are to keep.
         """
         given = Given(azimuth_deg, elevation_deg, weights, masks, activity, positions, num_sources)
-        result, _, findings = self.with_findings(waveform, lengths, given, reference_channel)
-        self.warn_of(findings)
-        return result
+        separated = self.with_findings(waveform, lengths, given, reference_channel)
+        self.warn_of(separated.findings)
+        return separated.result
 
     @full_precision
-    def with_findings(self, waveform: Any, lengths: Any, given: Given, reference_channel: int | None) -> Separated:
-        given.check_agreement()
+    def with_findings(
+        self, waveform: Any, lengths: Any, given: Given, reference_channel: int | None, with_turns: bool = False
+    ) -> Separated:
+        """`with_turns` is for clips, in a batch with one leading dimension."""
         waveform = as_waveform(waveform, self.device)
         listed, reference = listed_channels(self.array, waveform), None
         if reference_channel is not None:
             reference = microphone_index(reference_channel, listed or range(waveform.shape[-2]))
         batch = enter(waveform, lengths, listed, self.check_input)
-        parts = list(groups(batch.waveform))
-        if len(parts) == 1 or any(known is not None for known in given):
-            return self._separate(batch, given, reference)
-        items = list(np.ndindex(*batch.items))
-        separated = [self._separate(batch.part(part), given, reference) for part in parts]
-        findings = [x for one, part in zip(separated, parts, strict=True) for x in in_batch(one.findings, items[part])]
-        return Separated(*_joined(separated, batch.items, no_angle=torch.nan if self.array is None else 0), findings)
+        hints, findings = self._hints(batch.waveform, given, reference)
 
-    def _separate(self, batch: Batch, given: Given, reference: int | None) -> Separated:
-        """The stages, in order. `reference` is counted among the microphones."""
-        pipeline, aims, findings = self._with_geometry(batch, given)
-        prepared = pipeline.prepare(batch, given.weights)
+        items, parts = list(np.ndindex(*batch.items)), list(groups(batch.waveform))
+        is_long = not is_clip(waveform.shape[-1], self.sample_rate)
+        if hints.has_spectra or (len(parts) == 1 and not is_long):
+            whole = self._clips(batch, hints, with_turns)
+            return whole._replace(findings=whole.findings + findings)
+        if is_long:
+            parts = [slice(item, item + 1) for item in range(len(items))]
+        separate = self._recording if is_long else partial(self._clips, with_turns=with_turns)
+        separated = [separate(batch.part(part), hints.part(part, batch.items)) for part in parts]
+        found = [x for one, part in zip(separated, parts, strict=True) for x in in_batch(one.findings, items[part])]
+        turns = [own for one in separated for own in one.turns]
+        return Separated(*_joined(separated, batch.items, self.array is not None), found + findings, turns)
+
+    def _hints(self, waveform: Tensor, given: Given, reference: int | None) -> tuple[Hints, list[Finding]]:
+        """What was `given`, if this pipeline can follow it; and what is doubtful about it."""
+        frames = frame_count(waveform.shape[-1], self.stft.window_length, self.stft.hop_length)
+        hints = Hints.of(given, waveform, frames, self.num_sources, reference)
+        if hints.positions is not None:
+            check_array(self.array, "giving each item its own positions")
+        if hints.aims is not None:
+            check_array(self.array, "extracting by azimuth")
+            self.check_num_sources(hints.aims.azimuth_deg.shape[-1])
+        if hints.counts is not None and hints.tracks is not None:
+            self.check_num_sources(hints.tracks)
+        if hints.activity is not None or hints.masks is not None:
+            self.check_beamformer("masks" if hints.activity is None else "turns")
+        return hints, hints.check(self.array) if self.check_input else []
+
+    def _clips(self, batch: Batch, hints: Hints, with_turns: bool = False) -> Separated:
+        """The stages, in order, for recordings of one window."""
+        pipeline = self if hints.positions is None else self.with_positions(hints.positions)
+        prepared = pipeline.prepare(batch, hints.weights)
         spectra = prepared.spectra
-        talkers = pipeline._talkers(spectra, given, aims)
+        talkers = pipeline._talkers(spectra, hints)
         references = None
-        if self.confirms or reference is not None:
-            references = talkers.references(spectra.dry, prepared.retimed, reference)
+        if self.confirms or hints.reference is not None:
+            references = talkers.references(spectra.dry, prepared.retimed, hints.reference)
         tracks = pipeline.extraction(spectra, Levels.of(spectra, self.sample_rate), talkers, references)
-
-        if self.check_input:
-            findings = [*prepared.findings, *findings, *talkers.findings()]
-            if aims is not None and given.masks is None:
-                findings += empty_directions(aims, talkers.heard.narrow(-1, 0, talkers.outputs))
-            if references is not None and reference is not None:
-                findings += lost_references(references, reference)
         linear, sources = (restore(x, self.stft, prepared, references and references.own) for x in tracks)
+
+        findings = [*prepared.findings, *talkers.findings()] if self.check_input else []
+        if self.check_input and hints.aims is not None and hints.masks is None:
+            findings += empty_directions(hints.aims, talkers.heard.narrow(-1, 0, talkers.outputs))
+        if self.check_input and references is not None and hints.reference is not None:
+            findings += lost_references(references, hints.reference)
         angles = to_angles(talkers.directions.narrow(-2, 0, talkers.outputs))
         channels = torch.full((*batch.items, 1 + talkers.outputs), NO_REFERENCE, device=sources.device)
         if references is not None:
             channels = batch.callers_channels(torch.cat([references.common, references.own], -1))
         common, own = channels.split([1, talkers.outputs], -1)
         result = Separation(sources, linear, *angles, talkers.num_sources, talkers.confidence_or_nan(), own)
-        return Separated(result, common, findings)
+        if not with_turns or talkers.confidence is None:
+            return Separated(result, common, findings, [None] * batch.items.numel())
+        delay_s = self.stft.window_length / 2 / self.sample_rate
+        return Separated(result, common, findings, pipeline.listening.turns(talkers, delay_s))
 
-    def _with_geometry(self, batch: Batch, given: Given) -> tuple["Separator", Aims | None, list[Finding]]:
-        """The pipeline with any given positions, the given directions, and what is doubtful about those."""
-        pipeline, aims, findings = self, None, []
-        if given.positions is not None:
-            check_array(self.array, "giving each item its own positions")
-            positions = as_positions(given.positions, batch.waveform)
-            if self.check_input and self.array is not None:
-                check_positions(positions, self.array)
-            pipeline = self.with_positions(positions)
-        if given.azimuth_deg is not None:
-            check_array(self.array, "extracting by azimuth")
-            aims = as_aims(given.azimuth_deg, given.elevation_deg, batch.waveform)
-            self.check_num_sources(aims.azimuth_deg.shape[-1])
-            findings = check_aims(aims, self.num_sources) if self.check_input else []
-        return pipeline, aims, findings
-
-    def _talkers(self, spectra: Spectra, given: Given, aims: Aims | None) -> Proposal:
+    def _talkers(self, spectra: Spectra, hints: Hints) -> Proposal:
         dry, rate = spectra.dry, self.sample_rate
-        if given.activity is not None:
-            self.check_beamformer("turns")
-            activity = as_activity(given.activity, dry)
-            if self.check_input:
-                check_shares("activity", given.activity)
+        if hints.activity is not None:
+            activity = hints.activity.narrow(-1, 0, dry.shape[-1])
             return guided_talkers(dry, activity, rate, self.stft.hop_length, self.onset_directions)
-        if given.masks is not None:
-            self.check_beamformer("masks")
-            masks = as_masks(given.masks, dry, aims)
-            if self.check_input:
-                check_shares("masks", masks)
-            return masked_talkers(dry, masks, aims, rate, self.onset_directions)
-        if aims is not None:
-            return self.talkers_toward(spectra, aims)[0]
-        if given.num_sources is None:
-            return self.find_talkers(spectra, self.num_sources)
-        counts = as_counts(given.num_sources, dry.shape[:-3])
-        tracks = self.num_sources or max(1, int(counts.max()))
-        self.check_num_sources(tracks)
-        if self.check_input:
-            check_counts(counts, tracks)
-        return self.find_talkers(spectra, tracks, sent(counts, dry).expand(dry.shape[:-3]))
+        if hints.masks is not None:
+            return masked_talkers(dry, as_masks(hints.masks, dry, hints.aims), hints.aims, rate, self.onset_directions)
+        if hints.aims is not None:
+            return self.talkers_toward(spectra, hints.aims)[0]
+        return self.find_talkers(spectra, hints.tracks, hints.counts)
+
+    def _recording(self, padded: Batch, hints: Hints) -> Separated:
+        """One item of a batch that is longer than a clip. It comes out as it does alone."""
+        batch = padded.trimmed()
+        is_short = is_clip(batch.waveform.shape[-1], self.sample_rate)
+        result, common, findings, _ = self._clips(batch, hints) if is_short else self._meeting(batch, hints)
+        spare = padded.waveform.shape[-1] - batch.waveform.shape[-1]
+        sources, linear = (pad(tracks, (0, spare)) for tracks in result[:2])
+        return Separated(result._replace(sources=sources, linear_sources=linear), common, findings)
+
+    def _meeting(self, batch: Batch, hints: Hints) -> Separated:
+        pipeline = self if hints.positions is None else self.with_positions(hints.positions[0])
+        meeting, slots = Meeting(pipeline, blocks_of(batch.waveform[0]), reference=hints.reference), 1
+        if hints.activity is not None:
+            steps = meeting.steps_of_activity(hints.activity[0])
+        elif hints.aims is not None:
+            steps = meeting.aimed_steps(Aims._make(None if x is None else x[0] for x in hints.aims))
+        else:
+            asked, slots = hints.tracks if hints.counts is None else int(hints.counts), hints.tracks or 1
+            steps = meeting.steps_of_people(meeting.find_people(asked))
+        *_, last = done = list(steps)
+        sources, linear = (
+            torch.cat(parts, -1) for parts in zip(*((x.tracks, x.linear_tracks) for x in done), strict=True)
+        )
+        count, spare = len(sources), max(0, slots - len(sources))
+        directions = pad(last.directions.to(sources), (0, 0, 0, spare), value=torch.nan)
+        confidence = sources.new_tensor([*last.confidences, *[torch.nan] * (count + spare - len(last.confidences))])
+        channels = torch.full((1, 1 + count + spare), NO_REFERENCE, device=sources.device)
+        if self.confirms or hints.reference is not None:
+            common = last.references[0] or hints.reference or 0
+            known = [common if channel is None else channel for channel in (*last.references, *[None] * spare)]
+            channels = batch.callers_channels(channels.new_tensor([known]))
+        fields = (
+            *(pad(tracks, (0, 0, 0, spare)) for tracks in (sources, linear)),
+            *to_angles(directions if self.array is None else directions.nan_to_num()),
+            channels.new_tensor(count),
+            confidence,
+            channels[0, 1:],
+        )
+        findings = [finding._replace(item=(0,)) for finding in last.findings] if self.check_input else []
+        return Separated(Separation._make(field.unsqueeze(0) for field in fields), channels[:, :1], findings)
 
 
-def _joined(parts: Sequence[Separated], items: torch.Size, no_angle: float) -> tuple[Separation, Tensor]:
+def _joined(parts: Sequence[Separated], items: torch.Size, has_array: bool) -> tuple[Separation, Tensor]:
+    no_angle = 0 if has_array else torch.nan
     empty = 0, 0, no_angle, no_angle, 0, torch.nan, NO_REFERENCE
     fields = zip(zip(*(part.result for part in parts), strict=True), empty, strict=True)
     result = Separation(*(joined(values, items, filling) for values, filling in fields))

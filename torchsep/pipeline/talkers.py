@@ -6,7 +6,8 @@ from torch.nn.functional import max_pool1d
 
 from torchsep.findings import Finding, Kind
 from torchsep.functional.clustering.spatial_mixture import guided_mixture, subsample_mixture
-from torchsep.functional.clustering.subsample import FRAME_STEP, take_subsample
+from torchsep.functional.clustering.subsample import FRAME_STEP, WhitenedPoints, take_subsample
+from torchsep.functional.support.band_blocks import swap_bands
 from torchsep.functional.support.levels import microphones
 from torchsep.functional.support.linalg import products
 from torchsep.functional.support.smoothing import moving_average
@@ -18,7 +19,7 @@ from torchsep.pipeline.proposal import Proposal
 from torchsep.pipeline.search import EXPECTED, Found, describe, summed_masks
 
 AIM_WITHIN_DEG = 20.0
-ONSET_FRAMES = 5
+ONSET_FRAMES, ONSET = 5, 0.15  # the second is relative to a talker's loudest moment
 GUIDED_STEPS, FREE_STEPS = 3, 2  # the free ones find the remarks that nobody labelled
 MARGIN_S = 0.3  # by which a turn's ends may be off
 
@@ -39,7 +40,7 @@ def strongest_talkers(
     heard = heard.gather(-1, slots)
     if counts is not None:
         heard = heard & (torch.arange(outputs, device=heard.device) < counts.unsqueeze(-1))
-    place = to_azimuth(found.directions) if has_array else first_sound(candidates.masks)
+    place = to_azimuth(found.directions) if has_array else first_sound(found.subsample.points, candidates.masks)
     order = place.gather(-1, slots).masked_fill(~heard, torch.inf).argsort(dim=-1, stable=True)
     proposal = propose(found, _members(found, slots.gather(-1, order), heard.gather(-1, order)))
 
@@ -58,10 +59,10 @@ def count_doubts(count: Tensor, near_miss: Tensor, has_sound: Tensor) -> dict[Fi
     }
 
 
-def first_sound(masks: Tensor) -> Tensor:
-    """The frame at which each of `masks` (..., source, band, frame) first holds much."""
-    activity = moving_average(masks.detach().mean(-2), ONSET_FRAMES, -1)
-    return (activity > 0.4 * activity.amax(-1, keepdim=True)).to(masks.dtype).argmax(-1).to(masks.dtype)
+def first_sound(points: WhitenedPoints, masks: Tensor) -> Tensor:
+    """The frame at which each of `masks` (..., source, band, frame) first holds much. In a pause, masks mean little."""
+    held = moving_average((masks.square() * swap_bands(points.power.sqrt())).detach().mean(-2), ONSET_FRAMES, -1)
+    return (held > ONSET * held.amax(-1, keepdim=True)).to(masks.dtype).argmax(-1).to(masks.dtype)
 
 
 def aimed_talkers(found: Found, aims: Aims) -> Proposal:

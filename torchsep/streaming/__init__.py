@@ -1,4 +1,4 @@
-"""The block-wise engine, for long files, moving talkers and live input."""
+"""The block-wise engine, for live input, and for tracking talkers twice a second."""
 
 from torchsep.streaming.live import StreamedChunk, StreamingSeparator
 from torchsep.streaming.tracking import TrackedSeparation, TrackingSeparator

@@ -3,11 +3,11 @@
 import numpy as np
 import torch
 from torch import Tensor
-from torch.nn.functional import pad
 
 from torchsep.functional.support.smoothing import moving_average
+from torchsep.pipeline.turns import LONGEST_PAUSE_S, bridged, runs
 
-SMOOTHING_S, LONGEST_PAUSE_S, SHORTEST_TURN_S = 0.1, 1.5, 0.2
+SMOOTHING_S, SHORTEST_TURN_S = 0.1, 0.2
 BELOW_OWN_PEAK, BELOW_LOUDEST_TRACK, ABOVE_NOISE = 10**-2.3, 0.1, 4.0
 
 
@@ -37,13 +37,7 @@ def active_intervals(power: Tensor, frame_s: float, duration_s: float) -> list[l
 
 
 def _intervals(active: Tensor, frame_s: float, duration_s: float) -> list[list[float]]:
-    edges = pad(active.int(), (1, 1)).diff().nonzero().view(-1, 2).double() * frame_s
-    merged: list[list[float]] = []
-    for start, end in edges.tolist():
-        if merged and start - merged[-1][1] < LONGEST_PAUSE_S:
-            merged[-1][1] = end
-        else:
-            merged.append([start, end])
+    merged = bridged(runs(active.numpy()) * frame_s, LONGEST_PAUSE_S)
     return [
         [round(start, 3), round(min(end, duration_s), 3)] for start, end in merged if end - start >= SHORTEST_TURN_S
     ]

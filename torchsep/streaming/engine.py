@@ -1,34 +1,20 @@
-"""Runs an offline pipeline's own blocks over a recording of any length, one block at a time."""
+"""Runs an offline pipeline's own blocks over a stream, one short block at a time."""
 
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Iterable, Iterator
 from functools import partial
-from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
-from torchsep.channels.changes import failed_within
 from torchsep.channels.overload import Overload, intact_frames, repair_overload
 from torchsep.findings import Finding
 from torchsep.functional.support.precision import full_precision
 from torchsep.pipeline.entry import check_finite
 from torchsep.pipeline.front import Spectra
+from torchsep.pipeline.windows import Step
 from torchsep.streaming.frames import SampleQueue, Synthesiser, whole_frames
 from torchsep.streaming.history import History
 from torchsep.streaming.tasks import ALL, Rows, Task, Window
-
-
-class Step(NamedTuple):
-    """One block's result. A talker keeps its row, and later steps may have more rows."""
-
-    tracks: Tensor  # (talker or channel, time); follows on from the step before
-    linear_tracks: Tensor
-    directions: Tensor  # (talker, 3)
-    time_s: float  # of the block's middle
-    energies: Sequence[float] = ()  # how much has been heard of each talker, where some may have to go
-    references: Sequence[int | None] = ()  # the reference microphone of all talkers together, and then of each
-    confidences: Sequence[float] = ()  # NaN or left out where the judge did not choose the talkers
-    findings: Sequence[Finding] = ()  # those that no earlier step had
 
 
 class Engine:
@@ -42,7 +28,7 @@ class Engine:
         self.block, self.lookahead, self.context, self.listen, history = (round(x / self.frame_s) for x in spans_s)
         self.queue = SampleQueue(pipeline.stft)
         memory = schedule.prediction_memory_s and schedule.prediction_memory_s / self.frame_s
-        self.history = History(pipeline, history + self.block + self.lookahead, memory, task.is_own)
+        self.history = History(pipeline, history + self.block + self.lookahead, memory, task.survey.is_own)
         self.synthesisers = Synthesiser(pipeline.stft), Synthesiser(pipeline.stft)
         self.steps = self.frames_out = self.samples_out = self.frames_ahead = 0
         self.overload = self.reported = Overload()
@@ -68,7 +54,7 @@ class Engine:
             while self.queue.frames > (wanted := self.block + self.lookahead - self.frames_ahead):
                 yield self._step(wanted, self.lookahead)
             # Talkers who move are followed to the end, with what lookahead is left.
-            while self.schedule.talkers_move and (ahead := self._frames_left() - self.block) > self.block // 2:
+            while (ahead := self._frames_left() - self.block) > self.block // 2:
                 yield self._step(self.queue.frames, ahead)
             last = self._step(self.queue.frames, 0)
             if self.overload.damaged > self.reported.damaged:
@@ -117,20 +103,18 @@ class Engine:
         if silent:
             rows = Rows.silent(new.new_zeros(0, new.shape[1], frames + ahead), self.task.skip(len(new)))
         else:
-            refit = self.steps % self.schedule.refit_every == 0 and self.task.needs(block)
+            refit = self.steps % self.schedule.refit_every == 0
             if new_frames:
                 end = block.stop + ahead
-                span_samples = (stft.hop_length * frame for frame in (end - self.history.frames, end))
-                left_out = self.task.offsets is not None and self.task.offsets.left_out
-                left_out = failed_within(self.task.changes, *span_samples) | left_out
-                self.task.findings += self.history.append(new, intact, end, refit, left_out)
+                left_out = self.task.survey.left_out(
+                    range(stft.hop_length * (end - self.history.frames), stft.hop_length * end)
+                )
+                self.task.findings += self.history.append(new, intact, refit, left_out)
             del new, samples  # the history holds them, and memory peaks in what follows
             # The last block may be short, and then makes up for it with more of the past.
             span = self.context + max(frames + ahead, self.block + self.lookahead)
             spectra, past = self.history.recent(span), partial(self.history.recent, span + self.listen)
-            rows = self.task.process(
-                Window(spectra, self._searched(ahead), past, middle_s, self.history.numbers[-span:])
-            )
+            rows = self.task.process(Window(spectra, self._searched(ahead), past, middle_s))
             self.steps += 1
         self.frames_out, self.frames_ahead = block.stop, ahead
         linear, tracks = (

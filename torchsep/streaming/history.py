@@ -31,15 +31,13 @@ class History:
         self.running = RunningPrediction(mclp, memory_frames) if memory_frames and isinstance(mclp, nn.MCLP) else None
         self.spectrum = self.dry = torch.empty(0, 0, 0)
         self.whole = self.intact = torch.ones(0, dtype=torch.bool)
-        self.numbers = torch.arange(0)
         self.filters: Tensor | None = None
         self.factors: Factors | None = None  # of MCLP, while it was fitted to just these frames
         self.signs: Tensor | None = None
         self.isolated: Tensor | None = None
 
-    def append(self, new: Tensor, intact: Tensor, end: int, refit: bool, left_out: np.ndarray) -> list[Finding]:
-        """`new` reaches up to the recording's frame `end`. The channels `left_out` have their findings already."""
-        self.numbers = torch.cat([self.numbers, torch.arange(end - new.shape[-1], end)])[-self.frames :]
+    def append(self, new: Tensor, intact: Tensor, refit: bool, left_out: np.ndarray) -> list[Finding]:
+        """The channels `left_out` have their findings already."""
         mclp, self.factors = self.pipeline.mclp, None
         cut = self.spectrum.shape[-1] + new.shape[-1] > self.frames
         self.spectrum = self._extend(self.spectrum, new)
@@ -56,7 +54,7 @@ class History:
         elif refit or self.filters is None:
             has_past = self._drop_oldest(self.filters.shape[-2] + mclp.delay if cut and self.filters is not None else 0)
             # Each fit starts afresh: a few steps would not undo the filters of another talker, which add echoes.
-            weights, keep_factors = has_past.float().expand(1, new.shape[-2], -1), self.pipeline.reuses_factors
+            weights, keep_factors = has_past.float().expand(1, new.shape[-2], -1), self.pipeline.front.keeps_factors
             self.dry, self.filters, self.factors = mclp.fit(
                 self.live(self.spectrum), weights, keep_factors=keep_factors
             )
@@ -66,7 +64,8 @@ class History:
         return findings
 
     def _inspect(self, left_out: np.ndarray) -> list[Finding]:
-        inspection = self.pipeline.inspection
+        inspection = self.pipeline.front.inspection
+        assert inspection is not None
         if left_out.any():
             self.spectrum = self.spectrum * sent(~left_out, self.spectrum).view(-1, 1, 1)
         is_own = inspection.own_voices(self.spectrum) | self.is_own

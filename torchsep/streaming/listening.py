@@ -13,9 +13,8 @@ from torchsep.functional.support.linalg import nonzero, power, unit_rows
 from torchsep.limits import MAX_COUNTED_SOURCES
 from torchsep.pipeline.base import SHORTEST_SEARCH_S, TalkerPipeline
 from torchsep.pipeline.front import Spectra
-from torchsep.pipeline.search import EXPECTED, NEAR_MISS, TALKER, Found
+from torchsep.pipeline.search import NEAR_MISS, TALKER, Found
 from torchsep.pipeline.talkers import count_doubts, first_sound
-from torchsep.streaming.schedule import Schedule
 from torchsep.streaming.talkers import Sighting, TalkerRegister
 
 SPARE_OUTPUTS = 4  # beside those asked for, since only the end shows who the strongest are
@@ -30,26 +29,22 @@ class Heard(NamedTuple):
 
     sightings: list[Sighting]
     outputs: list[int]  # of each sighting; -1 for what is no talker in the register
-    found: Found | None  # the paper's system does without
-    slots: list[int]  # of each sighting, in `found`
 
     @property
     def rows(self) -> list[int]:
         return sorted({output for output in self.outputs if output >= 0})
 
 
-NOBODY = Heard([], [], None, [])
+NOBODY = Heard([], [])
 
 
 class Listener:
     """`outputs` fixes the number of talkers, as live output must. What it finds doubtful, it adds to `findings`."""
 
-    def __init__(
-        self, pipeline: TalkerPipeline, schedule: Schedule, findings: list[Finding], outputs: int | None = None
-    ) -> None:
-        self.pipeline, self.talkers_move, asked = pipeline, schedule.talkers_move, pipeline.num_sources
+    def __init__(self, pipeline: TalkerPipeline, findings: list[Finding], outputs: int | None = None) -> None:
+        self.pipeline, asked = pipeline, pipeline.num_sources
         capacity = outputs or max(MAX_COUNTED_SOURCES, (asked or 0) + SPARE_OUTPUTS)
-        self.register = TalkerRegister(capacity, schedule.talkers_move, asked is not None, replaces=outputs is not None)
+        self.register = TalkerRegister(capacity, asked is not None, replaces=outputs is not None)
         self.findings, self.misfit = findings, torch.zeros(())
         self.searches = self.near_misses = self.windows = 0
         self.was_crowded = False
@@ -62,11 +57,12 @@ class Listener:
             assert voted.votes is not None
             pairs = zip(voted.directions[voted.heard], voted.votes[voted.heard].tolist(), strict=True)
             sightings = sorted((Sighting(*pair, energy=pair[1]) for pair in pairs), key=lambda one: -one.evidence)
-            return Heard(sightings, self.register.update(sightings, time_s), None, [])
+            return Heard(sightings, self.register.update(sightings, time_s))
         found = self.pipeline.search(spectra.searchable, self.pipeline.num_sources)
-        self.judge_geometry(found)
+        self._judge_geometry(found)
         candidates = found.candidates
-        order = (-candidates.strength if self.register.replaces else first_sound(candidates.masks)).argsort(stable=True)
+        onsets = first_sound(found.subsample.points, candidates.masks)
+        order = (-candidates.strength if self.register.replaces else onsets).argsort(stable=True)
         slots = order[candidates.present[order]].tolist()
         # Live talkers are taken to sit, or else two who take turns side by side would share an output.
         window_s = 0 if self.register.replaces else spectra.dry.shape[-1] * self.frame_s
@@ -74,17 +70,14 @@ class Listener:
         evidence = 1 + candidates.confidence.logit(SUREST) - math.log(TALKER / (1 - TALKER))
         if self.register.replaces:  # a stream's first windows are shorter than any that the judge has learnt from
             evidence = evidence * min(1, found.subsample.input_shape[-1] * self.frame_s / SHORTEST_SEARCH_S)
-        if not self.talkers_move and len(self.register.talkers) < (self.pipeline.num_sources or 0):
-            # Those who are asked for need only be a near miss, and the likeliest one not even that.
-            is_wanted = candidates.confidence >= candidates.confidence.max().clamp(EXPECTED, NEAR_MISS)
-            evidence = torch.where(is_wanted, evidence.clamp(min=1), evidence)
-        by_transfer = not self.talkers_move or self.pipeline.array is None
         sightings = [
             Sighting(
                 found.directions[slot],
                 float(evidence[slot]),
                 float(candidates.strength[slot]),
-                TransferFunction(candidates.responses[slot], candidates.trust[slot]) if by_transfer else None,
+                TransferFunction(candidates.responses[slot], candidates.trust[slot])
+                if self.pipeline.array is None
+                else None,
                 middles_s[slot],
                 float(candidates.confidence[slot]),
             )
@@ -94,7 +87,7 @@ class Listener:
         alike = None
         if new and known:
             alike = likeness(found.subsample.points, new, known) * _audible(found.subsample.points.live, known)
-        heard = Heard(sightings, self.register.update(sightings, time_s, alike), found, slots)
+        heard = Heard(sightings, self.register.update(sightings, time_s, alike))
         self.was_crowded |= len(heard.rows) > int(microphones(spectra.dry))
         self.near_misses += any(
             one.confidence > NEAR_MISS and k < 0 for one, k in zip(sightings, heard.outputs, strict=True)
@@ -102,7 +95,7 @@ class Listener:
         self.windows += 1
         return heard
 
-    def judge_geometry(self, found: Found) -> None:
+    def _judge_geometry(self, found: Found) -> None:
         """One window proves little, so the verdict waits for several or for the end."""
         if self.pipeline.check_input and self.searches < SEARCHES_TO_JUDGE and found.candidates.is_talker.any():
             self.misfit, self.searches = self.misfit + found.misfit, self.searches + 1

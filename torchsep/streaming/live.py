@@ -15,7 +15,8 @@ from torchsep.pipeline import Separator
 from torchsep.pipeline.base import check_array
 from torchsep.pipeline.entry import as_waveform, listed_channels
 from torchsep.pipeline.presets import high_band
-from torchsep.streaming.engine import Engine, Step
+from torchsep.pipeline.windows import Step
+from torchsep.streaming.engine import Engine
 from torchsep.streaming.schedule import LIVE
 from torchsep.streaming.tasks import Separating
 

@@ -1,6 +1,6 @@
 """How the engine cuts time. Its uses differ in little else."""
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 
 
 @dataclass(frozen=True)
@@ -13,12 +13,9 @@ class Schedule:
     memory_s: float  # time constant of the covariances that separation carries forward
     refit_every: int = 1  # steps between checks of the channels, and between MCLP's fits to its history
     listen_every: int = 1
-    talkers_move: bool = True
     prediction_memory_s: float | None = None  # if given, a `RunningPrediction` takes the place of those fits
 
 
-LONG_FILE = Schedule(block_s=20, lookahead_s=2, context_s=2, listen_s=2, history_s=2, memory_s=120, talkers_move=False)
-GIVEN_TURNS = replace(LONG_FILE, block_s=30)
 TRACKING = Schedule(block_s=0.5, lookahead_s=2, context_s=0.5, listen_s=1, history_s=8, memory_s=5, refit_every=2)
 LIVE = Schedule(
     block_s=0.192,

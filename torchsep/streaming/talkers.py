@@ -17,6 +17,7 @@ ALIKE, SURELY_ALIKE = 0.3, 0.5
 # A false talker would keep a track for good. So one that nobody asked for needs more, where windows are short or many.
 UNEXPECTED_EVIDENCE, SURE_EVIDENCE = 2.0, 6.0
 KNOWN_EVIDENCE = -3.0  # one who is recognised needs less
+INERTIA = 2.0  # the evidence that a talker's last direction is worth
 STANDING_HALF_LIFE_S = 30.0
 
 
@@ -47,8 +48,8 @@ class TalkerRegister:
     Where it `replaces`, a newcomer to a full register may take the output of a weaker talker who is silent.
     """
 
-    def __init__(self, capacity: int, talkers_move: bool, expected: bool = False, replaces: bool = False) -> None:
-        self.capacity, self.talkers_move, self.expected, self.replaces = capacity, talkers_move, expected, replaces
+    def __init__(self, capacity: int, expected: bool = False, replaces: bool = False) -> None:
+        self.capacity, self.expected, self.replaces = capacity, expected, replaces
         self.talkers: list[Talker] = []
         self.now_s = 0.0
         self.strangers: list[Sighting] | None = None  # of the last window: they seemed talkers, and got no output
@@ -80,13 +81,9 @@ class TalkerRegister:
         self.strangers = [one for one, k in zip(sightings, outputs, strict=True) if k < 0 and one.evidence > 1]
         return outputs
 
-    def hold(self, directions: Tensor) -> None:
-        """Put talkers whose directions are given on the outputs, in that order."""
-        self.talkers[:] = [Talker(direction, math.inf, self.now_s, math.inf, None) for direction in directions]
-
     def _match(self, sighting: Sighting, talker: Talker, alike: float, now_s: float) -> float:
         """Above 0 if either the direction or the transfer function tells that they are one."""
-        walked = WALK_DEG_PER_S * (now_s - talker.heard_at_s) if self.talkers_move else 0
+        walked = WALK_DEG_PER_S * (now_s - talker.heard_at_s)
         off = distance_deg(sighting.direction, talker.direction) / min(WIDEST_GATE_DEG, SAME_TALKER_DEG + walked)
         nearness = 1 - off if off < 1 else 0.0
         is_doubtful = sighting.evidence < 0 and sighting.transfer is not None and alike < SURELY_ALIKE
@@ -97,8 +94,7 @@ class TalkerRegister:
 
     def _follow(self, talker: Talker, sighting: Sighting, now_s: float) -> None:
         evidence = max(0.1, sighting.evidence)
-        inertia = 2.0 if self.talkers_move else talker.standing
-        talker.direction = torch.lerp(talker.direction, sighting.direction, evidence / (evidence + inertia))
+        talker.direction = torch.lerp(talker.direction, sighting.direction, evidence / (evidence + INERTIA))
         talker.standing += evidence
         talker.energy += sighting.energy
         talker.heard_at_s, talker.confidence = now_s, max(talker.confidence, sighting.confidence)
@@ -107,12 +103,12 @@ class TalkerRegister:
 
     def _is_believed(self, new: Sighting) -> bool:
         """Whether a newcomer is a talker. Short windows mislead, but they overlap, so a true one is in two of them."""
-        if self.strangers is None:  # in blocks, one window may be all there is
-            return new.evidence >= (1 if self.expected or not self.talkers_move else UNEXPECTED_EVIDENCE)
+        least = 1 if self.expected else UNEXPECTED_EVIDENCE
+        if self.strangers is None:  # one window may be all there is
+            return new.evidence >= least
         is_back = any(not distance_deg(new.direction, one.direction) >= SAME_TALKER_DEG for one in self.strangers)
         cannot_wait = self.replaces and (self.expected or new.evidence > SURE_EVIDENCE)
-        least = 1 if self.expected else UNEXPECTED_EVIDENCE
-        return new.evidence >= least and (is_back or cannot_wait or not self.talkers_move)
+        return new.evidence >= least and (is_back or cannot_wait)
 
     def _admit(self, new: Sighting, heard: dict[int, Sighting], now_s: float) -> int:
         for output, known in heard.items() if new.transfer is None else ():

@@ -1,13 +1,11 @@
 """What the engine does with each block. A task lasts for one recording."""
 
 from collections.abc import Callable, Sequence
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
-from torchsep.channels.changes import Change
-from torchsep.channels.offsets import Offsets
 from torchsep.findings import Finding
 from torchsep.functional.clustering.subsample import take_subsample
 from torchsep.functional.clustering.transfer_functions import transfer_function_masks
@@ -15,9 +13,8 @@ from torchsep.functional.support.host import sent
 from torchsep.pipeline.base import Pipeline, TalkerPipeline
 from torchsep.pipeline.extraction import Levels, Tracks
 from torchsep.pipeline.front import Spectra
-from torchsep.pipeline.given import as_aims, check_aims, empty_directions
 from torchsep.pipeline.proposal import Proposal, References, lost_references
-from torchsep.pipeline.talkers import propose
+from torchsep.pipeline.survey import Survey
 from torchsep.streaming.listening import NOBODY, Listener
 from torchsep.streaming.memory import Memory
 from torchsep.streaming.schedule import Schedule
@@ -32,7 +29,6 @@ class Window(NamedTuple):
     searched: Spectra | None  # where to look for talkers, if this step does
     past: Callable[[], Spectra]  # gives `spectra`, and as much before it as a search would hear
     time_s: float  # of the block's middle
-    frames: Tensor  # the number that each frame of `spectra` has in the recording
 
 
 class Rows(NamedTuple):
@@ -55,9 +51,7 @@ class Rows(NamedTuple):
 class Task:
     """Passes on the dereverberated channels. The other tasks build on it."""
 
-    offsets: Offsets | None = None  # if any channel is out of step
-    changes: Sequence[Change] = ()
-    is_own: Tensor | bool = False  # (channel): it holds a voice of its own, so its silence is no fault
+    survey = Survey(0)  # of the whole recording, unless it is live
     talkers: Sequence[Talker] = ()  # those found so far
 
     def __init__(self, pipeline: Pipeline, schedule: Schedule, reference: int | None = None) -> None:
@@ -69,10 +63,6 @@ class Task:
     @property
     def listen_every(self) -> int:
         return self.schedule.listen_every
-
-    def needs(self, frames: range) -> bool:
-        """Whether anything will come of these frames."""
-        return True
 
     def process(self, window: Window) -> Rows:
         return Rows.of_all(window.spectra.dry, window.spectra.dry)
@@ -88,19 +78,19 @@ class Task:
     def finish(self) -> None:
         """Add the findings that only the whole recording justifies."""
 
-    def _extract(self, window: Window, proposal: Proposal, rows: Sequence[int], memory: Memory | None) -> Tracks:
+    def _extract(self, window: Window, proposal: Proposal, rows: Sequence[int], memory: Memory) -> Tracks:
         assert isinstance(self.pipeline, TalkerPipeline)
         spectra = window.spectra
         extraction, levels = self.pipeline.extraction, Levels.of(spectra, self.pipeline.sample_rate)
-        if memory is not None:
-            extraction, levels = memory.pooled(extraction, levels, rows, proposal.directions[: len(rows)])
+        extraction, levels = memory.pooled(extraction, levels, rows, proposal.directions[: len(rows)])
         has_references = self.pipeline.confirms or self.reference is not None
         references = self._references(spectra.dry, proposal, rows) if has_references else None
         return extraction(spectra, levels, proposal, references)
 
     def _references(self, dry: Tensor, proposal: Proposal, rows: Sequence[int]) -> References:
         """A change of reference microphone would be heard, so it happens only if that one fails."""
-        held, retimed = self.references, None if self.offsets is None else sent(self.offsets.moved, dry)
+        held, offsets = self.references, self.survey.offsets
+        retimed = None if offsets is None else sent(offsets.moved, dry)
         if self.reference is not None:
             asked = proposal.references(dry, retimed, self.reference)
             self.findings += lost_references(asked, self.reference)
@@ -124,7 +114,7 @@ class Locating(Task):
         self, pipeline: TalkerPipeline, schedule: Schedule, outputs: int | None = None, reference: int | None = None
     ) -> None:
         super().__init__(pipeline, schedule, reference)
-        self.listener, self.heard = Listener(pipeline, schedule, self.findings, outputs), NOBODY
+        self.listener, self.heard = Listener(pipeline, self.findings, outputs), NOBODY
         self.register = self.listener.register
         self.talkers = self.register.talkers
 
@@ -157,31 +147,18 @@ class Separating(Locating):
         self.memory = Memory(schedule)
 
     def process(self, window: Window) -> Rows:
-        # The search's masks serve where it can cover all of each window. Short blocks go by what is known.
-        by_masks = self.pipeline.confirms and not self.schedule.talkers_move
-        super().process(window._replace(searched=window.spectra) if by_masks else window)
+        super().process(window)
         dry = window.spectra.dry
         # Without lookahead, a talker's return is noticed late, so every known talker stays in the model.
         rows = self.heard.rows if self.schedule.lookahead_s else list(range(len(self.talkers)))
         if not rows:
             return Rows.silent(dry, len(self.talkers))
         directions = self.directions(dry.real)[rows]
-        if by_masks:
-            proposal = self._by_masks(rows, directions)
-        elif self.pipeline.array is None:
+        if self.pipeline.array is None:
             proposal = self._by_transfer(window, rows, directions)
         else:
             proposal = self._by_direction(dry, directions)
         return Rows(*self._extract(window, proposal, rows, self.memory), rows, len(self.talkers))
-
-    def _by_masks(self, rows: list[int], directions: Tensor) -> Proposal:
-        heard = self.heard
-        assert heard.found is not None
-        members = directions.new_zeros(len(rows), len(heard.found.directions))
-        for slot, output in zip(heard.slots, heard.outputs, strict=True):
-            if output >= 0:
-                members[rows.index(output), slot] = 1
-        return propose(heard.found, members)._replace(directions=directions)
 
     def _by_transfer(self, window: Window, rows: list[int], directions: Tensor) -> Proposal:
         """A block is too short to fit masks to, so they are fitted to the seconds that end with it."""
@@ -200,37 +177,3 @@ class Separating(Locating):
                 modelled.append(sighting.direction)
         everyone = torch.ones(len(modelled), dtype=torch.bool, device=dry.device)
         return Proposal(torch.stack(modelled), everyone, everyone.sum(), len(directions))
-
-
-class Aiming(Locating):
-    """A row for each given direction."""
-
-    def __init__(
-        self,
-        pipeline: TalkerPipeline,
-        schedule: Schedule,
-        azimuth_deg: Any,
-        elevation_deg: Any,
-        reference: int | None = None,
-    ) -> None:
-        super().__init__(pipeline, schedule, reference=reference)
-        self.aims = as_aims(azimuth_deg, elevation_deg, torch.zeros(1, 1, device=pipeline.device))
-        self.findings += check_aims(self.aims, pipeline.num_sources)
-        self.ever_heard = torch.zeros_like(self.aims.azimuth_deg, dtype=torch.bool)
-        self.register.hold(self.aims.directions(self.aims.azimuth_deg.new_zeros(len(self.ever_heard), 3)))
-
-    def process(self, window: Window) -> Rows:
-        dry = window.spectra.dry
-        proposal, found = self.pipeline.talkers_toward(window.spectra, self.aims)
-        if found is None:
-            self.findings += proposal.findings()
-        else:
-            self.listener.judge_geometry(found)
-        heard = proposal.heard[: proposal.outputs]
-        self.ever_heard |= heard
-        self.register.hold(torch.where(heard[:, None], proposal.directions[: len(heard)], self.directions(dry)))
-        return Rows.of_all(*self._extract(window, proposal, range(len(heard)), None))
-
-    def finish(self) -> None:
-        super().finish()
-        self.findings += empty_directions(self.aims, self.ever_heard)

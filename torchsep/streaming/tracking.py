@@ -1,6 +1,6 @@
 """Separation of talkers who move."""
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from typing import Any, NamedTuple
 
 import torch
@@ -12,10 +12,12 @@ from torchsep.geometry import MicArray
 from torchsep.geometry.angles import to_angles
 from torchsep.pipeline import Separator
 from torchsep.pipeline.entry import as_waveform, enter, listed_channels
-from torchsep.streaming.alignment import run_in_step
+from torchsep.pipeline.survey import Read, survey
+from torchsep.pipeline.windows import Step
+from torchsep.streaming.engine import Engine
 from torchsep.streaming.schedule import TRACKING
 from torchsep.streaming.talkers import strongest
-from torchsep.streaming.tasks import Separating
+from torchsep.streaming.tasks import Separating, Task
 
 
 class TrackedSeparation(NamedTuple):
@@ -70,6 +72,14 @@ class TrackingSeparator(torch.nn.Module):
         time_s = samples.new_tensor([step.time_s for step in steps])
         confidence = pad(samples.new_tensor(steps[-1].confidences)[kept], (0, spare), value=torch.nan)
         return TrackedSeparation(sources, linear, time_s, *to_angles(directions), found, confidence)
+
+
+def run_in_step(task: Task, read: Read) -> Iterator[Step]:
+    """Run a task on a recording whose channels are first put in step."""
+    task.survey = survey(read, task.pipeline.front.inspection)
+    task.findings += task.survey.findings
+    steps = Engine(task).run(task.survey.repaired(read()))
+    return steps if task.pipeline.array is not None and task.reference is None else task.survey.on_own_clocks(steps)
 
 
 def paths(directions: Sequence[Tensor]) -> Tensor:

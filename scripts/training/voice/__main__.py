@@ -1,11 +1,11 @@
 """Separates training scenes, trains the voice network, validates it, and writes its weights. Run it again to resume."""
 
 import argparse
-import json
 import shutil
 from dataclasses import asdict
 from pathlib import Path
 
+from scripts.training.jobs import claim
 from scripts.training.voice.recipe import VALIDATION, Recipe, library, speech_of
 from scripts.training.voice.validation import PIECES, equal_error_rate, equalised, separated_takes, trials
 from torchsep.cli.printing import say, say_table
@@ -42,7 +42,7 @@ def run(arguments: argparse.Namespace) -> None:
     # Bad folders are refused before the work folder is tied to them.
     noises, tests = library(noise, True), {"held out": library(speech, True).groups}
     tests |= {path.name: library((path,), False).groups + library((path,), True).groups for path in arguments.test}
-    _claim(recipe)
+    claim(recipe.work, asdict(recipe))
     weights = recipe.weights()
     with staged_file(arguments.output) as temporary:
         shutil.copyfile(weights, temporary)
@@ -60,14 +60,6 @@ def run(arguments: argparse.Namespace) -> None:
                 rows.append([name, spectra, str(seconds), str(len(same)), str(len(different)), rate])
     say("")
     say_table(rows, text_columns=2)
-
-
-def _claim(recipe: Recipe) -> None:
-    path, settings = recipe.work / "recipe.json", json.dumps(asdict(recipe), default=str)
-    if path.exists() and path.read_text() != settings:
-        raise InputError(f"{recipe.work} holds a run with other settings; choose another --work, or delete it")
-    with staged_file(path) as temporary:
-        temporary.write_text(settings)
 
 
 if __name__ == "__main__":

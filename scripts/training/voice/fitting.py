@@ -9,7 +9,7 @@ from torch.nn.functional import cross_entropy, normalize, one_hot
 
 from scripts.training.jobs import load, save, shown
 from scripts.training.voice.crops import BATCH, FRAMES, Crops
-from torchsep.networks.judge import Dense
+from torchsep.networks.layers import Dense
 from torchsep.networks.voice import SIZE, Voice
 
 LEARNING_RATE, WEIGHT_DECAY, WARM_UP = 4e-3, 0.15, 0.05

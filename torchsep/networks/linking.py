@@ -1,0 +1,107 @@
+"""Whether two groups of pieces of speech are one person, and whether a group is a person at all.
+
+Both are judged from sums over pairs of pieces, so the sums of a merged group are those of its parts, added up.
+"""
+
+from pathlib import Path
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+from torch.nn import Module
+
+from torchsep.functional.support.linalg import nonzero
+from torchsep.networks.layers import Dense, load_weights
+
+WEIGHTS = Path(__file__).with_name("linking.pt")
+PER_LINK, PER_GROUP, WIDTH = 34, 7, 32
+SHARPNESS = 6
+PLENTY_S = 30.0  # more speech than this is no more evidence than the training meetings held
+
+
+class Ties(NamedTuple):
+    """Each is (group, other): a sum over their pairs of pieces, weighted by the product of the two lengths."""
+
+    voice: Tensor  # the cosine of their voices
+    low_place: Tensor  # how alike they sound at the microphones, in three ranges of frequency
+    middle_place: Tensor
+    high_place: Tensor
+    sharp_place: Tensor  # a high power of that, to which only the most alike add
+    near: Tensor  # how close they are in time
+    near_place: Tensor  # their places' likeness, as far as they are close
+    one_source: Tensor  # whether one local source held both
+    order: Tensor  # 1 if the other is the later, else -1
+    # These are not weighted.
+    overlap_s: Tensor
+    go_on: Tensor  # how often one goes on where the other stops
+    go_on_place: Tensor  # their places' likeness, at those moments
+
+
+class Sizes(NamedTuple):
+    """Each is (group,): a sum over its pieces, weighted by their lengths."""
+
+    length_s: Tensor
+    confidence: Tensor  # the judge's
+    sureness: Tensor  # of the activity
+    clarity: Tensor  # of the place
+    microphones: Tensor
+
+
+def link_features(ties: Ties, sizes: Sizes) -> Tensor:
+    """(group, other, PER_LINK). Of each pair, the shorter group is described first."""
+    length = sizes.length_s
+    pairs, shorter = torch.outer(length, length), torch.minimum(length[:, None], length)
+    likenesses = torch.stack([ties.voice, ties.low_place, ties.middle_place, ties.high_place], -1) / pairs[..., None]
+    within = likenesses.diagonal().mT
+    own = torch.cat([within, _of_groups(sizes)], -1)
+    is_shorter = (length[:, None] <= length).unsqueeze(-1)
+    first, second = torch.where(is_shorter, own[:, None], own), torch.where(is_shorter, own, own[:, None])
+    cosines = likenesses / (within[:, None] * within).clamp(min=1e-4).sqrt()
+    others = [
+        (ties.sharp_place / pairs).clamp(min=1e-6) ** (1 / SHARPNESS),
+        (ties.near / shorter + 0.02).log() / 2,
+        ties.near_place / (ties.near + 0.02 * shorter),
+        (ties.one_source / shorter).log1p() / 2,
+        (ties.order / pairs).abs(),
+        (ties.overlap_s / shorter).clamp(0, 1).sqrt(),
+        (ties.go_on / shorter).clamp(0, 2).sqrt(),
+        ties.go_on_place / nonzero(ties.go_on),
+    ]
+    return torch.cat([2 * likenesses, 2 * cosines, 2 * torch.stack(others, -1), first, second], -1)
+
+
+def _of_groups(sizes: Sizes) -> Tensor:
+    length, *sums = sizes
+    confidence, sureness, clarity, microphones = (total / length for total in sums)
+    means = [
+        length.clamp(max=PLENTY_S).log() - 1.5,
+        confidence,
+        4 * (sureness - 0.75),
+        2 * clarity,
+        microphones.log() - 1.4,
+    ]
+    return torch.stack(means, -1)
+
+
+def person_features(sizes: Sizes, links: Tensor) -> Tensor:
+    """(group, PER_GROUP), given the `links`' log odds (group, other)."""
+    to_longer = links.masked_fill(sizes.length_s[:, None] >= sizes.length_s, -torch.inf).amax(-1)
+    return torch.cat([_of_groups(sizes), to_longer.clamp(min=-8)[:, None] / 4, to_longer.isinf()[:, None]], -1)
+
+
+class Linking(Module):
+    """Two small perceptrons. Both give log odds."""
+
+    def __init__(self, weights: Path | None = WEIGHTS) -> None:
+        super().__init__()
+        self.same_person, self.is_person = _Perceptron(PER_LINK, WIDTH), _Perceptron(PER_GROUP, WIDTH // 4)
+        load_weights(self, weights)
+
+
+class _Perceptron(Module):
+    def __init__(self, inputs: int, width: int) -> None:
+        super().__init__()
+        self.hidden, self.output = Dense(inputs, width), Dense(inputs + width, 1)
+
+    def forward(self, features: Tensor) -> Tensor:
+        return self.output(features, self.hidden(features).tanh()).squeeze(-1)

@@ -1,0 +1,146 @@
+"""The second step through a long recording: who is who, by one clustering of all its pieces of speech.
+
+Groups of pieces are merged, likeliest pair first, while a learned score says that they are one person. That score is
+worked out anew for each merged group, which no library's linkage allows. It all happens on the host.
+"""
+
+from collections.abc import Callable, Iterator
+from itertools import pairwise
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from torchsep.functional.support.linalg import factorise, nonzero, power, unit_columns, unit_trace, whiten
+from torchsep.networks.linking import SHARPNESS, Linking, Sizes, Ties, link_features, person_features
+from torchsep.pipeline.listening import Pieces
+from torchsep.pipeline.search import TALKER
+
+NEAR_S, GO_ON_S = 8.0, 0.7
+LOADING = 1e-4
+MOST_AT_ONCE, BRANCHES = 128, 4  # more pieces are clustered in so many stretches first, which keeps the work linear
+HESITANT = 2.0  # the log odds that a merge needs within a stretch, since a doubtful one can wait for more evidence
+ASKED = 4.0  # the log odds that a number of talkers is worth, if the caller gave one
+
+
+class Groups(NamedTuple):
+    of_piece: Tensor  # (piece,)
+    ties: Tensor  # the fields of `Ties`, stacked
+    sizes: Tensor  # those of `Sizes`
+
+    @property
+    def number(self) -> int:
+        return self.sizes.shape[-1]
+
+    def features(self) -> Tensor:
+        return link_features(Ties(*self.ties), Sizes(*self.sizes))
+
+    def merged(self, kept: int, other: int) -> "Groups":
+        into = torch.arange(self.number)
+        into[other] = kept
+        return self.regrouped(into.unique(return_inverse=True)[1])
+
+    def regrouped(self, into: Tensor) -> "Groups":
+        members = torch.nn.functional.one_hot(into).float()
+        return Groups(into[self.of_piece], members.T @ self.ties @ members, self.sizes @ members)
+
+
+class Decision(NamedTuple):
+    person: Tensor  # (piece,): -1 for one that is nobody's
+    confidence: Tensor  # (person,): the chance that it is a talker whom no other track holds
+    best_refused: float  # the same for the likeliest group that got no track
+
+
+def decide(pieces: Pieces, linking: Linking, asked: int | None, most: int) -> Decision:
+    """For `whitened` pieces in order of time. The caller `asked` for so many people; `most` is the limit."""
+    if not len(pieces.source):
+        return Decision(pieces.source, torch.zeros(0), 0.0)
+    groups = _gathered(pieces, linking.same_person)
+    for groups, odds in merges(groups, linking.same_person):  # noqa: B020
+        chances = linking.is_person(person_features(Sizes(*groups.sizes), odds)).sigmoid()
+        surplus = 0 if asked is None else int((chances > TALKER).sum()) - asked
+        if odds.max() + (0 if asked is None else ASKED if surplus > 0 else 0) <= 0:
+            break
+    ranked = chances.argsort(descending=True, stable=True)
+    count = min(
+        most,
+        asked or groups.number,
+        int((chances.logit() + ASKED * (asked is not None) > torch.tensor(TALKER).logit()).sum()),
+    )
+    person = torch.full((groups.number,), -1)
+    person[ranked[:count]] = torch.arange(count)
+    refused = chances[ranked[count:]]
+    return Decision(person[groups.of_piece], chances[ranked[:count]], float(refused.max()) if len(refused) else 0.0)
+
+
+def merges(groups: Groups, score: Callable[[Tensor], Tensor]) -> Iterator[tuple[Groups, Tensor]]:
+    """The groups with their links' log odds, and the same after each merge of the likeliest pair, down to one."""
+    while True:
+        odds = score(groups.features()).fill_diagonal_(-torch.inf)
+        yield groups, odds
+        if groups.number == 1:
+            return
+        groups = groups.merged(*divmod(int(odds.argmax()), groups.number))
+
+
+def _gathered(pieces: Pieces, score: Callable[[Tensor], Tensor]) -> Groups:
+    """Few enough groups to start from: the pieces themselves, or what is surely one person within each stretch."""
+    count = len(pieces.source)
+    if count <= MOST_AT_ONCE:
+        return grouped(pieces, torch.arange(count))
+    labels, found = [], 0
+    for first, end in pairwise(count * branch // BRANCHES for branch in range(BRANCHES + 1)):
+        steps = merges(_gathered(pieces.at(slice(first, end)), score), score)
+        groups = next(groups for groups, odds in steps if odds.max() <= HESITANT)
+        labels.append(found + groups.of_piece)
+        found += groups.number
+    return grouped(pieces, torch.cat(labels))
+
+
+def whitened(pieces: Pieces, background: Tensor) -> Pieces:
+    """Places are compared against the whole recording's background, so that all windows are measured alike."""
+    factor = factorise(unit_trace(background), LOADING)
+    responses = unit_columns(whiten(factor, pieces.responses.permute(1, 2, 0))).permute(2, 0, 1)
+    floats = {
+        name: getattr(pieces, name).float() for name in ("confidence", "sureness", "microphones", "voice", "clarity")
+    }
+    return pieces._replace(responses=responses.to(torch.complex64), **floats)
+
+
+def grouped(pieces: Pieces, labels: Tensor) -> Groups:
+    count, length = int(labels.max()) + 1, pieces.length_s
+    ties, blocks = torch.zeros(len(Ties._fields), count, count), torch.arange(len(labels)).split(2 * MOST_AT_ONCE)
+    for rows in blocks:
+        strip = torch.zeros(len(Ties._fields), len(rows), count)
+        for columns in blocks:
+            strip.index_add_(2, labels[columns], torch.stack(_ties(pieces.at(rows), pieces.at(columns))))
+        ties.index_add_(1, labels[rows], strip)
+    means = Sizes(
+        torch.ones_like(length), pieces.confidence, pieces.sureness, pieces.clarity.mean(-1), pieces.microphones
+    )
+    return Groups(labels, ties, torch.zeros(len(means), count).index_add_(1, labels, torch.stack(means) * length))
+
+
+def _ties(own: Pieces, other: Pieces) -> Ties:
+    (start, end), (other_start, other_end) = own.spans_s.T.unsqueeze(-1), other.spans_s.T
+    gap_s = (torch.maximum(start, other_start) - torch.minimum(end, other_end)).float()
+    low, middle, high = _place_likeness(own, other)
+    place, near = (low + middle + high) / 3, (-gap_s.relu() / NEAR_S).exp()
+    weighted = [
+        own.voice @ other.voice.T,
+        *(low, middle, high, place.relu() ** SHARPNESS),
+        *(near, near * place),
+        own.source.unsqueeze(-1) == other.source,
+        (other_start + other_end - start - end).sign().float(),
+    ]
+    pairs, goes_on = torch.outer(own.length_s, other.length_s), (gap_s.abs() < GO_ON_S).float()
+    return Ties._make([*(pairs * tie for tie in weighted), (-gap_s).relu(), goes_on, goes_on * place])
+
+
+def _place_likeness(own: Pieces, other: Pieces) -> list[Tensor]:
+    """(piece, other) in three ranges of frequency: one for the same place, and zero by chance."""
+    cosines = power(own.responses.transpose(0, 1) @ other.responses.permute(1, 2, 0).conj())  # (band, piece, other)
+    weights = own.clarity.T.unsqueeze(-1) * other.clarity.T.unsqueeze(-2)
+    chance = 1 / torch.maximum(own.microphones.unsqueeze(-1), other.microphones).clamp(min=2)
+    ranges = zip((weights * (cosines - chance)).tensor_split(3), weights.tensor_split(3), strict=True)
+    return [above.sum(0) / nonzero(weight.sum(0)) / (1 - chance) for above, weight in ranges]

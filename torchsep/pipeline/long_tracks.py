@@ -1,0 +1,92 @@
+"""The third step through a long recording: each window is separated as a clip is, and the tracks are joined."""
+
+from collections.abc import Callable, Iterator, Sequence
+
+import torch
+from torch import Tensor
+from torch.nn.functional import pad
+
+from torchsep.functional.support.host import fetched, sent
+from torchsep.functional.support.levels import live_channels
+from torchsep.functional.support.precision import full_precision
+from torchsep.pipeline import windows as cuts
+from torchsep.pipeline.base import TalkerPipeline
+from torchsep.pipeline.extraction import Levels
+from torchsep.pipeline.front import Prepared, restore
+from torchsep.pipeline.proposal import Proposal, References, lost_references
+from torchsep.pipeline.recording import Recording
+from torchsep.pipeline.turns import Telling
+from torchsep.pipeline.windows import Seam, Step, Window, placed
+
+ALL = -1  # stands for all rows together
+Propose = Callable[[Prepared, Tensor], Proposal]
+"""Is given a batch of windows, and what is known of each one's rows."""
+
+
+class LongTracks:
+    """`reference` is the microphone whose sound all tracks are to keep."""
+
+    def __init__(self, pipeline: TalkerPipeline, recording: Recording, reference: int | None) -> None:
+        self.pipeline, self.recording, self.reference = pipeline, recording, reference
+        self.held: dict[int, int] = {}  # the reference microphone of each row so far
+
+    def steps(self, count: int, telling: Telling, propose: Propose) -> Iterator[Step]:
+        """So many tracks. A window models only the rows that it is told of, and one with none is skipped."""
+        steps = self._joined(count, telling, propose)
+        has_centre = self.pipeline.array is not None and self.reference is None
+        return steps if has_centre else self.recording.survey.on_own_clocks(steps)
+
+    def _joined(self, count: int, telling: Telling, propose: Propose) -> Iterator[Step]:
+        recording = self.recording
+        windows, seam = recording.windows(cuts.EXTRACTING), Seam(recording.rate)
+        extracted = self._extracted([window for window in windows if telling(window).rows], telling, propose)
+        heard_from = torch.zeros(count, 3)  # summed over each row's frames
+        for window in windows:
+            if rows := telling(window).rows:
+                own, directions = next(extracted)
+                tracks = placed(own, rows, count)
+                heard_from[rows] += directions[: len(rows)].cpu()
+            else:
+                tracks = torch.zeros(2, count, len(window.span), device=self.pipeline.device, dtype=recording.dtype)
+            linear, filtered = seam.push(window, tracks)
+            references = [self.held.get(row) for row in (ALL, *range(count))]
+            directions = heard_from / heard_from.norm(dim=-1, keepdim=True)
+            yield Step(filtered, linear, directions, window.core.stop / recording.rate, references=references)
+
+    def _extracted(
+        self, windows: Sequence[Window], telling: Telling, propose: Propose
+    ) -> Iterator[tuple[Tensor, Tensor]]:
+        """For each window: its tracks (linear or filtered, row, time), and its rows' directions times their frames."""
+        for together, prepared in self.recording.prepared(windows, self.pipeline.front):
+            rows, known = zip(*map(telling, together), strict=True)
+            most = [max(x.shape[dim] for x in known) for dim in (0, 1)]
+            padded = torch.stack([pad(x, (0, most[1] - x.shape[1], 0, most[0] - len(x))) for x in known])
+            yield from zip(*self._extract(prepared, propose, padded, rows), strict=True)
+
+    @full_precision
+    def _extract(
+        self, prepared: Prepared, propose: Propose, known: Tensor, rows: Sequence[list[int]]
+    ) -> tuple[Tensor, Tensor]:
+        pipeline, spectra, talkers = self.pipeline, prepared.spectra, propose(prepared, known)
+        references = self._references(spectra.dry, talkers, rows)
+        tracks = pipeline.extraction(spectra, Levels.of(spectra, pipeline.sample_rate), talkers, references)
+        frames = talkers.heard if talkers.activity is None else talkers.activity.detach().sum(-1)
+        waveforms = torch.stack([restore(spectrum, pipeline.stft, prepared) for spectrum in tracks], 1)
+        return waveforms, (talkers.directions * frames.unsqueeze(-1)).float()
+
+    def _references(self, dry: Tensor, talkers: Proposal, rows: Sequence[list[int]]) -> References | None:
+        """A change of reference microphone would be heard, so it happens only if that one fails."""
+        if not self.pipeline.confirms and self.reference is None:
+            return None
+        offsets = self.recording.survey.offsets
+        best = talkers.references(dry, None if offsets is None else sent(offsets.moved, dry), self.reference)
+        if self.reference is not None:
+            self.recording.note(*lost_references(best, self.reference))
+        channels, is_live = fetched(torch.cat([best.common, best.own], -1), live_channels(dry))
+        for own, chosen, live in zip(rows, channels, is_live, strict=True):
+            for slot, row in enumerate((ALL, *own)):
+                if row not in self.held or (live.any() and (best.are_asked_for or not live[self.held[row]])):
+                    self.held[row] = int(chosen[slot]) if row == ALL or self.pipeline.array is None else self.held[ALL]
+                chosen[slot] = self.held[row]
+        common, each = sent(channels, dry).split([1, talkers.outputs], -1)
+        return best._replace(common=common, own=each)

@@ -1,0 +1,156 @@
+"""The way of a long recording, in memory that does not grow with it.
+
+    survey    once: the channels' timing, and changes of the recorder
+    listen    each window: a search, and pieces of speech with their place and voice
+    decide    once: one clustering of all pieces says who is who
+    extract   each window: separated again, guided by those turns
+
+Given turns or directions take the place of the two steps in the middle.
+"""
+
+from collections.abc import Callable, Iterator, Sequence
+
+import torch
+from torch import Tensor
+from torch.nn.functional import pad
+
+from torchsep.findings import Finding, Kind, of_items
+from torchsep.functional.support.host import fetched
+from torchsep.functional.support.levels import microphones
+from torchsep.functional.support.precision import full_precision
+from torchsep.limits import MAX_SPEAKERS
+from torchsep.networks.linking import Linking
+from torchsep.pipeline import windows as cuts
+from torchsep.pipeline.base import TalkerPipeline
+from torchsep.pipeline.deciding import decide, whitened
+from torchsep.pipeline.directions import Aims
+from torchsep.pipeline.front import Prepared
+from torchsep.pipeline.given import empty_directions
+from torchsep.pipeline.listening import Pieces, background, in_recording
+from torchsep.pipeline.long_tracks import LongTracks, Propose
+from torchsep.pipeline.people import People, people_by_direction, people_of
+from torchsep.pipeline.proposal import Proposal
+from torchsep.pipeline.recording import Recording
+from torchsep.pipeline.search import NEAR_MISS
+from torchsep.pipeline.survey import Read
+from torchsep.pipeline.talkers import guided_talkers
+from torchsep.pipeline.turns import Telling, Told, telling_directions, telling_frames, telling_turns
+from torchsep.pipeline.windows import Step, Turn
+
+Progress = Callable[[float], None]
+"""Is told how many seconds have been listened to."""
+
+
+class Meeting(Recording):
+    """A recording in which talkers are sought."""
+
+    def __init__(self, pipeline: TalkerPipeline, read: Read, shortening: int = 1, reference: int | None = None) -> None:
+        """`reference` is the microphone whose sound all tracks are to keep."""
+        super().__init__(pipeline, read, shortening)
+        self.pipeline, self.reference = pipeline, reference
+        self.misfit = 0.0
+
+    # Listen, and decide
+
+    @full_precision
+    @torch.no_grad()
+    def find_people(self, asked: int | None, progress: Progress = lambda _: None) -> People:
+        people = self._by_voice(asked, progress) if self.pipeline.confirms else self._by_direction(asked, progress)
+        if asked is not None and len(people.confidence) < asked:
+            self.note(Finding(Kind.EMPTY_TRACKS, figures=(asked, len(people.confidence))))
+        return people
+
+    def _by_voice(self, asked: int | None, progress: Progress) -> People:
+        listening, heard, backgrounds, has_sound = self.pipeline.listening, list[Pieces](), torch.zeros(()), False
+        for together, prepared in self.prepared(self.windows(cuts.LISTENING), self.pipeline.quick_front):
+            sources, found = listening.local_sources(prepared.spectra)
+            for window, pieces in zip(together, listening.pieces(sources), strict=True):
+                placed_pieces, kept = in_recording(pieces, window, len(heard), self.stft, self.rate)
+                heard.append(placed_pieces.at(kept))
+            backgrounds = backgrounds + background(sources.subsample)
+            misfit, live = fetched(found.misfit, microphones(prepared.spectra.dry))
+            self.misfit, has_sound = self.misfit + misfit.sum(), has_sound or bool(live.any())
+            progress(together[-1].core.stop / self.rate)
+        pieces = Pieces.joined(heard)
+        pieces = pieces.at(pieces.spans_s[:, 0].argsort(stable=True))
+        decision = decide(whitened(pieces, backgrounds), Linking(), asked, MAX_SPEAKERS)
+        self.note(*of_items(Kind.BAD_GEOMETRY, self.misfit > 0))
+        if asked is None:
+            near_miss = decision.best_refused > NEAR_MISS
+            self.note(*of_items(Kind.NEAR_MISS, near_miss))
+            self.note(*of_items(Kind.NOBODY, has_sound and not near_miss and not len(decision.confidence)))
+        return people_of(pieces, decision)
+
+    def _by_direction(self, asked: int | None, progress: Progress) -> People:
+        sightings = []
+        for together, prepared in self.prepared(self.windows(cuts.EXTRACTING), self.pipeline.quick_front):
+            voted = self.pipeline.find_talkers(prepared.spectra, asked)
+            self.note(*voted.findings())
+            assert voted.votes is not None
+            for window, directions, votes in zip(
+                together, voted.directions.cpu(), voted.votes * voted.heard, strict=True
+            ):
+                times_s = window.core.start / self.rate, window.core.stop / self.rate
+                pairs = zip(directions, votes.tolist(), strict=True)
+                sightings += [(Turn(0, *times_s, direction), vote) for direction, vote in pairs if vote > 0]
+            progress(together[-1].core.stop / self.rate)
+        return people_by_direction(sightings, asked)
+
+    # Extract
+
+    def steps_of_people(self, people: People) -> Iterator[Step]:
+        count, confidences = len(people.confidence), people.confidence.tolist()
+        if self.pipeline.confirms:
+            steps, turns = self.steps_of_turns(people.turns, count), people.turns
+        else:
+            steps, turns = self._steps(count, telling_directions(people.turns, self.rate), _toward), None
+        return (step._replace(directions=people.directions, confidences=confidences, turns=turns) for step in steps)
+
+    def steps_of_turns(self, turns: Sequence[Turn], count: int) -> Iterator[Step]:
+        return self._steps(count, telling_turns(turns, self.stft, self.rate), self._guided)
+
+    def steps_of_activity(self, activity: Tensor) -> Iterator[Step]:
+        """For (row, frame), with the whole recording's frames."""
+        return self._steps(len(activity), telling_frames(activity, self.stft), self._guided)
+
+    def aimed_steps(self, aims: Aims) -> Iterator[Step]:
+        """A track for each given direction."""
+        count, ever_heard = len(aims.azimuth_deg), torch.zeros_like(aims.azimuth_deg, dtype=torch.bool)
+
+        def aimed(prepared: Prepared, _: Tensor) -> Proposal:
+            items = len(prepared.spectra.dry)
+            each = Aims._make(None if x is None else x.expand(items, -1) for x in aims)
+            talkers, found = self.pipeline.talkers_toward(prepared.spectra, each)
+            ever_heard.logical_or_(talkers.heard[:, :count].any(0))
+            if found is None:
+                self.note(*talkers.findings())
+            else:
+                self.misfit += float(found.misfit.sum())
+            return talkers
+
+        def verdicts() -> list[Finding]:
+            return [*of_items(Kind.BAD_GEOMETRY, self.misfit > 0), *empty_directions(aims, ever_heard)]
+
+        for step in self._steps(count, lambda _: Told(list(range(count)), torch.zeros(count, 0)), aimed, verdicts):
+            yield step._replace(directions=aims.directions(step.directions.nan_to_num().to(aims.azimuth_deg)))
+
+    def _guided(self, prepared: Prepared, turns: Tensor) -> Proposal:
+        dry = prepared.spectra.dry
+        turns = pad(turns, (0, dry.shape[-1] - turns.shape[-1])).to(dry.real)
+        return guided_talkers(dry, turns, self.rate, self.stft.hop_length, self.pipeline.onset_directions)
+
+    def _steps(
+        self, count: int, telling: Telling, propose: Propose, verdicts: Callable[[], list[Finding]] = list
+    ) -> Iterator[Step]:
+        """The last one has the findings, with the `verdicts` that need all windows."""
+        for step in LongTracks(self.pipeline, self, self.reference).steps(count, telling, propose):
+            if step.time_s == self.survey.samples / self.rate:
+                self.note(*verdicts())
+                step = step._replace(findings=self.findings())
+            yield step
+
+
+def _toward(prepared: Prepared, directions: Tensor) -> Proposal:
+    directions = directions.to(prepared.spectra.dry.real)
+    heard = directions.any(-1)
+    return Proposal(directions, heard, heard.sum(-1), heard.shape[-1])

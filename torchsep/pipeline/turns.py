@@ -1,0 +1,82 @@
+"""Turns, from the chance that a frame holds one, and back to the frames of a window."""
+
+from collections.abc import Callable, Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from torchsep.functional.stft import frame_count
+from torchsep.nn import protocols
+from torchsep.pipeline.windows import Turn, Window
+
+LONGEST_PAUSE_S = 1.5  # within a turn
+
+
+def runs(flags: np.ndarray) -> np.ndarray:
+    """(run, 2): where each run of true `flags` starts and ends."""
+    return np.flatnonzero(np.diff(flags, prepend=False, append=False)).reshape(-1, 2)
+
+
+def bridged(spans: np.ndarray, pause: float) -> list[list[Any]]:
+    """`spans` (span, 2) in order of time, with those that overlap or lie under a `pause` apart made one."""
+    joined: list[list[Any]] = []
+    for start, end in sorted(spans.tolist()):
+        if joined and start - joined[-1][1] < pause:
+            joined[-1][1] = max(end, joined[-1][1])
+        else:
+            joined.append([start, end])
+    return joined
+
+
+class Told(NamedTuple):
+    """What extraction is told of one window."""
+
+    rows: list[int]  # of those who are in it
+    known: Tensor  # for each of them: when they speak (frame), or from where (3)
+
+
+Telling = Callable[[Window], Told]
+
+
+def telling_turns(turns: Sequence[Turn], stft: protocols.STFT, sample_rate: int) -> Telling:
+    table = torch.tensor([turn[:3] for turn in turns], dtype=torch.float64).view(-1, 3)
+    frames = (table[:, 1:] * sample_rate + stft.window_length / 2) / stft.hop_length - 1
+    rows, starts, ends = table[:, 0].long(), frames[:, 0].floor(), frames[:, 1].ceil()
+
+    def told(window: Window) -> Told:
+        numbers = torch.arange(*_frames(window, stft))
+        near = (starts <= numbers[-1]) & (ends >= numbers[0])
+        speaking = (numbers >= starts[near, None]) & (numbers <= ends[near, None])
+        speakers, places = rows[near].unique(return_inverse=True)
+        activity = torch.zeros(len(speakers), len(numbers)).index_add(0, places, speaking.float())
+        return Told(speakers.tolist(), activity.sign())
+
+    return told
+
+
+def telling_frames(activity: Tensor, stft: protocols.STFT) -> Telling:
+    """For (row, frame), with the whole recording's frames."""
+
+    def told(window: Window) -> Told:
+        own = activity[:, slice(*_frames(window, stft))]
+        speakers = own.any(-1).nonzero().flatten().tolist()
+        return Told(speakers, own[speakers])
+
+    return told
+
+
+def telling_directions(sightings: Sequence[Turn], sample_rate: int) -> Telling:
+    """For turns that are each one window's core."""
+
+    def told(window: Window) -> Told:
+        own = [turn for turn in sightings if turn.start_s == window.core.start / sample_rate]
+        directions = [turn.direction for turn in own if turn.direction is not None]
+        return Told([turn.row for turn in own], torch.stack(directions or [torch.zeros(3)]))
+
+    return told
+
+
+def _frames(window: Window, stft: protocols.STFT) -> tuple[int, int]:
+    return window.span.start // stft.hop_length, frame_count(window.span.stop, stft.window_length, stft.hop_length)
