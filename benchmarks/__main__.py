@@ -12,7 +12,7 @@ from benchmarks.settings import HELD_OUT_SEED, Settings
 
 NAMES = (
     *("speed", "scaling", "operations", "against", "live", "long_files", "corpus"),
-    *("quality", "recordings", "conversations", "meetings", "mild_rooms", "recognition"),
+    *("quality", "recordings", "conversations", "meetings", "transcripts", "mild_rooms", "recognition"),
 )
 
 
@@ -26,9 +26,9 @@ if __name__ == "__main__":
     add("names", nargs="*", default=NAMES[:2], help=f"of {', '.join(NAMES)}; by default the first two")
     add("--speech", type=Path, default=in_data_folder("speech"), help="a LibriSpeech folder, to build the scenes from")
     add("--seed", type=int, default=HELD_OUT_SEED, help="of the scenes")
-    add("--scenes", type=Path, nargs="+", default=[], help="stored sets, for `quality` and `against` to use instead")
+    add("--scenes", type=Path, nargs="+", default=[], help="stored sets, for `transcripts`, `quality` and `against`")
     add("--recordings", type=Path, default=in_data_folder("recordings/field"), help="the folder for `recordings`")
-    add("--whisper", default="base", help="for `recognition`: a faster-whisper model's name, or its folder")
+    add("--whisper", default="base", help="a Whisper model's size, or its folder")
     add("--rounds", type=int, default=3, help="for `recognition`: in how many rooms each utterance is spoken")
     add("--revision", default="HEAD", help="the git revision that `against` and `meetings` time")
     add("--repeats", type=int, default=5, help="of each timing")

@@ -16,6 +16,7 @@ LAYERS = [
     "pipeline",
     "streaming",
     "io",
+    "transcription",
     "corpus",
     "evaluation",
     "cli",

@@ -8,7 +8,8 @@ MAX_ARRAY_FILE_BYTES = 2**20
 MAX_WIDTH_M = 2.0
 MAX_COUNTED_SOURCES = 8
 MAX_ASKED_SOURCES = 16  # or as many as an array has microphones
-MAX_SPEAKERS = 100  # in one recording's given turns
+MAX_SPEAKERS = 100  # in one recording's turns, given or found
+RECOGNISER_RATE, DEFAULT_MODEL = 16_000, "openai/whisper-small"
 
 
 def check_sample_rate(sample_rate: float) -> None:

@@ -2,17 +2,16 @@
 
 import argparse
 import shutil
-import subprocess
 from dataclasses import asdict
 from functools import partial
 from pathlib import Path
 
 from scripts.training import debian
-from scripts.training.jobs import claim, load, make_each
+from scripts.training.jobs import claim, load, make_each, parsed_run
 from scripts.training.recipe import CALIBRATE_EVERY, VALIDATION, WALKING, Recipe
 from scripts.training.validation import outcome, report
 from torchsep.cli.printing import say
-from torchsep.errors import InputError, MissingPackage
+from torchsep.errors import InputError
 from torchsep.io.outputs.atomic import staged_file
 from torchsep.networks.judge import WEIGHTS, Judge
 
@@ -41,12 +40,7 @@ def main(words: list[str] | None = None) -> None:
         parser.error(
             f"--scenes counts from {CALIBRATE_EVERY}, --validation-scenes and --epochs from 1, and --seed from 0"
         )
-    try:
-        run(arguments)
-    except (InputError, MissingPackage, OSError, subprocess.CalledProcessError) as error:
-        parser.exit(1, f"error: {error}\n")
-    except KeyboardInterrupt:
-        parser.exit(130, "interrupted; run the same command again to carry on\n")
+    parsed_run(parser, partial(run, arguments))
 
 
 def run(arguments: argparse.Namespace) -> None:

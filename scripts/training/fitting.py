@@ -1,11 +1,13 @@
-"""Trains the judge on examples, and calibrates it."""
+"""Trains the judge on examples and calibrates it; and the training loop of the smaller networks."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Iterator, Sequence
 from pathlib import Path
+from typing import TypeVar
 
 import numpy as np
 import torch
 from torch import Tensor
+from torch.nn import Module
 from torch.nn.functional import binary_cross_entropy_with_logits, pad
 
 from scripts.training.examples import NOBODY, Example, same_voice
@@ -15,6 +17,7 @@ from torchsep.networks.judge import Judge, Verdict
 
 BATCH, LEARNING_RATE, WEIGHT_DECAY = 32, 2.5e-3, 0.1
 FEATURE_NOISE = 0.08
+Network = TypeVar("Network", bound=Module)
 
 
 def untrained(seed: int) -> Judge:
@@ -24,8 +27,28 @@ def untrained(seed: int) -> Judge:
     return judge
 
 
-def weights_of(judge: Judge) -> dict[str, Tensor]:
-    return {name: buffer.detach().half() for name, buffer in judge.named_buffers()}
+def weights_of(network: Module) -> dict[str, Tensor]:
+    return {name: buffer.detach().half() for name, buffer in network.named_buffers()}
+
+
+@torch.enable_grad()
+def fitted(network: Network, losses: Callable[[], Iterator[Tensor]], steps: int, rate: float, decay: float) -> Network:
+    """`losses` gives those of one pass over the examples, batch by batch."""
+    weights = list(network.buffers())
+    for weight in weights:
+        weight.normal_(0, 0.5 * weight.shape[1] ** -0.5) if weight.ndim == 2 else weight.zero_()
+    optimiser = torch.optim.AdamW([weight.requires_grad_() for weight in weights], rate, weight_decay=decay, fused=True)
+    schedule = torch.optim.lr_scheduler.OneCycleLR(optimiser, rate, steps + 1, pct_start=0.1)
+    batches = (loss for _ in range(steps) for loss in losses())
+    for _, loss in zip(shown(range(steps), type(network).__name__, steps), batches, strict=False):
+        optimiser.zero_grad()
+        loss.backward()
+        torch.nn.utils.clip_grad_norm_(weights, 2.0)
+        optimiser.step()
+        schedule.step()
+    for weight in weights:
+        weight.requires_grad_(False).copy_(weight.half())  # as it will be stored
+    return network
 
 
 def train(judge: Judge, examples: Sequence[Example], epochs: int, seed: int, checkpoint: Path) -> None:

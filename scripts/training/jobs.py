@@ -1,8 +1,10 @@
 """Work that survives an interruption: each result is a file, and what is there is not made again."""
 
+import argparse
 import json
 import multiprocessing
 import os
+import subprocess
 from collections.abc import Callable, Iterable
 from concurrent.futures import ProcessPoolExecutor
 from functools import partial
@@ -38,6 +40,16 @@ def claim(work: Path, settings: dict[str, Any]) -> None:
         raise InputError(f"{work} holds a run with other settings; choose another --work, or delete it")
     with staged_file(path) as temporary:
         temporary.write_text(text)
+
+
+def parsed_run(parser: argparse.ArgumentParser, run: Callable[[], None]) -> None:
+    """Ends a recipe's command with one line, where it cannot go on."""
+    try:
+        run()
+    except (InputError, OSError, subprocess.CalledProcessError) as error:
+        parser.exit(1, f"error: {error}\n")
+    except KeyboardInterrupt:
+        parser.exit(130, "interrupted; run the same command again to carry on\n")
 
 
 def shown(items: Iterable[Item], title: str, total: int) -> Iterable[Item]:

@@ -15,6 +15,7 @@ from torchsep.errors import InputError, describe
 app = typer.Typer(no_args_is_help=True, add_completion=False, pretty_exceptions_enable=False)
 for command in (
     processing.separate,
+    processing.transcribe,
     processing.dereverb,
     processing.locate,
     stream.stream,

@@ -3,7 +3,7 @@
 import inspect
 import re
 from collections.abc import Callable
-from dataclasses import dataclass, fields
+from dataclasses import dataclass, is_dataclass
 from enum import StrEnum
 from functools import wraps
 from pathlib import Path
@@ -15,7 +15,7 @@ from torchsep.errors import InputError
 from torchsep.limits import MAX_SAMPLE_RATE, MIN_SAMPLE_RATE
 
 # The headings of a command's help.
-RECORDING, TALKERS, OUTPUT = "The recording", "Who gets a track", "Output"
+RECORDING, TALKERS, WORDS, OUTPUT = "The recording", "Who gets a track", "The words", "Output"
 SCENES, ROOM, COMPUTING, CORPUS = "The scenes", "The room", "Computing", "Corpora"
 
 
@@ -35,7 +35,9 @@ class Preset(StrEnum):
 class AudioFormat(StrEnum):
     float = "float"
     pcm16 = "pcm16"
+    pcm24 = "pcm24"
     flac = "flac"
+    flac24 = "flac24"
 
 
 InputPaths = Annotated[
@@ -66,18 +68,19 @@ SampleRate = Annotated[
 ]
 AudioFormatOption = Annotated[
     AudioFormat,
-    option(OUTPUT, f"--audio-format {'|'.join(AudioFormat)}", "32-bit float WAV, 16-bit WAV, or 16-bit FLAC."),
+    option(OUTPUT, "--audio-format FORMAT", "WAV: float, pcm16 or pcm24. FLAC: flac (16 bits) or flac24."),
 ]
 Linear = Annotated[bool, option(OUTPUT, "--linear", "Use the output before any mask or post-filter.")]
 Track = Annotated[bool, option(TALKERS, "--track", "Follow talkers who move.")]
 Report = Annotated[bool, option(OUTPUT, "--report", "Also write report.html, to look at and listen to.")]
+Language = Annotated[str | None, option(WORDS, "--language CODE", "Such as en or de; detected if left out.")]
 Device = Annotated[str, option(COMPUTING, "--device DEVICE", "auto, cpu, cuda or cuda:N.")]
 Overwrite = Annotated[bool, option(OUTPUT, "--overwrite", "Replace existing outputs.")]
 
 
 @dataclass(frozen=True)
 class RunOptions:
-    """The options of `separate`, `dereverb` and `locate` that say how a run goes, declared once."""
+    """The options that say how a run goes, declared once."""
 
     channels: Channels = None
     device: Device = "auto"
@@ -94,15 +97,19 @@ class RunOptions:
     allow_commands: Annotated[bool, option(CORPUS, "--allow-commands", "Run the shell commands in a list.")] = False
 
 
-def with_run_options(command: Callable[..., None]) -> Callable[..., None]:
-    """Shows typer the fields of `RunOptions` in place of the command's first parameter, which receives them."""
+def with_shared_options(command: Callable[..., None]) -> Callable[..., None]:
+    """Shows typer the fields of each dataclass among the command's parameters, which then receives them."""
+    own = inspect.signature(command).parameters
+    groups: dict[str, Any] = {name: one.annotation for name, one in own.items() if is_dataclass(one.annotation)}
 
     @wraps(command)
     def expanded(**arguments: Any) -> None:
-        command(RunOptions(**{field.name: arguments.pop(field.name) for field in fields(RunOptions)}), **arguments)
+        for name, group in groups.items():
+            arguments[name] = group(**{key: arguments.pop(key) for key in inspect.signature(group).parameters})
+        command(**arguments)
 
-    _, *own = inspect.signature(command).parameters.values()
-    parameters = [*own, *inspect.signature(RunOptions).parameters.values()]
+    parameters = [parameter for name, parameter in own.items() if name not in groups]
+    parameters += [field for group in groups.values() for field in inspect.signature(group).parameters.values()]
     expanded.__signature__ = inspect.Signature(parameters)  # type: ignore[attr-defined]
     expanded.__annotations__ = {parameter.name: parameter.annotation for parameter in parameters}
     return expanded

@@ -41,9 +41,10 @@ def talker_text(result: dict[str, Any], index: int) -> str:
     return f"speaks for {sum(end - start for start, end in turns):.1f} s, from {turns[0][0]:.1f} s" if turns else ""
 
 
-def confidence_text(source: dict[str, Any]) -> str:
-    """Results of earlier releases have none."""
-    return "" if source.get("confidence") is None else f"; confidence {source['confidence']:.2f}"
+def trust_text(source: dict[str, Any]) -> str:
+    """Stored results may lack either figure."""
+    forms = {"confidence": "; confidence {:.2f}", "snr_db": "; SNR about {:z.0f} dB"}
+    return "".join(form.format(source[key]) for key, form in forms.items() if source.get(key) is not None)
 
 
 def direction_text(source: dict[str, Any]) -> str:

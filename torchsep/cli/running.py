@@ -1,4 +1,4 @@
-"""What `separate`, `dereverb` and `locate` add to `process_files`: printed results, a progress bar and a summary."""
+"""What the commands add to `process_files`: printed results, a progress bar and a summary."""
 
 import json
 import threading
@@ -14,13 +14,13 @@ from rich.console import Console
 from rich.progress import BarColumn, Progress, SpinnerColumn, TaskProgressColumn, TextColumn, TimeRemainingColumn
 
 from torchsep.cli.options import RunOptions, parse_channels, parse_shard
-from torchsep.cli.printing import confidence_text, direction_text, say, talker_text, warn
+from torchsep.cli.printing import direction_text, say, talker_text, trust_text, warn
 from torchsep.corpus.files import FileResult, process_files
 from torchsep.corpus.hardware import default_workers
 from torchsep.corpus.inputs import Inputs
 from torchsep.corpus.run import failure_log
 from torchsep.errors import InputError
-from torchsep.io.outputs.results import FORMAT_VERSION
+from torchsep.io.outputs.results import FORMAT_VERSION, TRANSCRIPTS
 
 LISTED = 20  # past this many recordings, only warnings and failures are printed
 
@@ -78,10 +78,13 @@ def _print_result(done: FileResult) -> None:
     for index, source in enumerate(result.get("sources", ())):
         label = "  ".join(source[key] for key in ("file", "speaker") if key in source) or f"talker {index}"
         clips = [clip for clip in result.get("clips", ()) if clip["speaker"] == source["speaker"]]
-        text = talker_text(result, index) + confidence_text(source)
+        text = talker_text(result, index) + trust_text(source)
         say(f"  {label}  {text}" + f"; clips: {len(clips)}" * ("clips" in result))
         for point in source.get("track", ()) if done.folder is None else ():
             say(f"    {point['time_s']:8.2f} s  {direction_text(point)}")
+    if "transcript" in result:
+        words = sum(len(turn["words"].split()) for source in result["sources"] for turn in source["turns"])
+        say(f"  {', '.join(TRANSCRIPTS)}  {words} words")
 
 
 class Bar(Progress):

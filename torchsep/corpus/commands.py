@@ -16,7 +16,7 @@ from torchsep.findings import Finding
 from torchsep.geometry import MicArray
 from torchsep.geometry.angles import to_vectors
 from torchsep.io.audio.recording import Audio
-from torchsep.io.audio.writing import MOST_FLAC_CHANNELS
+from torchsep.io.audio.writing import MOST_FLAC_CHANNELS, SUFFIXES
 from torchsep.io.lists.turns import Turn, speakers_of
 from torchsep.io.outputs.index import AUDIO_LISTS, KALDI_LISTS, SUPERVISIONS
 from torchsep.pipeline import Dereverberator, Localization, Localizer, Separation, Separator, collate, windows
@@ -103,8 +103,8 @@ class _Dereverb(Command):
 
     @staticmethod
     def check_channels(settings: Settings, count: int) -> None:
-        if settings.audio_format == "flac" and count > MOST_FLAC_CHANNELS:
-            raise InputError(f"FLAC holds {MOST_FLAC_CHANNELS} channels, not {count}; use pcm16")
+        if SUFFIXES[settings.audio_format] == ".flac" and count > MOST_FLAC_CHANNELS:
+            raise InputError(f"FLAC holds {MOST_FLAC_CHANNELS} channels, not {count}; use pcm16 or pcm24")
 
     @staticmethod
     def build(settings: Settings, sample_rate: int, blocks: Blocks) -> Pipeline:

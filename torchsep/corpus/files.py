@@ -1,4 +1,4 @@
-"""From files to results: what `separate`, `dereverb` and `locate` do, as one function."""
+"""From files to results: what `separate`, `transcribe`, `dereverb` and `locate` do, as one function."""
 
 import os
 import warnings
@@ -11,11 +11,13 @@ from typing import Any
 from torchsep.corpus.commands import command_of
 from torchsep.corpus.inputs import Inputs
 from torchsep.corpus.job import Outcome, Settings
-from torchsep.corpus.request import check_numbers, make_job, with_given_turns
+from torchsep.corpus.request import check_numbers, make_job, make_transcription, with_given_turns
 from torchsep.corpus.run import Resources, run
 from torchsep.errors import InputError, InputWarning
 from torchsep.geometry import MicArray
+from torchsep.io.outputs.index import KALDI_LISTS
 from torchsep.pipeline.presets import Blocks
+from torchsep.transcription.transcribing import Recogniser
 
 PathLike = str | os.PathLike[str]
 
@@ -60,6 +62,8 @@ def process_files(
     ray: str | None = None,
     batch_mb: int | None = None,
     allow_commands: bool = False,
+    model: PathLike | Recogniser | None = None,
+    language: str | None = None,
     blocks: Blocks | None = None,
     on_result: Callable[[FileResult], None] | None = None,
     on_progress: Callable[[float, float], None] | None = None,
@@ -71,8 +75,10 @@ def process_files(
     Args:
         inputs: audio files, folders, or Kaldi's or Lhotse's lists.
         output: the folder to write to. Only "locate" can do without.
-        command: "separate", "dereverb" or "locate". The arguments from `array` to `allow_commands` are its options;
-            `num_sources` is `--sources`, and `shard=(i, n)` is `--shard I/N`.
+        command: "separate", "transcribe", "dereverb" or "locate". The arguments from `array` to `language` are its
+            options; `num_sources` is `--sources`, and `shard=(i, n)` is `--shard I/N`.
+        model: a Whisper model's name or folder. Or any callable that takes a list of clips (float32 arrays, mono, at
+            16 kHz and under 30 s) and returns a string for each.
         blocks: those to use in place of the preset's, by name, as for `Separator`. They are moved to the device.
         on_result: takes each result as it is ready. The results are then neither returned nor warned of, which suits
             a corpus that is too large for a list.
@@ -89,7 +95,7 @@ def process_files(
         _paths(inputs), root, merge if command == "dereverb" else True, allow_commands, (shard[0] % shard[1], shard[1])
     )
     settings = Settings(
-        command,
+        "separate" if command == "transcribe" else command,
         preset,
         channels=None if channels is None else tuple(channels),
         num_sources=num_sources,
@@ -109,7 +115,9 @@ def process_files(
         listed = replace(listed, array_file=Path(array))
         array = MicArray.load(os.fspath(array), allow_wide=allow_wide)
     job = make_job(settings, array, root, overwrite, str(device), on_ray=ray is not None, blocks=blocks or {})
-    listed, results = replace(listed, reserved=command_of(settings).lists(settings)), list[FileResult]()
+    job = replace(job, transcription=make_transcription(command, model, language))
+    lists = (*command_of(settings).lists(settings), *(KALDI_LISTS if job.transcription else ()))
+    listed, results = replace(listed, reserved=lists), list[FileResult]()
     with closing(run(listed, job, Resources(workers, ray, batch_mb), on_progress)) as outcomes:
         for outcome in outcomes:
             (on_result or results.append)(_as_result(outcome, job.output))

@@ -3,6 +3,7 @@
 import errno
 import json
 import os
+from collections.abc import Mapping
 from contextlib import suppress
 from dataclasses import asdict, dataclass, field, replace
 from functools import cached_property
@@ -17,9 +18,19 @@ from torchsep.io.audio.writing import SUFFIXES
 from torchsep.io.lists.turns import digest
 from torchsep.io.outputs.atomic import not_ours, refuse_links, replaceable
 from torchsep.io.outputs.fingerprint import has_changed
-from torchsep.io.outputs.results import DRY, RESULT, fixed_files, own_files, read_result, source_file
+from torchsep.io.outputs.results import (
+    DRY,
+    MICROPHONE,
+    RESULT,
+    TRANSCRIPTS,
+    fixed_files,
+    own_files,
+    read_result,
+    source_file,
+)
 from torchsep.pipeline.presets import Blocks
 from torchsep.pipeline.windows import is_clip
+from torchsep.transcription.transcribing import Transcription
 
 
 @dataclass(frozen=True)
@@ -58,9 +69,9 @@ class Settings:
         """Those that a result is known to need before it is computed."""
         first = {"dereverb": DRY, "separate": None if self.clips else source_file(0)}.get(self.command)
         audio = [] if first is None else [Path(first).stem + SUFFIXES[self.audio_format]]
-        return {*fixed_files(vars(self)), *audio}
+        return {*fixed_files(vars(self)), *audio, *[MICROPHONE] * self.report}
 
-    def changes(self, stored: dict[str, Any]) -> list[str]:
+    def changes(self, stored: Mapping[str, Any]) -> list[str]:
         """How these differ from the settings of a result or a run."""
         # A setting that an older result lacks had its default then.
         before = {**_DEFAULTS, **stored.get("settings", {})}
@@ -91,6 +102,16 @@ class Job:
     overwriting_since_ns: int | None = None  # results from after this are the same command's, and are kept
     landmark: Path | None = None  # what a worker must see before it writes
     blocks: Blocks = field(default_factory=dict)
+    transcription: Transcription | None = None  # follows the separation, whose settings it leaves as they are
+
+    def certain_files(self) -> set[str]:
+        return self.settings.certain_files() | set(TRANSCRIPTS if self.transcription else ())
+
+    def lacks_words(self, recording: Recording, result: dict[str, Any]) -> bool:
+        """Whether this finished separation has yet to be transcribed."""
+        if self.transcription is None or self.output is None:
+            return False
+        return self.transcription.is_due(self.output / recording.name, result)
 
     def finished(self, recording: Recording) -> dict[str, Any] | None:
         """The recording's result, if an earlier run left it. Anything else in its place is an error."""
@@ -107,7 +128,7 @@ class Job:
                 return self._kept(recording, folder)
         if not folder.is_dir():
             raise not_ours(folder)
-        replaceable(folder, own_files(folder).__contains__, self.settings.certain_files())
+        replaceable(folder, own_files(folder).__contains__, self.certain_files())
         return None
 
     def is_outdated(self, recording: Recording) -> bool:

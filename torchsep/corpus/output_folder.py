@@ -22,6 +22,7 @@ from torchsep.corpus.job import Job, Settings
 from torchsep.corpus.sharing import locked
 from torchsep.errors import InputError, InputWarning
 from torchsep.io.audio.recording import Recording
+from torchsep.io.lists.turns import TEXT
 from torchsep.io.outputs.atomic import (
     JOURNAL,
     identity,
@@ -32,7 +33,7 @@ from torchsep.io.outputs.atomic import (
     replaceable,
     staged_file,
 )
-from torchsep.io.outputs.index import AUDIO_LISTS, list_digest, own_lists, results_below, write_index
+from torchsep.io.outputs.index import AUDIO_LISTS, KALDI_LISTS, list_digest, own_lists, results_below, write_index
 from torchsep.io.outputs.results import RESULT, own_files, read_json, write_json
 
 _WORD = re.compile(r"""'([^']+)'|"([^"]+)"|([^\s'"|;&<>()=]+)""")
@@ -42,9 +43,9 @@ NEW_LISTS = ".lists.partial"
 OUTDATED = ".outdated"
 
 
-def refuse_inputs_in_results(root: Path, inputs: Inputs, settings: Settings) -> None:
+def refuse_inputs_in_results(root: Path, inputs: Inputs, job: Job) -> None:
     """For a run that overwrites. One recording's result may be another's input, in any shard."""
-    recordings, certain = replace(inputs, shard=(0, 1)), settings.certain_files()
+    recordings, certain = replace(inputs, shard=(0, 1)), job.certain_files()
 
     @lru_cache(256)
     def replaced_in(folder: Path) -> set[str]:
@@ -79,13 +80,13 @@ def claim(root: Path, job: Job, read: Iterable[Path]) -> None:
     """Record the settings, which bind a rerun once there is a result. No list may land on a file of `read`."""
     with _only_writer(root):
         stored = _read_run(root)
-        ours, wanted = own_lists(root, stored), command_of(job.settings).lists(job.settings)
+        ours, wanted = own_lists(root, stored), _wanted(job, stored)
         refuse_inputs((root / name for name in (*wanted, *ours)), read)
         is_changed = stored is not None and bool(job.settings.changes(stored))
         if is_changed and not job.overwrite:
             for _, result in results_below(root):
                 job.settings.check_same(result, root)
-        lists = _writable(root, job.settings, ours, stored)
+        lists = _writable(root, job, ours, stored)
         for name in wanted:
             if name not in lists:
                 warnings.warn(f"{root / name} was not written by torchsep, and is left as it is", InputWarning, 2)
@@ -95,11 +96,11 @@ def claim(root: Path, job: Job, read: Iterable[Path]) -> None:
             _record(root, job.settings, lists, {})
 
 
-def update_lists(root: Path, settings: Settings) -> None:
+def update_lists(root: Path, job: Job) -> None:
     """List every result below `root` that has these settings and is up to date, whichever run or shard wrote it."""
     with _only_writer(root):
         ours = own_lists(root, stored := _read_run(root))
-        _write_lists(root, settings, _writable(root, settings, ours, stored), ours)
+        _write_lists(root, job.settings, _writable(root, job, ours, stored), ours)
 
 
 def _only_writer(root: Path) -> AbstractContextManager[None]:
@@ -113,12 +114,19 @@ def _read_run(root: Path) -> dict[str, Any] | None:
     return stored
 
 
-def _writable(root: Path, settings: Settings, ours: Mapping[str, Any], stored: Mapping[str, Any] | None) -> list[str]:
+def _wanted(job: Job, stored: Mapping[str, Any] | None) -> tuple[str, ...]:
+    """The lists of this run. Kaldi's come with the words, and stay when only the separation is run again."""
+    had_words = stored is not None and not job.settings.changes(stored) and TEXT in stored.get("lists", ())
+    words = KALDI_LISTS if job.transcription is not None or had_words else ()
+    return tuple(dict.fromkeys((*command_of(job.settings).lists(job.settings), *words)))
+
+
+def _writable(root: Path, job: Job, ours: Mapping[str, Any], stored: Mapping[str, Any] | None) -> list[str]:
     """Another's list is never replaced. That is an error, unless the run can do without it."""
-    wanted = command_of(settings).lists(settings)
+    wanted = _wanted(job, stored)
     foreign = [name for name in wanted if name not in ours and os.path.lexists(root / name)]
     for name in foreign:
-        if name in AUDIO_LISTS or settings.lists_turns:
+        if name in AUDIO_LISTS or job.settings.lists_turns or job.transcription is not None:
             if name in (stored or {}).get("list_digests", ()):
                 raise InputError(f"{root / name} was changed since torchsep wrote it; move it, or choose another place")
             raise not_ours(root / name)
@@ -151,7 +159,9 @@ def _record(root: Path, settings: Settings, lists: Sequence[str], digests: Mappi
 def overwriting(root: Path, job: Job, shard: tuple[int, int]) -> Iterator[Job]:
     """A mark stays until the run has ended, so that the same command with --overwrite can carry on after a break."""
     mark = root / ".overwriting.{}-of-{}".format(*shard)
-    command = json.dumps([torchsep.__version__, job.settings.as_json()])
+    command = json.dumps(
+        [torchsep.__version__, job.settings.as_json(), job.transcription and job.transcription.settings]
+    )
     if job.overwrite and not (mark.exists() and mark.read_text() == command):
         with staged_file(mark) as temporary:
             temporary.write_text(command)

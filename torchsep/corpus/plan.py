@@ -69,9 +69,8 @@ def plan(recordings: Iterable[Recording], job: Job, budget_bytes: int) -> Iterat
         for recording in window:
             try:
                 result = job.finished(recording)
-                outcome = (
-                    None if result is None and not recording.skip else Outcome(recording, result or {}, skipped=True)
-                )
+                is_due = not recording.skip if result is None else job.lacks_words(recording, result)
+                outcome = None if is_due else Outcome(recording, result or {}, skipped=True)
             except Exception as error:
                 outcome = Outcome.failure(recording, error)
             if outcome is not None:

@@ -1,48 +1,19 @@
 """Opens a batch's recordings, and reads those that are taken in one piece."""
 
 import os
-from collections.abc import Iterable, Iterator
 from contextlib import ExitStack
-from dataclasses import dataclass, field, replace
+from dataclasses import replace
 
 import numpy as np
-import torch
-from torch import Tensor
 
-from torchsep.channels.overload import restored_blocks
 from torchsep.corpus.commands import select_channels
+from torchsep.corpus.item import Item, checked_blocks
 from torchsep.corpus.job import Job, Outcome
 from torchsep.corpus.plan import Batch
 from torchsep.errors import InputError
-from torchsep.findings import Finding
-from torchsep.io.audio.recording import Audio, Recording, open_recording
-from torchsep.io.audio.resampling import resample_blocks
-from torchsep.io.lists.turns import Turn, counted_from, fitted
-from torchsep.io.outputs.fingerprint import Fingerprint, fingerprint
-from torchsep.pipeline.entry import check_finite
-
-
-@dataclass
-class Item:
-    recording: Recording
-    audio: Audio
-    wanted: bool  # else it is finished, and only fills its place in the batch
-    sample_rate: int  # of the work
-    fingerprint: Fingerprint | None  # from before it was opened; None unless it is wanted
-    reference: int | None  # among the microphones, if one was asked for
-    waveform: np.ndarray | None = None  # None for a recording that is read block by block
-    turns: list[Turn] = field(default_factory=list)  # the given ones that lie within the audio
-    warnings: list[str] = field(default_factory=list)
-    findings: list[Finding] = field(default_factory=list)  # from before it was resampled
-    cleanup: ExitStack = field(default_factory=ExitStack)
-
-    def blocks(self) -> Iterator[Tensor]:
-        """From the start, at the rate of the work."""
-        blocks: Iterable[np.ndarray] = _checked_blocks(self.audio) if self.waveform is None else [self.waveform]
-        tensors, own_rate = map(torch.from_numpy, blocks), self.audio.sample_rate
-        if self.sample_rate == own_rate:
-            return tensors
-        return resample_blocks(restored_blocks(tensors, own_rate, self.findings), own_rate, self.sample_rate)
+from torchsep.io.audio.recording import Recording, open_recording
+from torchsep.io.lists.turns import counted_from, fitted
+from torchsep.io.outputs.fingerprint import fingerprint
 
 
 def read_member(job: Job, batch: Batch, recording: Recording) -> list[Item | Outcome]:
@@ -79,16 +50,7 @@ def _read(job: Job, recording: Recording, wanted: bool) -> Item:
         if recording.turns and not item.turns:
             raise InputError(f"none of its turns can be used: {'; '.join(item.warnings)}")
         if not job.is_blockwise(audio):
-            blocks = list(_checked_blocks(audio))
+            blocks = list(checked_blocks(audio))
             item.waveform = blocks[0] if len(blocks) == 1 else np.concatenate(blocks, -1)
         item.cleanup = stack.pop_all()
     return item
-
-
-def _checked_blocks(audio: Audio) -> Iterator[np.ndarray]:
-    done = 0
-    for block in audio.blocks(2**18):
-        if not np.isfinite(block).all():
-            check_finite(torch.from_numpy(block), done, audio.channels)
-        done += block.shape[-1]
-        yield block

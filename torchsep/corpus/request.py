@@ -1,6 +1,7 @@
 """Checks what a run is asked to do, so that whatever is wrong with the settings is refused before any work."""
 
 import hashlib
+import os
 from collections.abc import Sequence
 from dataclasses import replace
 from functools import partial
@@ -18,9 +19,11 @@ from torchsep.corpus.job import Job, Settings
 from torchsep.errors import InputError, import_extra
 from torchsep.geometry import MicArray
 from torchsep.io.audio.writing import SUFFIXES
-from torchsep.limits import check_sample_rate
+from torchsep.limits import DEFAULT_MODEL, check_sample_rate
 from torchsep.pipeline.given import microphone_index
 from torchsep.pipeline.presets import AnyBlock, Blocks
+from torchsep.transcription.transcribing import Recogniser, Transcription
+from torchsep.transcription.whisper import Whisper
 
 _ONLY_SEPARATE = ("azimuth_deg", "elevation_deg", "linear", "report", "turns", "clips", "reference_channel")
 _UNUSED = {
@@ -41,7 +44,7 @@ def check_numbers(shard: tuple[int, int], **positive: int | None) -> None:
 def with_given_turns(inputs: Inputs, settings: Settings, files: Sequence[Path]) -> tuple[Inputs, Settings]:
     """The turns in `files`, or else those that the inputs bring."""
     if settings.command not in COMMANDS:
-        raise InputError(f"unknown command {settings.command!r}: choose from {', '.join(COMMANDS)}")
+        raise InputError(f"unknown command {settings.command!r}: choose from {', '.join(COMMANDS)}, transcribe")
     if not command_of(settings).takes_turns:
         return inputs, settings
     inputs = inputs.with_turns(files)
@@ -77,6 +80,23 @@ def make_job(
     device = (check_device_name if on_ray else choose_device)(device)
     listed = None if array is None else array.channels
     return Job(settings, output and output.absolute(), overwrite, device, listed, blocks=dict(blocks))
+
+
+def make_transcription(
+    command: str, model: str | os.PathLike[str] | Recogniser | None, language: str | None
+) -> Transcription | None:
+    if command != "transcribe":
+        if model is not None or language is not None:
+            raise InputError(f"{command} takes no model and no language; those are options of transcribe")
+        return None
+    if callable(model):
+        if language is not None:
+            raise InputError("language is for Whisper; a recogniser of your own has to be told it by you")
+        return Transcription(model, str(describe_block(model)), None)
+    name = DEFAULT_MODEL if model is None else os.fspath(model)
+    whisper = Whisper(str(Path(name).resolve()) if Path(name).is_dir() else name, language)
+    whisper.check()
+    return Transcription(whisper, whisper.model, language)
 
 
 def describe_block(block: AnyBlock) -> str | None:

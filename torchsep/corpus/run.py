@@ -49,7 +49,7 @@ def run(
         yield from _while_there_is_hope(_outcomes_of(inputs, job, resources, progress))
     else:
         if job.overwrite and root.exists():
-            refuse_inputs_in_results(root, inputs, job.settings)
+            refuse_inputs_in_results(root, inputs, job)
         writes_lists = inputs.is_corpus or job.settings.lists_turns or (root / RUN).exists()
         with admitted(root, inputs, job.settings, writes_lists):
             if writes_lists:
@@ -81,7 +81,7 @@ def _with_lists(
                 with log.open("a", encoding="utf-8") as file:
                     file.write(json.dumps(entry) + "\n")
             yield outcome
-        shard.end(has_changed, lambda: update_lists(root, job.settings))
+        shard.end(has_changed, lambda: update_lists(root, job))
 
 
 def failure_log(root: Path, inputs: Inputs) -> Path:

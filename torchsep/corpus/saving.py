@@ -7,15 +7,15 @@ from typing import Any
 
 import torchsep
 from torchsep.corpus.commands import Command
+from torchsep.corpus.item import Item
 from torchsep.corpus.job import Job
-from torchsep.corpus.packaging import choose_gain, package
-from torchsep.corpus.reading import Item
+from torchsep.corpus.packaging import choose_gain, package, write_microphone
 from torchsep.errors import InputError
 from torchsep.findings import Finding, messages
 from torchsep.io.lists.turns import digest
 from torchsep.io.outputs.atomic import staged_folder
 from torchsep.io.outputs.fingerprint import input_stamp
-from torchsep.io.outputs.report import REPORT_S, write_report
+from torchsep.io.outputs.report import write_report
 from torchsep.io.outputs.results import REPORT, RESULT, own_files, write_json
 from torchsep.pipeline.windows import Step
 
@@ -36,7 +36,7 @@ def save(job: Job, command: Command, item: Item, steps: Iterable[Step], notes: l
         }
         known |= item.fingerprint._asdict() if item.fingerprint else {}
         result = {
-            **writer.finish(recording.id or recording.name, item.turns, audio.channels),
+            **writer.finish(item),
             "sample_rate": item.sample_rate,
             "num_samples": writer.samples,
             "input": recording.sources,
@@ -48,10 +48,12 @@ def save(job: Job, command: Command, item: Item, steps: Iterable[Step], notes: l
         }
         if folder is not None:
             choose_gain(result, job.settings, writer.peak)
-            if job.settings.report:
-                mixture = next(audio.blocks(REPORT_S * audio.sample_rate))[0]
-                write_report(folder / REPORT, recording.name, mixture, audio.sample_rate, result)
             package(folder, result, job.settings)
+            if job.settings.report:
+                best = result["reference_channel"]
+                channel = 0 if best is None else audio.channels.index(best)
+                write_microphone(folder, result, (block[channel].numpy() for block in item.blocks()))
+                write_report(folder / REPORT, recording.name, result)
             write_json(folder / RESULT, result)
         if item.fingerprint and item.fingerprint.input_stamp != input_stamp(recording):
             raise InputError(f"{recording.sources[0]} changed while it was processed; run the same command again")

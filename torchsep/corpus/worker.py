@@ -1,17 +1,19 @@
 """Takes batches from files to results, reading and writing while it computes."""
 
 from collections import deque
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Callable, Generator, Iterable, Iterator
 from concurrent.futures import Future, ThreadPoolExecutor, wait
+from contextlib import closing
 
 import torch
 from threadpoolctl import ThreadpoolController
 
 from torchsep.corpus.commands import Command, Options, command_of
 from torchsep.corpus.hardware import tidy, usable_mb
+from torchsep.corpus.item import Item
 from torchsep.corpus.job import Job, Outcome
 from torchsep.corpus.plan import BLOCK_SHARE, Batch, Footprint
-from torchsep.corpus.reading import Item, read_member
+from torchsep.corpus.reading import read_member
 from torchsep.corpus.saving import save
 from torchsep.functional.support.band_blocks import blocks_within
 from torchsep.pipeline.windows import Step
@@ -63,6 +65,23 @@ class Worker:
 
     def stream(self, work: Iterable[Batch | Outcome], progress: Progress | None = None) -> Iterator[Outcome]:
         """Outcomes among `work` are passed on."""
+        with closing(self._separated(work, progress)) as outcomes:
+            for outcome in outcomes:
+                yield self._transcribed(outcome, progress) if outcome.is_new else outcome
+
+    def _transcribed(self, outcome: Outcome, progress: Progress | None) -> Outcome:
+        job, recording, result = self.job, outcome.recording, outcome.result
+        try:
+            if job.transcription is None or job.output is None or not job.lacks_words(recording, result):
+                return outcome
+            duration_s = result["num_samples"] / result["sample_rate"]
+            told = (lambda _: None) if progress is None else (lambda time_s: progress(time_s, duration_s))
+            folder = job.output / recording.name
+            return Outcome(recording, job.transcription.add_to(folder, recording.name, result, job.device, told))
+        except Exception as error:
+            return Outcome.failure(recording, error)
+
+    def _separated(self, work: Iterable[Batch | Outcome], progress: Progress | None) -> Generator[Outcome, None, None]:
         reading: deque[list[Future[list[Item | Outcome]]]] = deque()
         writing: deque[Future[Outcome]] = deque()
 

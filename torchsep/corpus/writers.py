@@ -7,15 +7,17 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
-import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
+from torchsep.corpus.item import Item
 from torchsep.corpus.job import Settings
+from torchsep.corpus.participants import owners
+from torchsep.corpus.rating import Rating, side_by_side
 from torchsep.errors import InputError
 from torchsep.geometry.angles import to_angles
 from torchsep.io.audio.writing import WavWriter
-from torchsep.io.lists.turns import Turn, fitted, speakers_of, with_ids
+from torchsep.io.lists.turns import SHORTEST_S, Turn, fitted, speakers_of, with_ids
 from torchsep.io.outputs import results
 from torchsep.pipeline import windows
 from torchsep.pipeline.windows import Step
@@ -46,8 +48,8 @@ class Writer:
         self._take(step, tracks)
         self.samples += tracks.shape[-1]
 
-    def finish(self, name: str, turns: Sequence[Turn], channels: Sequence[int]) -> Entry:
-        """The command's own part of result.json. `turns` are those that the steps followed."""
+    def finish(self, item: Item) -> Entry:
+        """The command's own part of result.json."""
         raise NotImplementedError
 
     def _take(self, step: Step, tracks: np.ndarray) -> None:
@@ -64,7 +66,7 @@ class Writer:
 
 
 class DryWriter(Writer):
-    def finish(self, name: str, turns: Sequence[Turn], channels: Sequence[int]) -> Entry:
+    def finish(self, item: Item) -> Entry:
         return {"file": results.DRY}
 
     def _take(self, step: Step, tracks: np.ndarray) -> None:
@@ -79,7 +81,7 @@ class DirectionWriter(Writer):
     confidences: Sequence[float] = ()
     found_turns: Sequence[windows.Turn] | None = None
 
-    def finish(self, name: str, turns: Sequence[Turn], channels: Sequence[int]) -> Entry:
+    def finish(self, item: Item) -> Entry:
         found = len(kept := self._kept())
         count = max(found, self.settings.num_sources or 0) if found and not self.settings.azimuth_deg else found
         # A talker that was asked for and never spoke has a silent track and no direction.
@@ -90,11 +92,12 @@ class DirectionWriter(Writer):
             source |= _angles(path.mean(0) if self.settings.track else path[-1])
             if self.settings.track:
                 source["track"] = [{"time_s": t, **_angles(d)} for t, d in zip(self.times_s, path, strict=True)]
-            if self.found_turns is not None and self.settings.microphones is not None:
+            if self.found_turns is not None:
+                duration_s = self.samples / self.sample_rate
                 source["turns"] = [
-                    {"start_s": round(start_s, 3), "end_s": round(end_s, 3), **_angles(direction)}
+                    {"start_s": round(start_s, 3), "end_s": round(min(end_s, duration_s), 3), **_angles(direction)}
                     for row, start_s, end_s, direction in self.found_turns
-                    if row == index and direction is not None
+                    if row == index and direction is not None and start_s < duration_s - SHORTEST_S
                 ]
         return {"num_sources": found, "sources": sources}
 
@@ -114,54 +117,72 @@ class TrackWriter(DirectionWriter):
     powers: list[Tensor] = field(default_factory=list)
     references: Sequence[int | None] = ()
 
-    def finish(self, name: str, turns: Sequence[Turn], channels: Sequence[int]) -> Entry:
-        result = super().finish(name, turns, channels)
-        self._keep_files(self._kept())
+    def __post_init__(self) -> None:
+        self.rating = Rating(self.sample_rate)
+
+    def finish(self, item: Item) -> Entry:
+        assert self.folder is not None
+        result, kept, name = super().finish(item), self._kept(), item.recording.id or item.recording.name
+        self._keep_files(kept)
         result["sources"] = sources = [
             {"file": self._file(index, results.source_file(index), 1).path.name, **source}
             for index, source in enumerate(result["sources"])
         ]
-        result |= self._given_turns(name, turns, sources) if turns else self._found_turns(name, sources)
+        turns = self._given_turns(name, item.turns, sources) if item.turns else self._found_turns(name, item, sources)
+        speakers = results.speaker_names(result | {"settings": self.settings.as_json()})
+        activity = dict(zip(speakers, (source["active_s"] for source in sources), strict=True))
+        results.write_rttm(self.folder / results.RTTM, name, activity)
+
+        channels = item.audio.channels
         common, *own = [None if index is None else channels[index] for index in self.references] or [None]
-        for source, row in zip_longest(sources, self._kept()):
+        for source, row in zip_longest(sources, kept):
             source["reference_channel"] = own[row] if own and row is not None else None
+            source["snr_db"] = None if row is None else self.rating.snr_db(row)
+            source["turns"] = [self._rated(turn, row) for turn in results.turns_of(source)]
+        if self.settings.clips:
+            rows = {source["speaker"]: row for source, row in zip(sources, kept, strict=False)}
+            result["clips"] = [self._rated(turn.as_json(), rows[turn.speaker]) for turn in turns]
+        elif item.turns:
+            result["turns"] = [turn.as_json() for turn in turns]
         return result | {"reference_channel": common}
 
     def _take(self, step: Step, tracks: np.ndarray) -> None:
         super()._take(step, tracks)
         self.references = step.references
+        self.rating.add(step.linear_tracks if self.settings.linear else step.tracks)
         if not self.settings.turns and step.turns is None:
             self.powers.append(frame_power(step.tracks.cpu().numpy(), self.hop_length))
         for index, track in enumerate(tracks):
             self._file(index, results.source_file(index), 1).write(track[None])
 
-    def _found_turns(self, name: str, sources: list[Entry]) -> Entry:
-        assert self.folder is not None
-        duration_s, turns = self.samples / self.sample_rate, []
+    def _rated(self, turn: Entry, row: int) -> Entry:
+        return turn | {"snr_db": self.rating.snr_db(row, turn["start_s"], turn["end_s"])}
+
+    def _found_turns(self, name: str, item: Item, sources: list[Entry]) -> list[Turn]:
+        duration_s, kept = self.samples / self.sample_rate, self._kept()
         if self.found_turns is None:
-            power = torch.cat([pad(power, (0, 0, 0, len(self.powers[-1]) - len(power))) for power in self.powers], -1)
-            power = pad(power[self._kept()], (0, 0, 0, len(sources) - len(self._kept())))
+            power = pad(side_by_side(self.powers)[kept], (0, 0, 0, len(sources) - len(kept)))
             activity = active_intervals(power, self.hop_length / self.sample_rate, duration_s)
         else:
-            activity = [[] for _ in sources]
-            for row, start_s, end_s, _ in self.found_turns:
-                activity[row].append([round(start_s, 3), round(min(end_s, duration_s), 3)])
-        results.write_rttm(self.folder / results.RTTM, name, {f"source_{k}": own for k, own in enumerate(activity)})
+            activity = [[[turn["start_s"], turn["end_s"]] for turn in source.get("turns", ())] for source in sources]
+        own_files = {}
+        if self.settings.microphones is None:
+            own_files = owners(item, self.rating.energies.sum(0)[kept].numpy(), self.rating.hop_length)
         for index, (source, intervals) in enumerate(zip(sources, activity, strict=True)):
             source["active_s"] = intervals
-            if self.settings.clips:
+            if index in own_files:
+                source["speaker"], source["own_file"] = own_files[index]
+            elif self.settings.clips:
                 source["speaker"] = results.found_speaker(name, index)
-                turns += results.found_turns(name, index, intervals)
-        return {"clips": [turn.as_json() for turn in fitted(turns, duration_s)[0]]} if self.settings.clips else {}
+        turns = (turn for index, source in enumerate(sources) for turn in results.found_turns(name, index, source))
+        return sorted(turns, key=lambda turn: (turn.start_s, turn.end_s))
 
-    def _given_turns(self, name: str, turns: Sequence[Turn], sources: list[Entry]) -> Entry:
-        assert self.folder is not None
+    def _given_turns(self, name: str, turns: Sequence[Turn], sources: list[Entry]) -> list[Turn]:
         # A damaged file may have ended before its header said.
         within = with_ids(fitted(turns, self.samples / self.sample_rate)[0], name)
         for source, speaker in zip(sources, speakers_of(turns), strict=True):
             source |= {"speaker": speaker, "active_s": [[t.start_s, t.end_s] for t in within if t.speaker == speaker]}
-        results.write_rttm(self.folder / results.RTTM, name, {own["speaker"]: own["active_s"] for own in sources})
-        return {"clips" if self.settings.clips else "turns": [turn.as_json() for turn in within]}
+        return within
 
     def _keep_files(self, kept: list[int]) -> None:
         for index, file in enumerate(self.files):

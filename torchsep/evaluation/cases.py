@@ -13,12 +13,14 @@ import torch
 
 from torchsep.errors import InputError, InputWarning
 from torchsep.evaluation.scenes import ARRAY, SCENE, find_scenes, named_files
+from torchsep.evaluation.words import read_segments
 from torchsep.io.audio.recording import Recording, read_audio
 from torchsep.io.audio.resampling import resample
 from torchsep.io.lists.folders import AUDIO_SUFFIXES, audio_files, from_files, from_folder, natural_order
 from torchsep.io.lists.names import first_free
 from torchsep.io.lists.turns import Turn, read_turns, with_tables
-from torchsep.io.outputs.results import RESULT, RTTM
+from torchsep.io.outputs.results import MICROPHONE, RESULT, RTTM, TRANSCRIPTS
+from torchsep.io.outputs.transcripts import Segment
 from torchsep.text import decode
 
 TRUTH = "truth.json"
@@ -84,6 +86,7 @@ class Outputs(NamedTuple):
     tracks: np.ndarray  # (track, time)
     azimuth_deg: list[float | None]
     turns: list[Turn] | None  # who speaks when, if the system says so
+    segments: list[Segment] | None = None  # and who says what
 
 
 class OutputFolder:
@@ -116,7 +119,7 @@ class OutputFolder:
     def files(self) -> Iterator[Path]:
         """All that may be read."""
         for path in self.root.rglob("*"):
-            if path.name == RESULT or path.suffix.lower() in (*AUDIO_SUFFIXES, ".rttm"):
+            if path.name in (RESULT, TRANSCRIPTS[0]) or path.suffix.lower() in (*AUDIO_SUFFIXES, ".rttm"):
                 yield path
 
     @cached_property
@@ -134,7 +137,7 @@ def read_outputs(folder: Path, sample_rate: int, samples: int) -> Outputs:
     paths = sorted((path for path in folder.iterdir() if path.suffix.lower() in AUDIO_SUFFIXES), key=natural_order)
     tracks: dict[Any, np.ndarray] = {}
     azimuths, places = _described(folder / RESULT)
-    for path in paths:
+    for path in (path for path in paths if path.name != MICROPHONE):
         waveform, rate = read_audio(path)
         if not np.isfinite(waveform).all():
             raise InputError(f"{path} holds NaN or infinite samples")
@@ -146,8 +149,9 @@ def read_outputs(folder: Path, sample_rate: int, samples: int) -> Outputs:
         warnings.warn(f"there is no audio in {folder}, so every talker counts as missing", InputWarning, 2)
     rttm = [folder / RTTM] if (folder / RTTM).is_file() else sorted(folder.glob("*.rttm"))
     turns = [turn for _, turn in read_turns(rttm[0])] if len(rttm) == 1 else None
+    segments = read_segments(folder / TRANSCRIPTS[0]) if (folder / TRANSCRIPTS[0]).is_file() else None
     stacked = np.array(list(tracks.values()), np.float32).reshape(len(tracks), samples)
-    return Outputs(stacked, [azimuths.get(owner) for owner, _ in tracks], turns)
+    return Outputs(stacked, [azimuths.get(owner) for owner, _ in tracks], turns, segments)
 
 
 def _described(path: Path) -> tuple[dict[str, float | None], dict[str, tuple[str, float]]]:

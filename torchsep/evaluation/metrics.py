@@ -19,6 +19,7 @@ CLAMP_DB = 60
 MISSING_DB = -10.0  # for a talker without a track, where one miss is not to outweigh all other scores
 LOST_DB = -5.0  # a talker is lost if no track of its own has this SDR
 FILTER_TAPS = 512
+LEAD_S, FARTHEST_S, WORTH_DB = 0.002, 0.25, 1.0  # of a reference; within which a track is sought; that a move must gain
 WORST = {"sdr": -CLAMP_DB, "sir": -CLAMP_DB, "sar": -CLAMP_DB, "si_sdr": -CLAMP_DB, "pesq": 1.0, "stoi": 0.0}
 
 REMARK_S = 1.25  # a turn up to this long is a remark
@@ -57,6 +58,31 @@ def score(
     ]
     means["azimuth_error_deg"] = float(azimuth_distance_deg(*torch.tensor(pairs).T).mean()) if pairs else math.nan
     return means | ({"sir": math.nan} if len(references) == 1 else {})
+
+
+def in_step(references: np.ndarray, tracks: np.ndarray, sample_rate: int) -> tuple[np.ndarray, list[float]]:
+    """The tracks, moved where they lie outside the scores' filter; and by how many seconds each was delayed.
+
+    That filter is causal, so a track that is only a little ahead of its reference would score next to nothing.
+    """
+    reach, moved, delays_s = round(FARTHEST_S * sample_rate), tracks.copy(), []
+    size = 1 << (references.shape[-1] + reach).bit_length()
+    spectra = torch.fft.rfft(torch.from_numpy(references / np.linalg.norm(references, axis=-1, keepdims=True)), size)
+    lead = round(LEAD_S * sample_rate)
+    for track in moved:
+        cross = spectra.conj() * torch.fft.rfft(torch.from_numpy(track / (np.linalg.norm(track) or 1)), size)
+        # Partly whitened, so that the peak is the direct sound's and not that of a pitch period.
+        near = torch.fft.irfft(cross * cross.abs().clamp(min=1e-20) ** -0.7).roll(reach, -1)[:, : 2 * reach].abs()
+        talker, place = divmod(int(near.argmax()), 2 * reach)
+        lag, delay = place - reach, 0
+        if track.any() and not lead // 2 <= lag < FILTER_TAPS // 2:
+            later = np.pad(track, 2 * reach)[2 * reach + lag - lead :][: len(track)]
+            both = torch.from_numpy(np.stack([track, later]))
+            before, after = pairwise_sdr(torch.from_numpy(references[talker])[None], both)[0] if later.any() else (0, 0)
+            if after > max(before + WORTH_DB, LOST_DB):
+                track[:], delay = later, lead - lag
+        delays_s.append(delay / sample_rate)
+    return moved, delays_s
 
 
 def true_tracks(references: Tensor, tracks: Tensor) -> np.ndarray:

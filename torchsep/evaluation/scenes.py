@@ -27,6 +27,7 @@ class Scene:
     turns_s: list[list[tuple[float, float]]] = field(default_factory=list)  # each talker's, in a conversation
     mixture_file: Path | None = None
     source_notes: list[dict[str, Any]] = field(default_factory=list)  # saved with each talker
+    words: list[list[str]] = field(default_factory=list)  # of each talker's turns, if they are known
 
     @classmethod
     def load(cls, folder: Path) -> "Scene":
@@ -43,6 +44,7 @@ class Scene:
             if not np.isfinite(azimuth_deg + elevation_deg).all():
                 raise ValueError("an angle is not finite")
             turns_s = [_turns(source) for source in sources] if any("turns_s" in s for s in sources) else []
+            words = [_words(source) for source in sources] if any("words" in s for s in sources) else []
         except (ValueError, KeyError, TypeError) as error:
             raise InputError(f"{folder / SCENE} does not describe a scene: {error!r}") from None
         (mixture, rate), *references = map(read_audio, paths)
@@ -55,7 +57,7 @@ class Scene:
                 raise InputError(f"{path} is silent")
         dry = np.stack([fit_length(reference[0], mixture.shape[1]) for reference, _ in references])
         array = None if array_path is None else MicArray.load(array_path, allow_wide=True)
-        return cls(mixture, dry, array, rate, azimuth_deg, elevation_deg, {}, turns_s, paths[0])
+        return cls(mixture, dry, array, rate, azimuth_deg, elevation_deg, {}, turns_s, paths[0], words=words)
 
     def without_array(self) -> "Scene":
         return replace(self, array=None, azimuth_deg=[], elevation_deg=[])
@@ -76,6 +78,8 @@ class Scene:
         ]
         for source, turns in zip(sources, self.turns_s, strict=False):
             source["turns_s"] = turns
+        for source, words in zip(sources, self.words, strict=False):
+            source["words"] = words
         for source, notes in zip(sources, self.source_notes, strict=False):
             source |= notes
         described = {"mixture": write("mixture", self.mixture), "array": None, "sources": sources, **self.notes}
@@ -92,6 +96,12 @@ def _turns(source: dict[str, Any]) -> list[tuple[float, float]]:
     if not all(0 <= start <= end < np.inf for start, end in turns):
         raise ValueError("a turn is [start, end] in seconds, from 0 up")
     return turns
+
+
+def _words(source: dict[str, Any]) -> list[str]:
+    if not isinstance(words := source["words"], list) or len(words) != len(source["turns_s"]):
+        raise ValueError("words must list a text for each turn")
+    return list(map(str, words))
 
 
 def find_scenes(paths: Sequence[Path]) -> list[Path]:

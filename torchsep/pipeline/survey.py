@@ -52,12 +52,12 @@ def survey(read: Read, inspection: Inspection | None) -> Survey:
     if inspection is None:
         return Survey(sum(block.shape[-1] for block in read()))
     rate, changes = inspection.sample_rate, list[Change]()
-    pieces = _pieces(read(), length := round(EXCERPT_S * rate))
+    parts = pieces(read(), length := round(EXCERPT_S * rate))
     if inspection.for_talkers:
-        pieces = watched(pieces, changes, inspection.stft, rate, inspection.positions is not None)
-    samples, excerpts, is_own = _excerpts(inspection, pieces, length)
+        parts = watched(parts, changes, inspection.stft, rate, inspection.positions is not None)
+    samples, excerpts, is_own = _excerpts(inspection, parts, length)
     if changes:
-        samples, excerpts, is_own = _excerpts(inspection, _pieces(_mended(read(), changes), length), length)
+        samples, excerpts, is_own = _excerpts(inspection, pieces(_mended(read(), changes), length), length)
     findings = list(change_findings(changes, rate))
     if excerpts is None:
         return Survey(samples, changes, findings=findings)
@@ -72,14 +72,14 @@ def survey(read: Read, inspection: Inspection | None) -> Survey:
 
 @full_precision
 @torch.no_grad()
-def _excerpts(inspection: Inspection, pieces: Iterable[Tensor], length: int) -> tuple[int, Excerpts | None, Tensor]:
+def _excerpts(inspection: Inspection, parts: Iterable[Tensor], length: int) -> tuple[int, Excerpts | None, Tensor]:
     """The number of samples, excerpts to measure the timing by, and the channels that ever hold a voice of their own.
 
     A header may not tell the length, so every second excerpt is dropped whenever there are too many.
     """
     is_own = torch.tensor(False)  # as a scalar, it joins a tensor on any device
     rate, hop, excerpts, stride, samples = inspection.sample_rate, inspection.stft.hop_length, list[Excerpts](), 1, 0
-    for index, waveform in enumerate(pieces):
+    for index, waveform in enumerate(parts):
         check_finite(waveform, samples)
         samples += waveform.shape[-1]
         if waveform.shape[-1] < SHORTEST_S * rate or (index % stride and inspection.positions is not None):
@@ -120,7 +120,7 @@ def _mended(blocks: Iterable[Tensor], changes: Sequence[Change]) -> Iterator[Ten
         held = [joined[:, -reach:]]
 
 
-def _pieces(blocks: Iterable[Tensor], length: int) -> Iterator[Tensor]:
+def pieces(blocks: Iterable[Tensor], length: int) -> Iterator[Tensor]:
     """The same samples, `length` at a time."""
     held = torch.empty(0)
     for block in blocks:

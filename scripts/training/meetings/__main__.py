@@ -10,13 +10,12 @@ from pathlib import Path
 import torch
 
 from scripts.training.fitting import weights_of
-from scripts.training.jobs import claim, load, make_each, save
+from scripts.training.jobs import claim, load, make_each, parsed_run, save
 from scripts.training.meetings.drawing import heard_meeting
 from scripts.training.meetings.fitting import activity_example, labelled_pieces, train_activity, train_linking
 from scripts.training.meetings.validation import report
 from scripts.training.sounds import Library
 from torchsep.cli.printing import say
-from torchsep.errors import InputError
 from torchsep.networks import activity, linking
 
 VALIDATE_EVERY = 6  # meetings
@@ -36,12 +35,7 @@ def main(words: list[str] | None = None) -> None:
     arguments = parser.parse_args(words)
     if arguments.meetings < VALIDATE_EVERY or min(arguments.epochs, arguments.steps // 4) < 1 or arguments.seed < 0:
         parser.error(f"--meetings counts from {VALIDATE_EVERY}, --epochs from 1, --steps from 4, and --seed from 0")
-    try:
-        run(arguments)
-    except (InputError, OSError) as error:
-        parser.exit(1, f"error: {error}\n")
-    except KeyboardInterrupt:
-        parser.exit(130, "interrupted; run the same command again to carry on\n")
+    parsed_run(parser, partial(run, arguments))
 
 
 @torch.no_grad()

@@ -2,14 +2,13 @@
 
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import replace
-from typing import Any, NamedTuple, TypeVar
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
-from torch.nn import Module
 from torch.nn.functional import binary_cross_entropy_with_logits, one_hot
 
-from scripts.training.jobs import shown
+from scripts.training.fitting import Network, fitted
 from scripts.training.sounds import RATE
 from torchsep import Separator
 from torchsep.functional.clustering.subsample import Layout, Subsample, whitened_points
@@ -24,7 +23,6 @@ from torchsep.pipeline.windows import Window
 HOLD_FRAMES = 41  # over which a voice is given to the source that holds most of it
 FEATURE_NOISE = 0.1
 NOBODY = -1
-Network = TypeVar("Network", bound=Module)
 
 
 def local_sources(window: dict[str, Any]) -> LocalSources:
@@ -44,26 +42,6 @@ def holders(window: dict[str, Any]) -> Tensor:
 def activity_example(window: dict[str, Any]) -> tuple[list[Tensor], Tensor, Tensor]:
     sources = local_sources(window)
     return [x.half() for x in features_of(sources.subsample, sources.masks)], sources.confidence, holders(window).any(1)
-
-
-@torch.enable_grad()
-def fitted(network: Network, losses: Callable[[], Iterator[Tensor]], steps: int, rate: float, decay: float) -> Network:
-    """`losses` gives those of one pass over the examples, batch by batch."""
-    weights = list(network.buffers())
-    for weight in weights:
-        weight.normal_(0, 0.5 * weight.shape[1] ** -0.5) if weight.ndim == 2 else weight.zero_()
-    optimiser = torch.optim.AdamW([weight.requires_grad_() for weight in weights], rate, weight_decay=decay, fused=True)
-    schedule = torch.optim.lr_scheduler.OneCycleLR(optimiser, rate, steps + 1, pct_start=0.1)
-    batches = (loss for _ in range(steps) for loss in losses())
-    for _, loss in zip(shown(range(steps), type(network).__name__, steps), batches, strict=False):
-        optimiser.zero_grad()
-        loss.backward()
-        torch.nn.utils.clip_grad_norm_(weights, 2.0)
-        optimiser.step()
-        schedule.step()
-    for weight in weights:
-        weight.requires_grad_(False).copy_(weight.half())  # as it will be stored
-    return network
 
 
 def train_activity(examples: Sequence[tuple[list[Tensor], Tensor, Tensor]], epochs: int) -> Activity:

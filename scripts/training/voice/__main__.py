@@ -3,13 +3,13 @@
 import argparse
 import shutil
 from dataclasses import asdict
+from functools import partial
 from pathlib import Path
 
-from scripts.training.jobs import claim
+from scripts.training.jobs import claim, parsed_run
 from scripts.training.voice.recipe import VALIDATION, Recipe, library, speech_of
 from scripts.training.voice.validation import PIECES, equal_error_rate, equalised, separated_takes, trials
 from torchsep.cli.printing import say, say_table
-from torchsep.errors import InputError, MissingPackage
 from torchsep.io.outputs.atomic import staged_file
 from torchsep.networks.voice import WEIGHTS, Voice
 
@@ -28,12 +28,7 @@ def main(words: list[str] | None = None) -> None:
     arguments = parser.parse_args(words)
     if min(arguments.scenes, arguments.steps) < 1 or arguments.seed < 0:
         parser.error("--scenes and --steps count from 1, and --seed from 0")
-    try:
-        run(arguments)
-    except (InputError, MissingPackage, OSError) as error:
-        parser.exit(1, f"error: {error}\n")
-    except KeyboardInterrupt:
-        parser.exit(130, "interrupted; run the same command again to carry on\n")
+    parsed_run(parser, partial(run, arguments))
 
 
 def run(arguments: argparse.Namespace) -> None:

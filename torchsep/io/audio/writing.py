@@ -1,4 +1,4 @@
-"""Writes tracks: as float WAV while they grow, and from that as clips, 16-bit WAV or FLAC."""
+"""Writes tracks: as float WAV while they grow, and from that as clips, integer WAV or FLAC."""
 
 import io
 import struct
@@ -12,11 +12,11 @@ import soundfile
 _LARGEST_RIFF = 0xFFFFFFFF
 _IEEE_FLOAT = 3
 
-SUFFIXES = {"float": ".wav", "pcm16": ".wav", "flac": ".flac"}
+SUFFIXES = {"float": ".wav", "pcm16": ".wav", "pcm24": ".wav", "flac": ".flac", "flac24": ".flac"}
+BITS = {"pcm16": 16, "pcm24": 24, "flac": 16, "flac24": 24}
 MOST_FLAC_CHANNELS = 8
-FULL_SCALE = 2**15
-LOUDEST, FAINTEST, SAFE_PEAK = 1 - 1 / FULL_SCALE, 2**-8, 0.9
-LARGEST_RIFF_SAMPLES = 2**31 - 2**10
+LEAST_BITS, SAFE_PEAK = 8, 0.9
+LARGEST_RIFF_BYTES = 2**32 - 2**11
 
 
 class WavWriter:
@@ -66,8 +66,11 @@ def write_wav(path: Path, waveform: np.ndarray, sample_rate: int) -> None:
 
 
 def fitting_gain(peak: float, audio_format: str) -> float:
-    """1, unless 16 bits would clip the audio or leave it fewer than 8 of them."""
-    fits = audio_format == "float" or peak == 0 or FAINTEST <= peak <= LOUDEST
+    """1, unless integers would clip the audio or leave it fewer than 8 bits."""
+    if audio_format == "float" or peak == 0:
+        return 1.0
+    bits = BITS[audio_format]
+    fits = 2.0 ** (LEAST_BITS - bits) <= peak <= 1 - 2.0 ** (1 - bits)
     return 1.0 if fits else float(f"{SAFE_PEAK / peak:.3g}")
 
 
@@ -80,10 +83,12 @@ def encode(source: Path, samples: range, target: Path, audio_format: str, gain: 
             for block in blocks:
                 writer.write(block.T)
             return
-        is_large = len(samples) * track.channels > LARGEST_RIFF_SAMPLES
-        container = "FLAC" if audio_format == "flac" else "RF64" if is_large else "WAV"
-        integers = (np.rint(block * np.float64(gain * FULL_SCALE)).astype(np.int16) for block in blocks)
-        _write_integers(target, integers, track.samplerate, track.channels, container)
+        bits = BITS[audio_format]
+        is_large = len(samples) * track.channels * bits // 8 > LARGEST_RIFF_BYTES
+        container = "FLAC" if SUFFIXES[audio_format] == ".flac" else "RF64" if is_large else "WAV"
+        # libsndfile keeps the highest bits of 32.
+        integers = (np.rint(x * np.float64(gain * 2 ** (bits - 1))).astype(np.int32) << (32 - bits) for x in blocks)
+        _write_integers(target, integers, track.samplerate, track.channels, f"PCM_{bits}", container)
 
 
 def _blocks(track: soundfile.SoundFile, samples: range) -> Iterator[np.ndarray]:
@@ -91,8 +96,10 @@ def _blocks(track: soundfile.SoundFile, samples: range) -> Iterator[np.ndarray]:
     return track.blocks(2**18, frames=len(samples), dtype="float32", always_2d=True)
 
 
-def _write_integers(path: Path, blocks: Iterable[np.ndarray], rate: int, channels: int, container: str) -> None:
-    with _Sink(path, "w+") as sink, soundfile.SoundFile(sink, "w", rate, channels, "PCM_16", format=container) as file:
+def _write_integers(
+    path: Path, blocks: Iterable[np.ndarray], rate: int, channels: int, kind: str, container: str
+) -> None:
+    with _Sink(path, "w+") as sink, soundfile.SoundFile(sink, "w", rate, channels, kind, format=container) as file:
         for block in blocks:
             file.write(block)
     if sink.error is not None:

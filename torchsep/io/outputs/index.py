@@ -17,7 +17,7 @@ from torchsep.errors import InputError
 from torchsep.io.lists.names import as_id, first_free
 from torchsep.io.lists.turns import DETAILS, SEGMENTS, TEXT, UTT2SPK
 from torchsep.io.outputs.atomic import staged_file
-from torchsep.io.outputs.results import RESULT, clip_samples, found_turns, read_result
+from torchsep.io.outputs.results import RESULT, clip_samples, found_turns, read_result, turns_of
 
 RESULTS, WAV_SCP, RECORDINGS = AUDIO_LISTS = ("results.jsonl", "wav.scp", "recordings.jsonl.gz")
 SUPERVISIONS, SPK2UTT = "supervisions.jsonl.gz", "spk2utt"
@@ -120,23 +120,35 @@ def _add(folder: Path, owner: str, result: Entry, recordings: _Table, supervisio
         sizes = {"sampling_rate": rate, "num_samples": samples, "duration": samples / rate}
         return recordings.add({"id": key, "sources": sources, **sizes, "channel_ids": numbers}, owner)
 
-    def add_turn(turn: Entry, recording: str, start_s: float, duration_s: float) -> None:
+    def add_turn(turn: Entry, heard: Entry, recording: str, start_s: float, duration_s: float) -> None:
         place = {"recording_id": recording, "start": start_s, "duration": duration_s, "channel": 0}
-        said = {key: turn[key] for key in ("speaker", *DETAILS) if key in turn}
-        supervisions.add({"id": turn["id"], **place, **said}, owner)
+        supervisions.add({"id": turn["id"], **place, **_said(turn, heard)}, owner)
 
     if "file" in result:
         add_audio(owner, result["file"], channels=len(result["channels"]))
-    for clip in result.get("clips", ()):
-        samples = len(clip_samples(clip, rate))
-        add_turn(clip, add_audio(clip["id"], clip["file"], samples), 0.0, samples / rate)
     for index, source in enumerate(result.get("sources", ())):
-        if "file" not in source:
-            continue
-        track = add_audio(f"{owner}-{Path(source['file']).stem}", source["file"])
-        given = [turn for turn in result.get("turns", ()) if turn["speaker"] == source["speaker"]]
-        for turn in given or [turn.as_json() for turn in found_turns(owner, index, source["active_s"])]:
-            add_turn(turn, track, turn["start_s"], round(turn["end_s"] - turn["start_s"], 6))
+        if "file" in source:
+            track = add_audio(f"{owner}-{Path(source['file']).stem}", source["file"])
+            given = [turn for turn in result.get("turns", ()) if turn["speaker"] == source["speaker"]]
+            turns = given or [turn.as_json() for turn in found_turns(owner, index, source)]
+            for turn, heard in zip(turns, turns_of(source), strict=True):
+                add_turn(turn, heard, track, turn["start_s"], round(turn["end_s"] - turn["start_s"], 6))
+        elif "clips" in result:
+            clips = [clip for clip in result["clips"] if clip["speaker"] == source["speaker"]]
+            for clip, heard in zip(clips, turns_of(source), strict=True):
+                samples = len(clip_samples(clip, rate))
+                add_turn(clip, heard, add_audio(clip["id"], clip["file"], samples), 0.0, samples / rate)
+
+
+def _said(turn: Entry, heard: Entry) -> Entry:
+    """What came with the `turn`, and what we `heard` in it. Recognised words move a given text to the custom fields."""
+    said, custom = {key: turn[key] for key in ("speaker", *DETAILS) if key in turn}, {}
+    if heard.get("snr_db") is not None:
+        custom["snr_db"] = heard["snr_db"]
+    if "words" in heard:
+        custom |= {"given_text": said["text"]} if "text" in said else {}
+        said["text"] = heard["words"]
+    return said | {"custom": {**said.get("custom", {}), **custom}} if custom else said
 
 
 def list_digest(path: Path) -> str | None:

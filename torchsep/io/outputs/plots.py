@@ -10,7 +10,7 @@ import torch
 from torchsep import nn
 from torchsep.errors import import_extra
 
-RANGE_DB = 70
+RANGE_DB, STRIP_RANGE_DB = 70, 55
 TOP_HZ = 8000
 
 
@@ -59,18 +59,28 @@ def draw_array(
 
 
 def draw_paths(both_axes: Any, sources: Sequence[dict[str, Any]], duration_s: float) -> None:
-    """Azimuth and elevation against time. Dots, since azimuth wraps round; faint ones where a talker is silent."""
+    """Azimuth and elevation against time. Bars for turns, and dots for a path, faint where its talker is silent."""
     for axes, key, label in zip(both_axes, ("azimuth_deg", "elevation_deg"), ("azimuth", "elevation"), strict=True):
         for index, source in enumerate(sources):
             if points := source.get("track"):
                 times = np.array([point["time_s"] for point in points])
                 speaks = np.searchsorted(np.ravel(source["active_s"]), times) % 2
                 axes.scatter(times, [point[key] for point in points], s=12, c=f"C{index}", alpha=0.2 + 0.8 * speaks)
+            if turns := [(x[key], x["start_s"], x["end_s"]) for x in source.get("turns", ()) if x.get(key) is not None]:
+                axes.hlines(*zip(*turns, strict=True), colors=f"C{index}", linewidth=4)
         axes.set(ylabel=f"{label}, °", xlim=(0, duration_s))
         axes.grid(alpha=0.3)
     both_axes[0].set(ylim=(-10, 370), yticks=range(0, 361, 90))
     lowest, highest = both_axes[1].get_ylim()
     both_axes[1].set(xlabel="seconds", ylim=(min(lowest, -5), max(highest, 45)))
+
+
+def spectrogram_strip(powers: np.ndarray, top: float) -> bytes:
+    """A bare JPEG of (column, band), on which the power `top` is brightest."""
+    image, level_db = io.BytesIO(), 10 * np.log10(powers.T / (top or 1) + 1e-12)
+    options = {"cmap": "magma", "origin": "lower", "format": "jpeg", "pil_kwargs": {"quality": 60}}
+    import_extra("matplotlib.image", "plots").imsave(image, level_db[::2], vmin=-STRIP_RANGE_DB, vmax=0, **options)
+    return image.getvalue()
 
 
 def draw_spectrogram(axes: Any, waveform: np.ndarray, sample_rate: int, peak: float, start_s: float = 0) -> None:

@@ -1,5 +1,6 @@
 """The folder that holds one recording's result."""
 
+import hashlib
 import json
 from collections.abc import Mapping, Sequence
 from pathlib import Path
@@ -11,6 +12,8 @@ from torchsep.io.lists.turns import Turn, with_ids
 
 FORMAT_VERSION = 1
 RESULT, RTTM, REPORT, DRY = "result.json", "activity.rttm", "report.html", "dry.wav"
+MICROPHONE = "report.microphone.flac"  # what the report plays beside the tracks
+TRANSCRIPTS = "transcript.json", "transcript.srt", "transcript.txt"
 _CURE = "move it, or choose another place"
 
 Intervals = Sequence[Sequence[float]]
@@ -34,22 +37,39 @@ def fixed_files(settings: Mapping[str, Any]) -> set[str]:
 
 
 def own_files(folder: Path) -> set[str]:
-    """The files that the result in `folder` records as written, without turns that the user has corrected since."""
+    """The files that the result in `folder` records as written, without those that the user has corrected since."""
     if (result := read_result(folder)) is None:
         return set()
     entries = (result, *result.get("sources", ()), *result.get("clips", ()))
     files = fixed_files(result["settings"]) | {entry["file"] for entry in entries if "file" in entry}
+    files |= {MICROPHONE} if result.get("report_microphone") == MICROPHONE else set()
+    digests = result.get("transcript", {}).get("sha256", {})
+    files |= {name for name in TRANSCRIPTS if name in digests and _digest(folder / name) == digests[name]}
     return files - {RTTM} if RTTM in files and not _is_as_written(folder / RTTM, result) else files
+
+
+def _digest(path: Path) -> str | None:
+    return hashlib.sha256(path.read_bytes()).hexdigest() if path.is_file() else None
+
+
+def speaker_names(result: Mapping[str, Any]) -> list[str]:
+    """Within one recording: as the given turns or the participants' files have them, and else by number."""
+    is_given = result["settings"].get("turns")
+    return [
+        source["speaker"] if is_given or "own_file" in source else f"source_{index}"
+        for index, source in enumerate(result["sources"])
+    ]
+
+
+def turns_of(source: Mapping[str, Any]) -> list[dict[str, Any]]:
+    """Stored results may have only the times."""
+    return source.get("turns") or [{"start_s": start_s, "end_s": end_s} for start_s, end_s in source["active_s"]]
 
 
 def _is_as_written(rttm: Path, result: Mapping[str, Any]) -> bool:
     """result.json holds the same turns, so the results of every release can be checked."""
-    is_named = result["settings"].get("turns")
     try:
-        activity = {
-            source["speaker"] if is_named else f"source_{index}": source["active_s"]
-            for index, source in enumerate(result["sources"])
-        }
+        activity = dict(zip(speaker_names(result), (source["active_s"] for source in result["sources"]), strict=True))
         text = rttm.read_text(encoding="utf-8")
     except (OSError, UnicodeError, KeyError):
         return False
@@ -88,9 +108,9 @@ def found_speaker(recording_id: str, index: int) -> str:
     return f"{as_id(recording_id)}-source_{index}"
 
 
-def found_turns(recording_id: str, index: int, intervals: Intervals) -> list[Turn]:
-    turns = (Turn(found_speaker(recording_id, index), start, end) for start, end in intervals)
-    return with_ids(turns, as_id(recording_id))
+def found_turns(recording_id: str, index: int, source: Mapping[str, Any]) -> list[Turn]:
+    speaker = source["speaker"] if "own_file" in source else found_speaker(recording_id, index)
+    return with_ids((Turn(speaker, start, end) for start, end in source["active_s"]), as_id(recording_id))
 
 
 def write_rttm(path: Path, name: str, activity: Mapping[str, Intervals]) -> None:

@@ -1,0 +1,1 @@
+"""The recipe for the network behind `snr_db`."""

@@ -1,0 +1,1 @@
+"""From a finished separation to who said what."""
