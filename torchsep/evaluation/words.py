@@ -20,7 +20,10 @@ def word_errors(reference: Iterable[Segment], heard: Iterable[Segment]) -> dict[
         seglst([one._replace(session_id="", words=normalised(one.words))._asdict() for one in segments])
         for segments in (reference, heard)
     )
-    rates = wer.cp.cp_word_error_rate(true, found), wer.time_constrained.tcp_word_error_rate(true, found, collar=COLLAR_S)
+    rates = (
+        wer.cp.cp_word_error_rate(true, found),
+        wer.time_constrained.tcp_word_error_rate(true, found, collar=COLLAR_S),
+    )
     return {name: float(x.error_rate) for name, x in zip(("cpwer", "tcpwer"), rates, strict=True) if x.length}
 
 

@@ -14,7 +14,7 @@ from torchsep.functional.support.linalg import nonzero
 from torchsep.networks.layers import Dense, load_weights
 
 WEIGHTS = Path(__file__).with_name("linking.pt")
-PER_LINK, PER_GROUP, WIDTH = 34, 7, 32
+PER_LINK, PER_GROUP, WIDTH = 34, 10, 32
 SHARPNESS = 6
 PLENTY_S = 30.0  # more speech than this is no more evidence than the training meetings held
 
@@ -83,10 +83,16 @@ def _of_groups(sizes: Sizes) -> Tensor:
     return torch.stack(means, -1)
 
 
-def person_features(sizes: Sizes, links: Tensor) -> Tensor:
-    """(group, PER_GROUP), given the `links`' log odds (group, other)."""
-    to_longer = links.masked_fill(sizes.length_s[:, None] >= sizes.length_s, -torch.inf).amax(-1)
-    return torch.cat([_of_groups(sizes), to_longer.clamp(min=-8)[:, None] / 4, to_longer.isinf()[:, None]], -1)
+def person_features(ties: Ties, sizes: Sizes, links: Tensor) -> Tensor:
+    """(group, PER_GROUP), given the `links`' log odds (group, other). An echo or a scrap is like a longer group."""
+    length = sizes.length_s
+    is_longer = length[:, None] < length
+    places = (ties.low_place + ties.middle_place + ties.high_place) / 3
+    voice, place = ((2 * x / torch.outer(length, length) * is_longer).amax(-1) for x in (ties.voice, places))
+    likeliest = links.masked_fill(~is_longer, -torch.inf).amax(-1).clamp(min=-8) / 4
+    overlap = ((ties.overlap_s * is_longer).sum(-1) / length).clamp(max=1)
+    to_longer = torch.stack([likeliest, voice, place, 2 * overlap, ~is_longer.any(-1)], -1)
+    return torch.cat([_of_groups(sizes), to_longer], -1)
 
 
 class Linking(Module):

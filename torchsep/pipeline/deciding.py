@@ -14,12 +14,14 @@ from torch import Tensor
 from torchsep.functional.support.linalg import factorise, nonzero, power, unit_columns, unit_trace, whiten
 from torchsep.networks.linking import SHARPNESS, Linking, Sizes, Ties, link_features, person_features
 from torchsep.pipeline.listening import Pieces
-from torchsep.pipeline.search import TALKER
 
 NEAR_S, GO_ON_S = 8.0, 0.7
 LOADING = 1e-4
 MOST_AT_ONCE, BRANCHES = 128, 4  # more pieces are clustered in so many stretches first, which keeps the work linear
 HESITANT = 2.0  # the log odds that a merge needs within a stretch, since a doubtful one can wait for more evidence
+# Chosen on the recipe's validation meetings. It is below even odds, since a group has several chances of a partner.
+MERGING = -0.5
+JOINING = -2.0  # the log odds at which a scrap, which is no person of its own, goes to one and is not dropped
 ASKED = 4.0  # the log odds that a number of talkers is worth, if the caller gave one
 
 
@@ -34,6 +36,9 @@ class Groups(NamedTuple):
 
     def features(self) -> Tensor:
         return link_features(Ties(*self.ties), Sizes(*self.sizes))
+
+    def person_features(self, odds: Tensor) -> Tensor:
+        return person_features(Ties(*self.ties), Sizes(*self.sizes), odds)
 
     def merged(self, kept: int, other: int) -> "Groups":
         into = torch.arange(self.number)
@@ -57,20 +62,20 @@ def decide(pieces: Pieces, linking: Linking, asked: int | None, most: int) -> De
         return Decision(pieces.source, torch.zeros(0), 0.0)
     groups = _gathered(pieces, linking.same_person)
     for groups, odds in merges(groups, linking.same_person):  # noqa: B020
-        chances = linking.is_person(person_features(Sizes(*groups.sizes), odds)).sigmoid()
-        surplus = 0 if asked is None else int((chances > TALKER).sum()) - asked
-        if odds.max() + (0 if asked is None else ASKED if surplus > 0 else 0) <= 0:
+        is_person = linking.is_person(groups.person_features(odds))
+        surplus = 0 if asked is None else int((is_person > 0).sum()) - asked
+        # The caller's number makes a merge likelier while there are too many people, and less so if none is spare.
+        if odds.max() + ASKED * (surplus > 0) - HESITANT * (asked is not None and surplus <= 0) <= MERGING:
             break
-    ranked = chances.argsort(descending=True, stable=True)
-    count = min(
-        most,
-        asked or groups.number,
-        int((chances.logit() + ASKED * (asked is not None) > torch.tensor(TALKER).logit()).sum()),
-    )
+    count = min(most, asked or most, int((is_person + ASKED * (asked is not None) > 0).sum()))
+    people, scraps = is_person.argsort(descending=True, stable=True).split([count, groups.number - count])
     person = torch.full((groups.number,), -1)
-    person[ranked[:count]] = torch.arange(count)
-    refused = chances[ranked[count:]]
-    return Decision(person[groups.of_piece], chances[ranked[:count]], float(refused.max()) if len(refused) else 0.0)
+    person[people] = torch.arange(count)
+    if count:
+        best, likeliest = odds[scraps][:, people].max(-1)
+        person[scraps] = likeliest.masked_fill(best < JOINING, -1)
+    refused = float(is_person[scraps].max().sigmoid()) if len(scraps) else 0.0
+    return Decision(person[groups.of_piece], is_person[people].sigmoid(), refused)
 
 
 def merges(groups: Groups, score: Callable[[Tensor], Tensor]) -> Iterator[tuple[Groups, Tensor]]:

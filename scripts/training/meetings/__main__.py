@@ -30,7 +30,7 @@ def main(words: list[str] | None = None) -> None:
     add("--output", type=Path, default=activity.WEIGHTS.parent, help="a folder; by default torchsep's own")
     add("--meetings", type=int, default=360)
     add("--epochs", type=int, default=6, help="of the activity network")
-    add("--steps", type=int, default=1200, help="of the linking score, in each of its rounds")
+    add("--steps", type=int, default=4000, help="of the linking score, in each of its rounds")
     add("--seed", type=int, default=0)
     arguments = parser.parse_args(words)
     if arguments.meetings < VALIDATE_EVERY or min(arguments.epochs, arguments.steps // 4) < 1 or arguments.seed < 0:

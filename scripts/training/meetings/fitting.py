@@ -15,8 +15,8 @@ from torchsep.functional.clustering.subsample import Layout, Subsample, whitened
 from torchsep.functional.support.smoothing import moving_average
 from torchsep.networks.activity import Activity
 from torchsep.networks.features import Features
-from torchsep.networks.linking import Linking, Sizes, person_features
-from torchsep.pipeline.deciding import Groups, grouped, merges, whitened
+from torchsep.networks.linking import Linking
+from torchsep.pipeline.deciding import HESITANT, MERGING, Groups, grouped, merges, whitened
 from torchsep.pipeline.listening import LocalSources, Pieces, background, features_of, in_recording
 from torchsep.pipeline.windows import Window
 
@@ -100,7 +100,9 @@ def train_linking(meetings: Sequence[Labelled], steps: int, rounds: int = 3) -> 
     for _ in range(rounds):
         links += [example for meeting in meetings for example in _link_examples(meeting, score)]
         score = _fitted_perceptron(network.same_person, links, steps)
-    _fitted_perceptron(network.is_person, [_person_examples(meeting, score) for meeting in meetings], steps // 4)
+    _fitted_perceptron(
+        network.is_person, [x for meeting in meetings for x in _person_examples(meeting, score)], steps // 2
+    )
     return network
 
 
@@ -139,11 +141,12 @@ def _link_examples(meeting: Labelled, score: Callable[[Tensor], Tensor]) -> Iter
         wrong += not same.any()
 
 
-def _person_examples(meeting: Labelled, score: Callable[[Tensor], Tensor]) -> tuple[Tensor, Tensor, Tensor]:
-    """Of the groups that are left when no merge is likely, a person is the one that holds most of somebody."""
-    groups, odds = next(
-        x for x in merges(grouped(meeting.pieces, torch.arange(len(meeting.spoken_s))), score) if x[1].max() <= 0
-    )
-    owners, seconds = _owners(groups, meeting)
-    is_main = (seconds >= (seconds * (owners[:, None] == owners)).amax(-1)) & (owners != NOBODY)
-    return person_features(Sizes(*groups.sizes), odds), is_main.float(), torch.ones(groups.number)
+def _person_examples(meeting: Labelled, score: Callable[[Tensor], Tensor]) -> Iterator[tuple[Tensor, Tensor, Tensor]]:
+    """Of the groups that are left when few merges are likely, a person is the one that holds most of somebody."""
+    for groups, odds in merges(grouped(meeting.pieces, torch.arange(len(meeting.spoken_s))), score):
+        if odds.max() <= HESITANT:
+            owners, seconds = _owners(groups, meeting)
+            is_main = (seconds >= (seconds * (owners[:, None] == owners)).amax(-1)) & (owners != NOBODY)
+            yield groups.person_features(odds), is_main.float(), torch.ones(groups.number)
+        if odds.max() <= MERGING:
+            return
