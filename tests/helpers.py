@@ -4,12 +4,14 @@ import sys
 from dataclasses import replace
 from functools import cache
 from pathlib import Path
+from unittest.mock import patch
 
 import numpy as np
 import soundfile
 import torch
 
 from torchsep import MicArray
+from torchsep.evaluation import synthetic
 from torchsep.evaluation.metrics import pairwise_sdr
 from torchsep.evaluation.synthetic import synthetic_scene
 from torchsep.functional import steering_vectors
@@ -34,6 +36,11 @@ def scene(duration_s=2.0, azimuths=tuple(AZIMUTHS), array=RING, elevation=10.0, 
 
 def mixture(*arguments, **settings):
     return torch.tensor(scene(*arguments, **settings).mixture)
+
+
+def lone_talker(duration_s, azimuth, pitch_hz):
+    with patch.object(synthetic, "PITCHES_HZ", (pitch_hz,)):
+        return torch.tensor(synthetic_scene(RING, [(azimuth, 10)], duration_s, t60_s=0.3, seed=int(azimuth)).mixture)
 
 
 def exact_mixture(*arguments, **settings):

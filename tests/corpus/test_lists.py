@@ -200,11 +200,11 @@ def test_a_batch_that_runs_out_of_memory_is_halved(cli, tmp_path, monkeypatch):
         write_audio(tmp_path / f"in/{index}.wav", mixture()[:, : 4000 + index] * (torch.arange(6) != index)[:, None])
     sizes, run_batch = [], Command.run_batch
 
-    def scarce(computation, waveforms):
+    def scarce(computation, waveforms, reference):
         sizes.append(len(waveforms))
         if len(waveforms) > 2:
             raise torch.OutOfMemoryError
-        return run_batch(computation, waveforms)
+        return run_batch(computation, waveforms, reference)
 
     monkeypatch.setattr(Command, "run_batch", scarce)
     cli("separate", "in", *FAST, "-o", "out")

@@ -35,7 +35,7 @@ def refused(cli):
     def run(*arguments):
         before = contents()
         with pytest.MonkeyPatch.context() as patch:
-            for work in ("run_batch", "run_blockwise"):
+            for work in ("run_batch", "run_long"):
                 patch.setattr(Command, work, lambda *_: pytest.fail("the work began"))
             said = cli(*arguments, status=1).err
         assert contents() == before

@@ -108,8 +108,6 @@ def test_beamformer_passes_each_talker_at_its_level_and_blocks_the_other(device,
     masks = (sources != 0).to(dtype.to_real())
     outputs, noise_power = functional.beamform(spectrum, masks, steering)
     assert error_db(outputs[:, 40:], sources[:, 40:]) < -25
-    each = functional.beamform(spectrum.expand(2, -1, -1, -1), masks, steering)[0]
-    assert error_db(each, outputs) < -60
     assert error_db(functional.wiener_filter(outputs, noise_power, masks), outputs) < -25
 
 

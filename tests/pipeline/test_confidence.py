@@ -58,6 +58,7 @@ def test_talkers_who_were_given_have_none(given, cli, recording, tmp_path):
     assert "confidence" not in printed
 
 
+@pytest.mark.parametrize("hear", ["fast", "quality"], indirect=True)
 @pytest.mark.parametrize(("chance", "count", "warns"), [(0.05, 0, False), (0.25, 0, True), (0.9, 1, False)])
 def test_a_near_miss_gets_a_warning_that_names_the_cure(chance, count, warns, hear, monkeypatch):
     def doubting(judge, features, forward=Judge.forward):

@@ -1,6 +1,7 @@
 """Recordings of many windows: listen, decide, extract."""
 
 import json
+from pathlib import Path
 
 import numpy as np
 import pytest
@@ -8,21 +9,27 @@ import torch
 
 from tests.helpers import (
     RATE,
+    RING,
     RING_OPTION,
     azimuth_error,
+    error_db,
+    lone_talker,
     mixture,
     read_result,
     scene,
     sdr,
     write_audio,
 )
-from torchsep.evaluation.metrics import pairwise_sdr
+from torchsep import InputWarning, Separator
+from torchsep.evaluation.metrics import meeting_scores, pairwise_sdr
 from torchsep.evaluation.scenes import Scene
+from torchsep.networks.linking import Linking
+from torchsep.pipeline import meeting
 
 
 def turns():
     """One talker, a second, digital silence, and the first again."""
-    first, second = (mixture(3.0, (azimuth,), seed=int(azimuth)) for azimuth in (200.0, 60.0))
+    first, second = lone_talker(3.0, 200.0, 115), lone_talker(3.0, 60.0, 205)
     return torch.cat([first, second, torch.zeros(6, 5 * RATE), first], -1)
 
 
@@ -73,3 +80,50 @@ def test_the_meeting(data, cli):
 
     truth = [speaking(source["turns_s"]) for source in json.loads((folder / "scene.json").read_text())["sources"]]
     assert np.equal(truth, [speaking(result["sources"][k]["active_s"]) for k in order]).all(0).mean() >= 0.85
+
+
+@pytest.mark.parametrize(("chance", "words"), [(0.1, "no talker was found"), (0.4, "another talker may be present")])
+def test_a_doubtful_person_gets_a_warning_and_a_track_if_asked_for(chance, words, in_blocks, monkeypatch):
+    def doubting():
+        (linking := Linking()).is_person.output.weight.zero_()
+        linking.is_person.output.bias.copy_(torch.tensor(chance).logit())
+        return linking
+
+    monkeypatch.setattr(meeting, "Linking", doubting)
+    with pytest.warns(InputWarning, match=words):
+        assert Separator(RING, RATE, preset="fast")(mixture(4.0, (60.0,))).num_sources == 0
+    assert Separator(RING, RATE, 1, "fast")(mixture(4.0, (60.0,))).confidence == pytest.approx(chance)
+
+
+def test_separator_and_the_command_give_one_answer(in_blocks, cli, tmp_path):
+    cli("separate", write_audio(tmp_path / "talk.wav", turns()), *RING_OPTION, "--preset", "fast", "-o", "out")
+    result, tracks = read_result("out/talk")
+    own = Separator(RING, RATE, preset="fast")(turns())
+    assert error_db(own.sources, tracks) < -40
+    np.testing.assert_allclose(own.confidence, [source["confidence"] for source in result["sources"]], atol=1e-3)
+
+
+def test_more_people_than_a_clip_can_hold_each_keep_one_track(data, cli, tmp_path):
+    folder = simulated(
+        data / "learners", cli, "--sources", 10, "--duration", 200, "--array", "circular:6:0.06", "--motion", "still"
+    )
+    cli("separate", folder / "mixture.flac", "--preset", "fast", "-o", "out")
+    result, tracks = read_result("out/mixture")
+    assert len(tracks) >= 9 and meeting_scores(Scene.load(folder), tracks.numpy())["astray"] < 0.15
+    assert not any("the count stops at" in text for text in result["warnings"])
+
+
+def test_someone_who_changes_seats_keeps_one_track_and_each_turn_has_its_direction(data, cli):
+    folder = simulated(data / "speech", cli, "--sources", 3, "--duration", 70, "--array", "uma-8", "--event", "moves")
+    cli("separate", folder / "mixture.flac", "--array", folder / "array.json", "--preset", "fast", "-o", "out")
+    result, tracks = read_result("out/mixture")
+    assert len(tracks) == 3 and meeting_scores(Scene.load(folder), tracks.numpy())["astray"] < 0.15
+    described = json.loads((folder / "scene.json").read_text())
+    seats = torch.tensor(described["sources"][described["involved"][0]]["turn_azimuth_deg"])[[0, -1]]
+    ends = ([source["turns"][k]["azimuth_deg"] for k in (0, -1)] for source in result["sources"])
+    assert min(azimuth_error(own, seats) for own in ends) < 10
+
+
+def simulated(speech, cli, *options):
+    cli("simulate", speech, "--meeting", "--scenes", 1, *options, "-o", "drawn")
+    return next(Path("drawn").iterdir())

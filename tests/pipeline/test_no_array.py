@@ -4,7 +4,18 @@ import pytest
 import torch
 from torch.nn.functional import pad
 
-from tests.helpers import EXACT_DB, RATE, error_db, exact_mixture, mixture, read_result, scene, sdr, write_audio
+from tests.helpers import (
+    EXACT_DB,
+    RATE,
+    error_db,
+    exact_mixture,
+    lone_talker,
+    mixture,
+    read_result,
+    scene,
+    sdr,
+    write_audio,
+)
 from torchsep import InputError, InputWarning, Localizer, MicArray, Separator, TrackingSeparator, collate
 from torchsep.pipeline import talkers
 
@@ -20,7 +31,8 @@ def test_tracks_are_as_good_as_with_the_array(hear):
 
 @pytest.mark.parametrize("order", [(60.0, 200.0), (200.0, 60.0)])
 def test_tracks_come_in_order_of_first_speaking(order, hear):
-    first, second = (mixture(3.0, (azimuth,), seed=int(azimuth)) for azimuth in order)
+    # Two voices, since one voice that goes on from another place is one person.
+    first, second = (lone_talker(3.0, azimuth, pitch_hz) for azimuth, pitch_hz in zip(order, (115, 205), strict=True))
     tracks = hear(pad(first, (0, 2 * RATE)) + pad(second, (2 * RATE, 0)), None).tracks
     early, late = tracks[:, : 2 * RATE].norm(dim=1), tracks[:, -3 * RATE // 2 :].norm(dim=1)
     assert early[0] > 3 * early[1] and late[1] > 3 * late[0]

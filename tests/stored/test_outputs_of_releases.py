@@ -34,7 +34,8 @@ def test_an_earlier_output_is_resumed_and_then_replaced(output, cli, tmp_path):
     assert {path: path.read_bytes() for path in folder.iterdir()} == before
     assert output.name == "dry" or str(folder) in (tmp_path / "out/wav.scp").read_text()
     assert "done before" not in cli(*COMMANDS[output.name], *PLACE, "--overwrite").out
-    assert set(folder.iterdir()) == before.keys() and "input_sha256" in (folder / "result.json").read_text()
+    assert set(folder.iterdir()) - {folder / "report.microphone.flac"} == before.keys()
+    assert "input_sha256" in (folder / "result.json").read_text()
 
 
 @pytest.mark.parametrize("output", OUTPUTS, ids=lambda path: f"{path.parent.name} {path.name}")

@@ -137,7 +137,7 @@ class _Locate(Command):
         if self.settings.track:
             return run_in_step(Locating(self.pipeline, _tracking(options.shortening)), read)
         meeting = Meeting(self.pipeline, read, options.shortening)
-        turns, directions, confidence = meeting.find_people(self.settings.num_sources, options.listened)
+        turns, directions, confidence, _ = meeting.find_people(self.settings.num_sources, options.listened)
         no_tracks, samples = torch.zeros(0, meeting.survey.samples), meeting.survey.samples
         step = Step(no_tracks, no_tracks, directions, samples / self.sample_rate, confidences=confidence.tolist())
         return iter([step._replace(findings=meeting.findings(), turns=turns if self.pipeline.confirms else None)])

@@ -1,6 +1,7 @@
 """Word error rates of a meeting's transcript, by meeteval (von Neumann and others, 2023)."""
 
 import json
+import logging
 import re
 import unicodedata
 from collections.abc import Iterable
@@ -16,6 +17,7 @@ COLLAR_S = 5
 def word_errors(reference: Iterable[Segment], heard: Iterable[Segment]) -> dict[str, float]:
     """cpWER pairs the speakers off for the fewest errors. tcpWER also needs each word near its time."""
     wer, seglst = import_extra("meeteval.wer.wer", "metrics"), import_extra("meeteval.io", "metrics").SegLST
+    logging.getLogger("preprocess").setLevel(logging.ERROR)  # meeteval's, which takes whole turns for long words
     true, found = (
         seglst([one._replace(session_id="", words=normalised(one.words))._asdict() for one in segments])
         for segments in (reference, heard)

@@ -14,9 +14,9 @@ from torchsep.functional.support.linalg import nonzero
 from torchsep.networks.layers import Dense, load_weights
 
 WEIGHTS = Path(__file__).with_name("linking.pt")
-PER_LINK, PER_GROUP, WIDTH = 34, 10, 32
+PER_LINK, PER_GROUP, WIDTH = 35, 10, 32
 SHARPNESS = 6
-PLENTY_S = 30.0  # more speech than this is no more evidence than the training meetings held
+PLENTY_S, MANY = 30.0, 16  # of speech in a group, and groups: more is beyond what the training meetings held
 
 
 class Ties(NamedTuple):
@@ -66,6 +66,8 @@ def link_features(ties: Ties, sizes: Sizes) -> Tensor:
         (ties.overlap_s / shorter).clamp(0, 1).sqrt(),
         (ties.go_on / shorter).clamp(0, 2).sqrt(),
         ties.go_on_place / nonzero(ties.go_on),
+        # Among many people, some voices are alike by chance.
+        (length.sum() ** 2 / length.square().sum()).clamp(max=MANY).log().expand_as(pairs) / 2 - 0.75,
     ]
     return torch.cat([2 * likenesses, 2 * cosines, 2 * torch.stack(others, -1), first, second], -1)
 

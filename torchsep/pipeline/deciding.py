@@ -21,8 +21,9 @@ MOST_AT_ONCE, BRANCHES = 128, 4  # more pieces are clustered in so many stretche
 HESITANT = 2.0  # the log odds that a merge needs within a stretch, since a doubtful one can wait for more evidence
 # Chosen on the recipe's validation meetings. It is below even odds, since a group has several chances of a partner.
 MERGING = -0.5
+PERSON = 0.5  # the log odds at which a group gets a track; a long recording has many chances of a false one
 JOINING = -2.0  # the log odds at which a scrap, which is no person of its own, goes to one and is not dropped
-ASKED = 4.0  # the log odds that a number of talkers is worth, if the caller gave one
+ASKED = 2.0  # the log odds that a number of talkers is worth, if the caller gave one
 
 
 class Groups(NamedTuple):
@@ -63,12 +64,16 @@ def decide(pieces: Pieces, linking: Linking, asked: int | None, most: int) -> De
     groups = _gathered(pieces, linking.same_person)
     for groups, odds in merges(groups, linking.same_person):  # noqa: B020
         is_person = linking.is_person(groups.person_features(odds))
-        surplus = 0 if asked is None else int((is_person > 0).sum()) - asked
         # The caller's number makes a merge likelier while there are too many people, and less so if none is spare.
-        if odds.max() + ASKED * (surplus > 0) - HESITANT * (asked is not None and surplus <= 0) <= MERGING:
+        bonus = 0 if asked is None else ASKED if (is_person > PERSON).sum() > asked else -ASKED
+        if odds.max() + bonus <= MERGING:
             break
-    count = min(most, asked or most, int((is_person + ASKED * (asked is not None) > 0).sum()))
-    people, scraps = is_person.argsort(descending=True, stable=True).split([count, groups.number - count])
+    is_wanted = is_person + 2 * ASKED * (asked is not None) > PERSON
+    count = min(most, asked or most, int(is_wanted.sum()))
+    # As in a clip, the strongest are kept, and doubt counts steeply against one.
+    energy = pieces.energy.new_zeros(groups.number).index_add(0, groups.of_piece, pieces.energy)
+    strength = (energy * is_person.sigmoid() ** 4).masked_fill(~is_wanted, -1)
+    people, scraps = strength.argsort(descending=True, stable=True).split([count, groups.number - count])
     person = torch.full((groups.number,), -1)
     person[people] = torch.arange(count)
     if count:

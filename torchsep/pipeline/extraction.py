@@ -95,7 +95,8 @@ class Extraction:
 
         heard = talkers.heard.narrow(-1, 0, talkers.outputs)
         needs_beam = heard & ~_has_channel_to_itself(spectra.isolated, references.own, heard)
-        tracks = self._from_own_channels(spectra.reverberant, references.own, heard, talkers.activity)
+        turns = talkers.activity if talkers.turns_are_given else None
+        tracks = self._from_own_channels(spectra.reverberant, references.own, heard, turns)
         if not needs_beam.any():
             return tracks
         pairs = zip(self._by_beams(spectra, talkers, masks, steering), tracks, strict=True)

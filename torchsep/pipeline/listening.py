@@ -11,6 +11,7 @@ from typing import NamedTuple
 import numpy as np
 import torch
 from torch import Tensor
+from torch.nn.functional import pad
 
 from torchsep.functional.clustering.rough_tracks import rough_tracks
 from torchsep.functional.clustering.subsample import FRAME_STEP, Subsample
@@ -28,7 +29,7 @@ from torchsep.pipeline.front import Spectra
 from torchsep.pipeline.proposal import Proposal
 from torchsep.pipeline.search import Found, Search, describe, summed_masks
 from torchsep.pipeline.talkers import propose
-from torchsep.pipeline.turns import LONGEST_PAUSE_S, bridged, runs
+from torchsep.pipeline.turns import FULL_MASK, LONGEST_PAUSE_S, bridged, runs
 from torchsep.pipeline.windows import Turn, Window
 
 SHORTEST_PIECE_S, LONGEST_PIECE_S, SHORTEST_PAUSE_S = 0.25, 3.0, 0.2
@@ -47,6 +48,9 @@ class Pieces(NamedTuple):
     responses: Tensor  # (piece, band, channel): how it sounds at the microphones, as unit vectors
     clarity: Tensor  # (piece, band): how far each band is to be trusted
     direction: Tensor  # (piece, 3); NaN with no array
+    energy: Tensor
+    masks: Tensor  # (piece, band, frame) on the subsample, in bytes, from which extraction starts
+    first_frame: Tensor  # of those, among the frames of the STFT
 
     @property
     def length_s(self) -> Tensor:
@@ -83,7 +87,8 @@ class Listening:
 
     def local_sources(self, spectra: Spectra) -> tuple[LocalSources, Found]:
         """Each of the search's candidates, however doubtful, with a track."""
-        found = self.search(spectra.searchable, None)
+        # Frames with an estimated channel are searched too: a false place costs less than a lost turn.
+        found = self.search(spectra._replace(whole=None).searchable, None)
         candidates = found.candidates
         everyone = propose(found, torch.diag_embed(candidates.present.to(candidates.confidence.dtype)))
         everyone = everyone._replace(voices=candidates.is_talker.sum(-1))
@@ -113,6 +118,9 @@ class Listening:
             unit_rows(rough.responses[..., ::BAND_STEP, :].contiguous()),
             swap_bands(rough.clarity).squeeze(-1)[..., ::BAND_STEP],
             describe(self.search.onset_directions, subsample, masks)[0],
+            (products(member, loudness) * within).sum(-1).double(),
+            _from_start(masks, start, round(LONGEST_PIECE_S / frame_s)),
+            FRAME_STEP * start,
         )
         on_host = Pieces(*(field.cpu() for field in described))
         return [on_host.at(window).at(slice(len(own))) for window, own in enumerate(cuts)]
@@ -152,6 +160,12 @@ def _marked(cuts: Sequence[Sequence[tuple[int, int, int]]], chances: Tensor) -> 
     return source, start, end, member.to(chances.dtype), within.to(chances.dtype)
 
 
+def _from_start(masks: Tensor, start: Tensor, frames: int) -> Tensor:
+    """So many frames of each of `masks` (window, piece, band, frame), as bytes."""
+    numbers = start[..., None, None] + torch.arange(frames, device=start.device)
+    return (FULL_MASK * pad(masks, (0, frames)).take_along_dim(numbers, -1)).round().to(torch.uint8)
+
+
 def _cut(chances: np.ndarray, loudness: np.ndarray, frame_s: float) -> list[tuple[int, int, int]]:
     """The source, the first frame and the end of each piece. Long runs are cut where they are quietest."""
     shortest, longest, pause = (round(x / frame_s) for x in (SHORTEST_PIECE_S, LONGEST_PIECE_S, SHORTEST_PAUSE_S))
@@ -170,11 +184,15 @@ def in_recording(
     pieces: Pieces, window: Window, number: int, stft: protocols.STFT, sample_rate: int
 ) -> tuple[Pieces, Tensor]:
     """With the recording's times, and sources that no other window has; and which of them reach into its core."""
-    first_frame = window.span.start - stft.window_length / 2  # where its share of the time begins
-    spans_s = (pieces.spans_s + first_frame / sample_rate).clamp(
+    first_sample = window.span.start - stft.window_length / 2  # where its share of the time begins
+    spans_s = (pieces.spans_s + first_sample / sample_rate).clamp(
         window.core.start / sample_rate, window.core.stop / sample_rate
     )
-    placed = pieces._replace(spans_s=spans_s, source=pieces.source + number * MAX_COUNTED_SOURCES)
+    source, frame = (
+        pieces.source + number * MAX_COUNTED_SOURCES,
+        pieces.first_frame + window.span.start // stft.hop_length,
+    )
+    placed = pieces._replace(spans_s=spans_s, source=source, first_frame=frame)
     return placed, placed.length_s > SHORTEST_PIECE_S / 4
 
 

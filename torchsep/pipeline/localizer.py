@@ -82,7 +82,7 @@ class Localizer(TalkerPipeline):
         if is_clip(waveform.shape[-1], self.sample_rate):
             return self._clips(batch)
         meeting = Meeting(self, blocks_of(waveform))
-        _, directions, confidence = meeting.find_people(self.num_sources)
+        _, directions, confidence, _ = meeting.find_people(self.num_sources)
         count = len(confidence)
         spare = max(0, (self.num_sources or 1) - count)
         angles = to_angles(pad(directions, (0, 0, 0, spare)).to(waveform))

@@ -4,7 +4,6 @@ from collections.abc import Callable, Iterator, Sequence
 
 import torch
 from torch import Tensor
-from torch.nn.functional import pad
 
 from torchsep.functional.support.host import fetched, sent
 from torchsep.functional.support.levels import live_channels
@@ -15,12 +14,12 @@ from torchsep.pipeline.extraction import Levels
 from torchsep.pipeline.front import Prepared, restore
 from torchsep.pipeline.proposal import Proposal, References, lost_references
 from torchsep.pipeline.recording import Recording
-from torchsep.pipeline.turns import Telling
+from torchsep.pipeline.turns import Telling, Told
 from torchsep.pipeline.windows import Seam, Step, Window, placed
 
 ALL = -1  # stands for all rows together
-Propose = Callable[[Prepared, Tensor], Proposal]
-"""Is given a batch of windows, and what is known of each one's rows."""
+Propose = Callable[[Prepared, Sequence[Told]], Proposal]
+"""Is given a batch of windows, and what each is told."""
 
 
 class LongTracks:
@@ -58,17 +57,12 @@ class LongTracks:
     ) -> Iterator[tuple[Tensor, Tensor]]:
         """For each window: its tracks (linear or filtered, row, time), and its rows' directions times their frames."""
         for together, prepared in self.recording.prepared(windows, self.pipeline.front):
-            rows, known = zip(*map(telling, together), strict=True)
-            most = [max(x.shape[dim] for x in known) for dim in (0, 1)]
-            padded = torch.stack([pad(x, (0, most[1] - x.shape[1], 0, most[0] - len(x))) for x in known])
-            yield from zip(*self._extract(prepared, propose, padded, rows), strict=True)
+            yield from zip(*self._extract(prepared, propose, list(map(telling, together))), strict=True)
 
     @full_precision
-    def _extract(
-        self, prepared: Prepared, propose: Propose, known: Tensor, rows: Sequence[list[int]]
-    ) -> tuple[Tensor, Tensor]:
-        pipeline, spectra, talkers = self.pipeline, prepared.spectra, propose(prepared, known)
-        references = self._references(spectra.dry, talkers, rows)
+    def _extract(self, prepared: Prepared, propose: Propose, told: Sequence[Told]) -> tuple[Tensor, Tensor]:
+        pipeline, spectra, talkers = self.pipeline, prepared.spectra, propose(prepared, told)
+        references = self._references(spectra.dry, talkers, [one.rows for one in told])
         tracks = pipeline.extraction(spectra, Levels.of(spectra, pipeline.sample_rate), talkers, references)
         frames = talkers.heard if talkers.activity is None else talkers.activity.detach().sum(-1)
         waveforms = torch.stack([restore(spectrum, pipeline.stft, prepared) for spectrum in tracks], 1)
@@ -82,7 +76,9 @@ class LongTracks:
         best = talkers.references(dry, None if offsets is None else sent(offsets.moved, dry), self.reference)
         if self.reference is not None:
             self.recording.note(*lost_references(best, self.reference))
-        channels, is_live = fetched(torch.cat([best.common, best.own], -1), live_channels(dry))
+        # A participant's own channel may fall silent without having failed.
+        serves = live_channels(dry) | self.recording.survey.is_own
+        channels, is_live = fetched(torch.cat([best.common, best.own], -1), serves)
         for own, chosen, live in zip(rows, channels, is_live, strict=True):
             for slot, row in enumerate((ALL, *own)):
                 if row not in self.held or (live.any() and (best.are_asked_for or not live[self.held[row]])):

@@ -8,6 +8,7 @@
 Given turns or directions take the place of the two steps in the middle.
 """
 
+import math
 from collections.abc import Callable, Iterator, Sequence
 
 import torch
@@ -15,6 +16,7 @@ from torch import Tensor
 from torch.nn.functional import pad
 
 from torchsep.findings import Finding, Kind, of_items
+from torchsep.functional.clustering.subsample import FRAME_STEP
 from torchsep.functional.support.host import fetched
 from torchsep.functional.support.levels import microphones
 from torchsep.functional.support.precision import full_precision
@@ -22,6 +24,7 @@ from torchsep.limits import MAX_SPEAKERS
 from torchsep.networks.linking import Linking
 from torchsep.pipeline import windows as cuts
 from torchsep.pipeline.base import TalkerPipeline
+from torchsep.pipeline.batches import joined
 from torchsep.pipeline.deciding import decide, whitened
 from torchsep.pipeline.directions import Aims
 from torchsep.pipeline.front import Prepared
@@ -34,7 +37,7 @@ from torchsep.pipeline.recording import Recording
 from torchsep.pipeline.search import TALKER
 from torchsep.pipeline.survey import Read
 from torchsep.pipeline.talkers import guided_talkers
-from torchsep.pipeline.turns import Telling, Told, telling_directions, telling_frames, telling_turns
+from torchsep.pipeline.turns import Telling, Told, telling_directions, telling_frames, telling_turns, with_masks
 from torchsep.pipeline.windows import Step, Turn
 
 Progress = Callable[[float], None]
@@ -64,11 +67,13 @@ class Meeting(Recording):
         listening, heard, backgrounds, has_sound = self.pipeline.listening, list[Pieces](), torch.zeros(()), False
         for together, prepared in self.prepared(self.windows(cuts.LISTENING), self.pipeline.quick_front):
             sources, found = listening.local_sources(prepared.spectra)
-            for window, pieces in zip(together, listening.pieces(sources), strict=True):
-                placed_pieces, kept = in_recording(pieces, window, len(heard), self.stft, self.rate)
-                heard.append(placed_pieces.at(kept))
+            counts = microphones(prepared.spectra.dry), found.candidates.is_talker.sum(-1)
+            misfit, gains, live, talkers = fetched(found.misfit, prepared.gain.amax((-2, -1)), *counts)
+            for window, pieces, gain in zip(together, listening.pieces(sources), gains.tolist(), strict=True):
+                placed, kept = in_recording(pieces, window, len(heard), self.stft, self.rate)
+                heard.append(placed._replace(energy=placed.energy * gain**2).at(kept))
             backgrounds = backgrounds + background(sources.subsample)
-            misfit, live = fetched(found.misfit, microphones(prepared.spectra.dry))
+            self.note(*of_items(Kind.CROWDED, (talkers > live).any()))
             self.misfit, has_sound = self.misfit + misfit.sum(), has_sound or bool(live.any())
             progress(together[-1].core.stop / self.rate)
         pieces = Pieces.joined(heard)
@@ -100,8 +105,10 @@ class Meeting(Recording):
 
     def steps_of_people(self, people: People) -> Iterator[Step]:
         count, confidences = len(people.confidence), people.confidence.tolist()
-        if self.pipeline.confirms:
-            steps, turns = self.steps_of_turns(people.turns, count), people.turns
+        if (pieces := people.pieces) is not None:
+            telling = telling_turns(people.turns, self.stft, self.rate)
+            telling = with_masks(telling, pieces.source, pieces.masks, pieces.first_frame, self.stft)
+            steps, turns = self._steps(count, telling, self._guided), people.turns
         else:
             steps, turns = self._steps(count, telling_directions(people.turns, self.rate), _toward), None
         return (step._replace(directions=people.directions, confidences=confidences, turns=turns) for step in steps)
@@ -117,7 +124,7 @@ class Meeting(Recording):
         """A track for each given direction."""
         count, ever_heard = len(aims.azimuth_deg), torch.zeros_like(aims.azimuth_deg, dtype=torch.bool)
 
-        def aimed(prepared: Prepared, _: Tensor) -> Proposal:
+        def aimed(prepared: Prepared, _: Sequence[Told]) -> Proposal:
             items = len(prepared.spectra.dry)
             each = Aims._make(None if x is None else x.expand(items, -1) for x in aims)
             talkers, found = self.pipeline.talkers_toward(prepared.spectra, each)
@@ -134,10 +141,11 @@ class Meeting(Recording):
         for step in self._steps(count, lambda _: Told(list(range(count)), torch.zeros(count, 0)), aimed, verdicts):
             yield step._replace(directions=aims.directions(step.directions.nan_to_num().to(aims.azimuth_deg)))
 
-    def _guided(self, prepared: Prepared, turns: Tensor) -> Proposal:
-        dry = prepared.spectra.dry
-        turns = pad(turns, (0, dry.shape[-1] - turns.shape[-1])).to(dry.real)
-        return guided_talkers(dry, turns, self.rate, self.stft.hop_length, self.pipeline.onset_directions)
+    def _guided(self, prepared: Prepared, told: Sequence[Told]) -> Proposal:
+        dry, masks = prepared.spectra.dry, [one.masks for one in told if one.masks is not None]
+        turns = _stacked([one.known for one in told], dry.shape[-1]).to(dry.real)
+        heard = _stacked(masks, math.ceil(dry.shape[-1] / FRAME_STEP)).to(dry.real) if masks else None
+        return guided_talkers(dry, turns, self.rate, self.stft.hop_length, self.pipeline.onset_directions, heard)
 
     def _steps(
         self, count: int, telling: Telling, propose: Propose, verdicts: Callable[[], list[Finding]] = list
@@ -150,7 +158,12 @@ class Meeting(Recording):
             yield step
 
 
-def _toward(prepared: Prepared, directions: Tensor) -> Proposal:
-    directions = directions.to(prepared.spectra.dry.real)
+def _stacked(parts: Sequence[Tensor], length: int) -> Tensor:
+    """Each window's (row, ..., last), with as many rows as any has, and this `length` in the last dimension."""
+    return joined([pad(part, (0, length - part.shape[-1])).unsqueeze(0) for part in parts], torch.Size([len(parts)]))
+
+
+def _toward(prepared: Prepared, told: Sequence[Told]) -> Proposal:
+    directions = _stacked([one.known for one in told], 3).to(prepared.spectra.dry.real)
     heard = directions.any(-1)
     return Proposal(directions, heard, heard.sum(-1), heard.shape[-1])

@@ -22,6 +22,7 @@ class People(NamedTuple):
     turns: list[Turn]
     directions: Tensor  # (person, 3): where each spoke most; NaN with no array
     confidence: Tensor  # (person,)
+    pieces: Pieces | None = None  # where they were told apart by voice too; each one's `source` is its row, or -1
 
 
 def people_of(pieces: Pieces, decision: Decision) -> People:
@@ -31,7 +32,9 @@ def people_of(pieces: Pieces, decision: Decision) -> People:
         for start_s, end_s in bridged(own.spans_s.numpy(), LONGEST_PAUSE_S):
             within = own.at((start_s <= own.spans_s[:, 0]) & (own.spans_s[:, 1] <= end_s))
             turns.append(Turn(person, start_s, end_s, _main_direction(within.direction, within.length_s)))
-    return _in_order(turns, decision.confidence)
+    people, order = _in_order(turns, decision.confidence)
+    rows = torch.cat([torch.tensor(order, dtype=torch.long).argsort(), torch.tensor([-1])])
+    return people._replace(pieces=pieces._replace(source=rows[decision.person]))
 
 
 def people_by_direction(sightings: Sequence[tuple[Turn, float]], asked: int | None) -> People:
@@ -48,10 +51,11 @@ def people_by_direction(sightings: Sequence[tuple[Turn, float]], asked: int | No
             turns.append(turn._replace(row=row))
     kept = sorted(range(len(votes)), key=lambda row: -votes[row])[:asked]
     turns = [turn._replace(row=kept.index(turn.row)) for turn in turns if turn.row in kept]
-    return _in_order(turns, torch.full((len(kept),), torch.nan))
+    return _in_order(turns, torch.full((len(kept),), torch.nan))[0]
 
 
-def _in_order(turns: Sequence[Turn], confidence: Tensor) -> People:
+def _in_order(turns: Sequence[Turn], confidence: Tensor) -> tuple[People, list[int]]:
+    """And the row that each of them had before."""
     turns, directions = sorted(turns, key=lambda turn: turn.start_s), torch.zeros(len(confidence), 3)
     order = list(dict.fromkeys(turn.row for turn in turns))
     for row in order:
@@ -60,7 +64,8 @@ def _in_order(turns: Sequence[Turn], confidence: Tensor) -> People:
         directions[row] = _main_direction(torch.stack(vectors), torch.tensor(lengths_s))
     if not directions.isnan().any():
         order = to_azimuth(directions).argsort(stable=True).tolist()
-    return People([turn._replace(row=order.index(turn.row)) for turn in turns], directions[order], confidence[order])
+    turns = [turn._replace(row=order.index(turn.row)) for turn in turns]
+    return People(turns, directions[order], confidence[order]), order
 
 
 def _main_direction(directions: Tensor, weights: Tensor) -> Tensor:

@@ -37,6 +37,7 @@ class Proposal(NamedTuple):
     masks_are_final: bool = False  # else the mixture model refines them
     voices: Tensor | None = None  # (...): how many the search heard, with or without a track
     activity: Tensor | None = None  # (..., output, frame), 0 to 1: when each speaks. Its track is silent otherwise
+    turns_are_given: bool = True  # else they may miss a sound, which a channel of one's own then keeps
     confidence: Tensor | None = None  # (..., output): the judge's, where it chose the talkers
     votes: Tensor | None = None  # (..., source), where directions alone chose them; a talker's are above 1
     doubts: Mapping[Finding, Tensor] = MappingProxyType({})  # for which items (...) each holds, still on the device

@@ -123,16 +123,26 @@ def masked_talkers(
 
 
 def guided_talkers(
-    dry: Tensor, activity: Tensor, sample_rate: int, hop_length: int, onset_directions: OnsetDirections | None
+    dry: Tensor,
+    activity: Tensor,
+    sample_rate: int,
+    hop_length: int,
+    onset_directions: OnsetDirections | None,
+    heard_masks: Tensor | None = None,
 ) -> Proposal:
-    """A track for each row of `activity` (..., source, frame): guided source separation (Boeddeker and others)."""
+    """A track for each row of `activity` (..., source, frame): guided source separation (Boeddeker and others).
+
+    Turns that we found ourselves come with `heard_masks`, on the subsample.
+    """
     margin = round(MARGIN_S * sample_rate / hop_length)
     activity = max_pool1d(activity.reshape(-1, 1, activity.shape[-1]), 2 * margin + 1, 1, margin).view(activity.shape)
     subsample = take_subsample(dry, sample_rate)
-    masks = guided_mixture(subsample.points, activity[..., ::FRAME_STEP], GUIDED_STEPS)
+    masks = guided_mixture(subsample.points, activity[..., ::FRAME_STEP], GUIDED_STEPS, heard_masks)
     masks = subsample_mixture(subsample.points, masks, FREE_STEPS)
     heard = (activity.detach().amax(-1) > 0) & (microphones(dry) > 0).unsqueeze(-1)
     directions = describe(onset_directions, subsample, masks)[0] * heard.unsqueeze(-1)
     proposal = Proposal.of_masks(subsample, masks, directions, heard)
     count = torch.full_like(proposal.num_sources, proposal.outputs)
-    return proposal._replace(num_sources=count, voices=proposal.num_sources, activity=activity)
+    return proposal._replace(
+        num_sources=count, voices=proposal.num_sources, activity=activity, turns_are_given=heard_masks is None
+    )

@@ -1,5 +1,6 @@
 """Turns, from the chance that a frame holds one, and back to the frames of a window."""
 
+import math
 from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
@@ -7,11 +8,13 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from torchsep.functional.clustering.subsample import FRAME_STEP
 from torchsep.functional.stft import frame_count
 from torchsep.nn import protocols
 from torchsep.pipeline.windows import Turn, Window
 
 LONGEST_PAUSE_S = 1.5  # within a turn
+FULL_MASK = 255
 
 
 def runs(flags: np.ndarray) -> np.ndarray:
@@ -35,6 +38,7 @@ class Told(NamedTuple):
 
     rows: list[int]  # of those who are in it
     known: Tensor  # for each of them: when they speak (frame), or from where (3)
+    masks: Tensor | None = None  # (row, band, frame) on the window's subsample: what listening heard of them
 
 
 Telling = Callable[[Window], Told]
@@ -52,6 +56,22 @@ def telling_turns(turns: Sequence[Turn], stft: protocols.STFT, sample_rate: int)
         speakers, places = rows[near].unique(return_inverse=True)
         activity = torch.zeros(len(speakers), len(numbers)).index_add(0, places, speaking.float())
         return Told(speakers.tolist(), activity.sign())
+
+    return told
+
+
+def with_masks(telling: Telling, rows: Tensor, masks: Tensor, first_frames: Tensor, stft: protocols.STFT) -> Telling:
+    """Adds the `masks` (piece, band, frame) of pieces of speech, which are bytes, to their `rows`."""
+
+    def told(window: Window) -> Told:
+        (speakers, activity, _), reach = telling(window), masks.shape[-1]
+        starts = (first_frames - _frames(window, stft)[0]) // FRAME_STEP + reach
+        frames = math.ceil(activity.shape[-1] / FRAME_STEP)
+        heard = masks.new_zeros(len(speakers), masks.shape[-2], frames + 2 * reach)
+        is_near = (starts > 0) & (starts < frames + reach) & torch.isin(rows, rows.new_tensor(speakers))
+        for row, start, own in zip(rows[is_near].tolist(), starts[is_near].tolist(), masks[is_near], strict=True):
+            heard[speakers.index(row), :, start : start + reach].clamp_(min=own)
+        return Told(speakers, activity, heard[..., reach:-reach] / FULL_MASK)
 
     return told
 

@@ -36,7 +36,7 @@ def separated_takes(voices: Sequence[np.ndarray], noises: Library, seed: list[in
     for who, speech in enumerate(voices):
         length = min(TAKE_S * RATE, len(speech) // 2)
         takes += [Take(who, speech[k * length :][:length]) for k in range(min(MOST_TAKES, len(speech) // length))]
-    count = max(MOST_TAKES, math.ceil(len(takes) / TALKERS))
+    count = min(len(takes), max(MOST_TAKES, math.ceil(len(takes) / TALKERS)))
     paths = make_each(partial(_scene, takes, count, noises, seed), count, folder)
     return [Take(who, track.numpy()) for path in paths for who, track in load(path)]
 

@@ -45,6 +45,7 @@ KNOT_BANDS = 8
 NEVER = -1e4  # as a log prior, it keeps an empty class empty
 PRIOR_FLOOR, SUBSAMPLE_PRIOR_FLOOR = 1e-4, 0.003
 LOADING = 1e-4
+FIRST_MASKS_SHARE = 0.9
 REMOVED_IS_NOISE = 0.25  # the share of what the post-filter takes off that a first mask leaves to the noise
 STEERING_ERROR, ECHOES = 0.01, 0.03  # of a direct path's power: at each microphone by itself, and from everywhere
 
@@ -133,12 +134,17 @@ def subsample_mixture(points: WhitenedPoints, masks: Tensor, steps: int) -> Tens
 
 
 @full_precision
-def guided_mixture(points: WhitenedPoints, activity: Tensor, steps: int) -> Tensor:
-    """The same model with `activity` (..., source, frame) as its prior. The class for noise is always active."""
+def guided_mixture(points: WhitenedPoints, activity: Tensor, steps: int, masks: Tensor | None = None) -> Tensor:
+    """The same model with `activity` (..., source, frame) as its prior. The class for noise is always active.
+
+    Activity cannot tell apart those who speak at just the same times, but first `masks` can.
+    """
     prior = pad(activity, (0, 0, 0, 1), value=1.0).unsqueeze(-3)
     prior = prior / prior.sum(-2, keepdim=True)
     log_prior = torch.where(prior > 0, (prior + PRIOR_FLOOR**2).log(), NEVER)
     classes = (prior * points.sounding).expand(*points.power.shape[:-2], -1, -1)
+    if masks is not None:
+        classes = torch.lerp(classes, _with_noise(swap_bands(masks), points.sounding, -2), FIRST_MASKS_SHARE)
     return _sources(_fit(points, classes, steps, partial(_Guidance, log_prior)), points)
 
 
