@@ -1,6 +1,9 @@
 """Recordings of many windows: listen, decide, extract."""
 
+import csv
 import json
+import shutil
+from collections import Counter
 from pathlib import Path
 
 import numpy as np
@@ -104,9 +107,7 @@ def test_separator_and_the_command_give_one_answer(in_blocks, cli, tmp_path):
 
 
 def test_more_people_than_a_clip_can_hold_each_keep_one_track(data, cli, tmp_path):
-    folder = simulated(
-        data / "learners", cli, "--sources", 10, "--duration", 200, "--array", "circular:6:0.06", "--motion", "still"
-    )
+    folder = simulated(data / "learners", cli, 10, "--duration", 200, "--array", "circular:6:0.06", "--motion", "still")
     cli("separate", folder / "mixture.flac", "--preset", "fast", "-o", "out")
     result, tracks = read_result("out/mixture")
     assert len(tracks) >= 9 and meeting_scores(Scene.load(folder), tracks.numpy())["astray"] < 0.15
@@ -114,7 +115,7 @@ def test_more_people_than_a_clip_can_hold_each_keep_one_track(data, cli, tmp_pat
 
 
 def test_someone_who_changes_seats_keeps_one_track_and_each_turn_has_its_direction(data, cli):
-    folder = simulated(data / "speech", cli, "--sources", 3, "--duration", 70, "--array", "uma-8", "--event", "moves")
+    folder = simulated(data / "speech", cli, 3, "--duration", 70, "--array", "uma-8", "--event", "moves")
     cli("separate", folder / "mixture.flac", "--array", folder / "array.json", "--preset", "fast", "-o", "out")
     result, tracks = read_result("out/mixture")
     assert len(tracks) == 3 and meeting_scores(Scene.load(folder), tracks.numpy())["astray"] < 0.15
@@ -124,6 +125,13 @@ def test_someone_who_changes_seats_keeps_one_track_and_each_turn_has_its_directi
     assert min(azimuth_error(own, seats) for own in ends) < 10
 
 
-def simulated(speech, cli, *options):
-    cli("simulate", speech, "--meeting", "--scenes", 1, *options, "-o", "drawn")
+def simulated(speech, cli, people, *options):
+    """A meeting of those who have the most speech."""
+    rows, seconds = list(csv.DictReader((speech / "index.tsv").read_text().splitlines(), delimiter="\t")), Counter()
+    for row in rows:
+        seconds[row["speaker"]] += float(row["seconds"])
+    for row in (row for row in rows if row["speaker"] in dict(seconds.most_common(people))):
+        (folder := Path("voices", row["speaker"])).mkdir(parents=True, exist_ok=True)
+        shutil.copy(speech / row["file"], folder)
+    cli("simulate", "voices", "--meeting", "--scenes", 1, "--sources", people, *options, "-o", "drawn")
     return next(Path("drawn").iterdir())

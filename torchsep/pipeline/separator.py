@@ -98,7 +98,7 @@ class Separator(TalkerPipeline):
         num_sources: Any = None,
         reference_channel: int | None = None,
     ) -> Separation:
-        """Separate (..., channel, time). Over 40 s, that goes window by window, unless masks or weights are given.
+        """Separate (..., channel, time). Over 20 s, that goes window by window, unless masks or weights are given.
 
         Args:
             lengths: (...), in samples, where the items are padded.

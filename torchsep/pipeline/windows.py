@@ -15,7 +15,7 @@ from torch.nn.functional import pad
 from torchsep.findings import Finding
 from torchsep.pipeline.batches import collate, group_size
 
-LONGEST_CLIP_S = 40.0  # up to this, a recording is one window
+LONGEST_CLIP_S = 20.0  # up to this, a recording is one window
 FADE_S = 0.125  # from one window into the next, to either side of their border
 
 
