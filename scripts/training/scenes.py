@@ -20,14 +20,13 @@ from torchsep.evaluation.rooms import crossfades
 from torchsep.functional.localization.steering import diffuse_coherence
 
 WALKERS, SEATED = "two walkers", "seated turns"  # the second is like a window of a meeting
-CLIPS = {"any": 0.68, WALKERS: 0.27, SEATED: 0.05}
+CLIPS = {"any": 0.73, WALKERS: 0.2, SEATED: 0.07}
 WALKERS_MICROPHONES, WALK_M_PER_S, POSTURE_M = 4, (0.05, 0.5), (0.06, 0.06, 0.02)
-TALKERS = (0.05, 0.22, 0.26, 0.27, 0.16, 0.025, 0.015)  # the chances of none, one, two and so on
+TALKERS = (0.06, 0.24, 0.33, 0.22, 0.11, 0.025, 0.015)  # the chances of none, one, two and so on
 LENGTHS = {"usual": 0.75, "short": 0.21, "long": 0.04}
 SECONDS = {"short": (1, 4), "usual": (4, 9), "long": (9, 20), WALKERS: (5, 15), SEATED: (15, 20)}
 TURNS = {"at once": 0.42, "partly": 0.38, "in turn": 0.2}
-SEATS = {"apart": 0.6, "close together": 0.09, "in a row": 0.17, "in line": 0.14}
-ROW_DEG = 30, 55  # between neighbours
+SEATS = {"apart": 0.72, "close together": 0.11, "in line": 0.17}
 LEVELS = {"even": 0.8, "uneven": 0.2}
 DISTANCES = {"far": 0.97, "near": 0.03}
 VOICES = {"plain": 0.8, "halting": 0.07, "loudspeaker": 0.09, "whisper": 0.04}
@@ -148,8 +147,6 @@ class Draw:
         least = min(0.05 if (seats := self.pick(SEATS)) == "close together" else 0.45, span / count)
         azimuths = np.sort(random.uniform(0, span - least * (count - 1), count)) + least * np.arange(count)
         azimuths = random.permutation(azimuths + (0.1 * np.pi if one_sided else random.uniform(0, 2 * np.pi)))
-        if seats == "in a row" and not one_sided:  # whoever sits in the middle is like both neighbours
-            azimuths[:-1] = azimuths[0] + np.radians(random.uniform(*ROW_DEG)) * np.arange(count - 1)
         if seats == "in line":
             azimuths[1:2] = azimuths[0] + random.normal(0, 0.02)
         return azimuths
