@@ -91,7 +91,7 @@ def long_dereverberation(build: Build, device: str, seconds: float) -> list[Tens
 
 def live(build: Build, device: str, seconds: float) -> list[Tensor]:
     stream = build().to(device)
-    chunks = [stream(chunk) for chunk in clip(0, seconds).to(device).split(320, -1)]
+    chunks = [stream(chunk) for chunk in clip(0, 2 * seconds).to(device).split(320, -1)]
     return [torch.cat([chunk.sources for chunk in (*chunks, stream.flush())], -1)]
 
 

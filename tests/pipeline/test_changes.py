@@ -8,7 +8,7 @@ import torch
 
 from tests.faults import changed
 from tests.helpers import RATE, RING, conversation, error_db, mixture, read_result, scene, sdr, write_audio
-from torchsep import nn
+from torchsep import MicArray, nn
 from torchsep.channels.changes import Change, find_change, mended, watched
 from torchsep.channels.overload import unwrap
 from torchsep.evaluation.metrics import pairwise_sdr
@@ -109,3 +109,9 @@ def test_rumble_stays_out_of_the_tracks_and_leaves_their_level(hear):
 def test_a_deep_voice_is_no_rumble():
     deep = torch.from_numpy(voice(4 * RATE, RATE, 75, np.random.default_rng(0))).float()
     assert rumble_gains(rumble_energy(nn.STFT(RATE)(deep[None]), RATE), 513).min() > 0.95
+
+
+def test_a_talker_in_the_mirrored_seat_is_no_swap_of_two_channels():
+    waveform = mixture(6.0, (50.0,), MicArray.linear(2, 0.14))
+    waveform[:, 3 * RATE :] = waveform[:, 3 * RATE :].flip(0)
+    assert find_change(waveform, RATE) is None

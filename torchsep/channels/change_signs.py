@@ -71,7 +71,8 @@ class Signs(NamedTuple):
         unturned, rows = alike[..., :1], (*alike.shape[:-2], -1)
         best = ((alike - unturned) * self.balance.squeeze(-3)).reshape(rows).argmax(-1, keepdims=True)
         is_clear = np.take_along_axis((alike - unturned.clip(0)).reshape(rows), best, -1) > SAME_ECHOES
-        return (best % count * is_clear)[..., 0], best[..., 0] // count
+        # Two channels that swap sound like a talker in the mirrored seat, echoes and all.
+        return (best % count * is_clear * (count > 2))[..., 0], best[..., 0] // count
 
     def broken(self) -> Break:
         fall = (self.heights[0] - self.remains).max(-3, keepdims=True) * self.balance
