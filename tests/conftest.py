@@ -2,11 +2,12 @@ import os
 from pathlib import Path
 from types import SimpleNamespace
 
+import numpy as np
 import pytest
 import torch
 from hypothesis import HealthCheck, settings
 
-from tests.helpers import scene, write_audio
+from tests.helpers import RATE, scene, write_audio
 from torchsep.cli import collect_garbage_seldom, main
 from torchsep.evaluation import synthetic
 from torchsep.pipeline import presets, windows
@@ -124,3 +125,14 @@ def cli(capsys, tmp_path, monkeypatch):
 @pytest.fixture
 def recording(tmp_path):
     return write_audio(tmp_path / "talk.wav", scene().mixture)
+
+
+@pytest.fixture
+def folders(tmp_path, monkeypatch):
+    """Of speech and noise, for a recipe that then works in this process."""
+    monkeypatch.setattr(torch, "get_num_threads", lambda: 1)
+    random = np.random.default_rng(0)
+    for number, pitch_hz in enumerate((110, 150, 210)):
+        write_audio(tmp_path / f"speech/{number}-0.wav", synthetic.voice(2 * RATE, RATE, pitch_hz, random) / 9)
+        write_audio(tmp_path / f"noise/{number}/hiss.wav", random.standard_normal(8000) / 9, 8000)
+    return tmp_path

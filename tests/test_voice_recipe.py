@@ -12,19 +12,8 @@ from scripts.training.voice.__main__ import main
 from scripts.training.voice.crops import Crops
 from scripts.training.voice.recipe import Recipe
 from scripts.training.voice.validation import Take, equal_error_rate, equalised, trials
-from tests.helpers import RATE, write_audio
-from torchsep.evaluation.synthetic import voice
+from tests.helpers import RATE
 from torchsep.networks.voice import BANDS, SIZE, Voice
-
-
-@pytest.fixture
-def folders(tmp_path, monkeypatch):
-    monkeypatch.setattr(torch, "get_num_threads", lambda: 1)
-    random = np.random.default_rng(0)
-    for number, pitch_hz in enumerate((110, 150, 210)):
-        write_audio(tmp_path / f"speech/{number}-0.wav", voice(2 * RATE, RATE, pitch_hz, random) / 9)
-        write_audio(tmp_path / f"noise/{number}/hiss.wav", random.standard_normal(8000) / 9, 8000)
-    return tmp_path
 
 
 def run(folders, *options, work="work"):

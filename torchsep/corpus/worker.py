@@ -140,10 +140,10 @@ class Worker:
             return Outcome.failure(items[0].recording, error)
 
     def _blockwise(self, item: Item, progress: Progress | None) -> Outcome:
-        """When memory runs out, it starts again with shorter blocks."""
+        """When memory runs out, it starts again with shorter windows."""
         with item.cleanup:
             for shortening in SHORTENINGS:
-                notes = [f"memory ran out, so the blocks were made {shortening} times shorter"] * (shortening > 1)
+                notes = [f"memory ran out, so the windows were made {shortening} times shorter"] * (shortening > 1)
                 with blocks_within(self.block_bytes // shortening):
                     outcome = self._save(item, self._steps(item, shortening, progress), notes)
                 if not outcome.out_of_memory:
