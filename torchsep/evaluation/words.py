@@ -2,10 +2,12 @@
 
 import json
 import logging
+import math
 import re
 import unicodedata
 from collections.abc import Iterable
 from pathlib import Path
+from typing import Any
 
 from torchsep.errors import InputError, describe, import_extra
 from torchsep.io.outputs.transcripts import Segment
@@ -47,9 +49,15 @@ def read_segments(path: Path) -> list[Segment]:
             entries = import_extra("meeteval.io", "metrics").STM.parse("\n".join(text.splitlines())).to_seglst()
         else:
             entries = json.loads(text)
-        kinds = Segment.__annotations__.items()
-        return [Segment._make(kind(entry[name]) for name, kind in kinds) for entry in entries]
+        return list(map(_segment, entries))
     except InputError:
         raise
     except (ValueError, KeyError, TypeError, AssertionError) as error:
         raise InputError(f"{path} is neither SegLST nor STM: {describe(error)}") from None
+
+
+def _segment(entry: Any) -> Segment:
+    start_s, end_s, words = float(entry["start_time"]), float(entry["end_time"]), entry["words"]
+    if not (-math.inf < start_s <= end_s < math.inf and isinstance(words, str)):
+        raise ValueError(f"a segment needs a start, an end after it, and words, unlike {str(entry)[:120]}")
+    return Segment(str(entry["session_id"]), str(entry["speaker"]), start_s, end_s, words)
