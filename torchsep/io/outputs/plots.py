@@ -83,10 +83,10 @@ def spectrogram_strip(powers: np.ndarray, top: float) -> bytes:
     return image.getvalue()
 
 
-def draw_spectrogram(axes: Any, waveform: np.ndarray, sample_rate: int, peak: float, start_s: float = 0) -> None:
+def draw_spectrogram(axes: Any, waveform: np.ndarray, sample_rate: int, peak: float) -> None:
     """Levels are relative to a waveform whose largest sample is `peak`, so that pictures can be compared."""
     spectrum = nn.STFT(sample_rate, window_s=0.032, hop_s=0.008)(torch.from_numpy(waveform / (peak or 1)))
-    extent = (start_s, start_s + len(waveform) / sample_rate, 0, sample_rate / 2000)
+    extent = (0, len(waveform) / sample_rate, 0, sample_rate / 2000)
     level_db = 20 * (spectrum.abs() + 1e-9).log10().numpy()
     axes.imshow(level_db, origin="lower", aspect="auto", extent=extent, vmin=-RANGE_DB, vmax=0, cmap="magma")
     axes.set(xlabel="seconds", ylabel="kHz", ylim=(0, min(TOP_HZ, sample_rate / 2) / 1000))
