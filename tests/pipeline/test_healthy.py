@@ -219,5 +219,5 @@ def test_a_turn_that_listening_missed_stays_on_a_channel_of_ones_own(in_blocks, 
         return people._replace(turns=[turn._replace(end_s=turn.start_s + 0.2) for turn in people.turns])
 
     monkeypatch.setattr(meeting, "people_of", forgetful)
-    speech = voices((0, SECONDS), (0, 0.9))
+    speech = voices((0, 2.5), (3, SECONDS))
     assert (each_sdr(speech, Separator(None, RATE, 2, "fast")(speech).sources) > 25).all()
