@@ -24,6 +24,15 @@ def test_moments_fall_to_their_sources_in_turns_and_in_overlap():
     assert (shares.diagonal() > 0.8).all() and (shares[:2, 3] > 0.3).all() and shares[2, 3] < 0.1
 
 
+@pytest.mark.parametrize("channels", [2, 3, 4])
+def test_as_many_sources_as_channels_each_get_a_corner(channels):
+    speaking = torch.eye(channels).repeat_interleave(200, -1).unsqueeze(1)
+    spectrum = torch.randn(channels, 513, 200 * channels, dtype=torch.complex64) * (speaking + 1e-3)
+    spectrum *= torch.rand(spectrum.shape[1:]) ** 4
+    shares = simplex_shares(take_subsample(spectrum, RATE).points, channels).view(channels, channels, -1).mean(-1)
+    assert (shares.amax(0) > 0.8).all() and len(shares.argmax(0).unique()) == channels
+
+
 def test_direct_paths_mend_the_bands_that_were_swapped():
     spectrum, sources, steering = plane_waves(RING, DIRECTIONS, noise=0.15)
     gains = torch.tensor([1, 0.5, 1, 1, 0.75, 1])

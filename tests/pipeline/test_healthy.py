@@ -31,7 +31,6 @@ from torchsep.channels.wiring import microphone_places
 from torchsep.evaluation.metrics import pairwise_sdr
 from torchsep.evaluation.synthetic import voice
 from torchsep.io.audio.recording import read_audio
-from torchsep.pipeline import meeting
 from torchsep.pipeline.entry import Batch
 
 SECONDS = 6
@@ -211,13 +210,3 @@ def test_a_talker_in_the_middle_is_no_work_of_a_codec():
     panned_below = middle * torch.where(torch.arange(513) < 160, torch.tensor([[1], [0.5]]), 1).unsqueeze(-1)
     collapsed = collapsed_points(panned_below)[0]
     assert collapsed[170:].float().mean() > 0.5 and not collapsed[:140].any()
-
-
-def test_a_turn_that_listening_missed_stays_on_a_channel_of_ones_own(in_blocks, monkeypatch):
-    def forgetful(*given, people_of=meeting.people_of):
-        people = people_of(*given)
-        return people._replace(turns=[turn._replace(end_s=turn.start_s + 0.2) for turn in people.turns])
-
-    monkeypatch.setattr(meeting, "people_of", forgetful)
-    speech = voices((0, 2.5), (3, SECONDS))
-    assert (each_sdr(speech, Separator(None, RATE, 2, "fast")(speech).sources) > 25).all()

@@ -23,13 +23,11 @@ Propose = Callable[[Prepared, Sequence[Told]], Proposal]
 
 
 class LongTracks:
-    """`reference` is the microphone whose sound all tracks are to keep. Else some rows may have `own_channels`."""
+    """`reference` is the microphone whose sound all tracks are to keep."""
 
-    def __init__(
-        self, pipeline: TalkerPipeline, recording: Recording, reference: int | None, own_channels: dict[int, int]
-    ) -> None:
+    def __init__(self, pipeline: TalkerPipeline, recording: Recording, reference: int | None) -> None:
         self.pipeline, self.recording, self.reference = pipeline, recording, reference
-        self.held = dict(own_channels)  # the reference microphone of each row so far
+        self.held: dict[int, int] = {}  # the reference microphone of each row so far
 
     def steps(self, count: int, telling: Telling, propose: Propose) -> Iterator[Step]:
         """So many tracks. A window models only the rows that it is told of, and one with none is skipped."""

@@ -31,7 +31,7 @@ from torchsep.pipeline.front import Prepared
 from torchsep.pipeline.given import empty_directions
 from torchsep.pipeline.listening import Pieces, background, in_recording
 from torchsep.pipeline.long_tracks import LongTracks, Propose
-from torchsep.pipeline.people import People, channels_to_themselves, people_by_direction, people_of
+from torchsep.pipeline.people import People, people_by_direction, people_of
 from torchsep.pipeline.proposal import Proposal
 from torchsep.pipeline.recording import Recording
 from torchsep.pipeline.search import TALKER
@@ -51,7 +51,7 @@ class Meeting(Recording):
         """`reference` is the microphone whose sound all tracks are to keep."""
         super().__init__(pipeline, read, shortening)
         self.pipeline, self.reference = pipeline, reference
-        self.misfit, self.own_channels = 0.0, dict[int, int]()
+        self.misfit = 0.0
 
     # Listen, and decide
 
@@ -106,10 +106,7 @@ class Meeting(Recording):
     def steps_of_people(self, people: People) -> Iterator[Step]:
         count, confidences = len(people.confidence), people.confidence.tolist()
         if (pieces := people.pieces) is not None:
-            # A channel that is one person's needs no gate, so a turn that listening missed is not lost from it.
-            self.own_channels = channels_to_themselves(pieces, count, torch.as_tensor(self.survey.is_own).cpu())
-            throughout = [Turn(row, 0, self.survey.samples / self.rate) for row in self.own_channels]
-            telling = telling_turns([*people.turns, *throughout], self.stft, self.rate)
+            telling = telling_turns(people.turns, self.stft, self.rate)
             telling = with_masks(telling, pieces.source, pieces.masks, pieces.first_frame, self.stft)
             steps, turns = self._steps(count, telling, self._guided), people.turns
         else:
@@ -154,7 +151,7 @@ class Meeting(Recording):
         self, count: int, telling: Telling, propose: Propose, verdicts: Callable[[], list[Finding]] = list
     ) -> Iterator[Step]:
         """The last one has the findings, with the `verdicts` that need all windows."""
-        for step in LongTracks(self.pipeline, self, self.reference, self.own_channels).steps(count, telling, propose):
+        for step in LongTracks(self.pipeline, self, self.reference).steps(count, telling, propose):
             if step.time_s == self.survey.samples / self.rate:
                 self.note(*verdicts())
                 step = step._replace(findings=self.findings())

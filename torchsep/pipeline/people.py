@@ -6,7 +6,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from torchsep.functional.support.linalg import power, unit_rows
+from torchsep.functional.support.linalg import unit_rows
 from torchsep.geometry.angles import azimuth_distance_deg, to_azimuth
 from torchsep.pipeline.deciding import Decision
 from torchsep.pipeline.listening import Pieces
@@ -14,7 +14,6 @@ from torchsep.pipeline.turns import LONGEST_PAUSE_S, bridged
 from torchsep.pipeline.windows import Turn
 
 SAME_PLACE_DEG = 15.0
-FAINT_LEAK = 1e-3
 
 
 class People(NamedTuple):
@@ -36,17 +35,6 @@ def people_of(pieces: Pieces, decision: Decision) -> People:
     people, order = _in_order(turns, decision.confidence)
     rows = torch.cat([torch.tensor(order, dtype=torch.long).argsort(), torch.tensor([-1])])
     return people._replace(pieces=pieces._replace(source=rows[decision.person]))
-
-
-def channels_to_themselves(pieces: Pieces, count: int, is_own: Tensor) -> dict[int, int]:
-    """The channel of each row that is heard on one alone, which `is_own` (channel), and on which nobody else is."""
-    members = pieces.source == torch.arange(count).unsqueeze(-1)
-    heard = members.float() @ (pieces.clarity.unsqueeze(-1) * power(pieces.responses)).sum(-2).float()
-    if heard.shape[-1] != is_own.numel():  # the pieces hold only some of very many channels
-        return {}
-    is_heard = heard > FAINT_LEAK * heard.sum(-1, keepdim=True)
-    is_alone = is_heard & is_own & (is_heard.sum(0) == 1) & (is_heard.sum(-1, keepdim=True) == 1)
-    return dict(is_alone.nonzero().tolist())
 
 
 def people_by_direction(sightings: Sequence[tuple[Turn, float]], asked: int | None) -> People:

@@ -62,7 +62,8 @@ def _similarity(points: WhitenedPoints, anchors: Tensor) -> Tensor:
     else:
         inner, sizes = products(_at(moments, anchors).mT, moments), moments.square().sum(-2, keepdim=True)
     scale = nonzero(sizes) ** -0.25
-    return inner * (_at(scale, anchors).mT * scale)
+    # With as many sources as channels, one is the negative of the others' sum, and would get no corner of its own.
+    return inner.relu() * (_at(scale, anchors).mT * scale)
 
 
 def _capped(similarity: Tensor, anchors: Tensor, moments: Tensor) -> Tensor:
