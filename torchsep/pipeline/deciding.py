@@ -11,13 +11,14 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from torchsep.functional.support.linalg import factorise, nonzero, power, unit_columns, unit_trace, whiten
+from torchsep.functional.support.linalg import factorise, nonzero, packed_outer, unit_columns, unit_trace, whiten
 from torchsep.networks.linking import SHARPNESS, Linking, Sizes, Ties, link_features, person_features
 from torchsep.pipeline.listening import Pieces
 
 NEAR_S, GO_ON_S = 8.0, 0.7
 LOADING = 1e-4
-MOST_AT_ONCE, BRANCHES = 128, 4  # more pieces are clustered in so many stretches first, which keeps the work linear
+MOST_AT_ONCE, BRANCHES = 128, 4  # more pieces are clustered in so many stretches first, which keeps the merges quick
+BLOCK_PIECES = 512  # whose ties with as many others are in memory at once
 HESITANT = 2.0  # the log odds that a merge needs within a stretch, since a doubtful one can wait for more evidence
 # Chosen on the recipe's validation meetings. It is below even odds, since a group has several chances of a partner.
 MERGING = -0.5
@@ -100,11 +101,21 @@ def _gathered(pieces: Pieces, score: Callable[[Tensor], Tensor]) -> Groups:
         return grouped(pieces, torch.arange(count))
     labels, found = [], 0
     for first, end in pairwise(count * branch // BRANCHES for branch in range(BRANCHES + 1)):
-        steps = merges(_gathered(pieces.at(slice(first, end)), score), score)
-        groups = next(groups for groups, odds in steps if odds.max() <= HESITANT)
+        groups = _surely_merged(_gathered(pieces.at(slice(first, end)), score), score)
         labels.append(found + groups.of_piece)
         found += groups.number
     return grouped(pieces, torch.cat(labels))
+
+
+def _surely_merged(groups: Groups, score: Callable[[Tensor], Tensor]) -> Groups:
+    """All pairs who are each other's likeliest are merged at once, which takes far fewer rounds than one by one."""
+    while True:
+        odds = score(groups.features()).fill_diagonal_(-torch.inf)
+        (best, partner), own = torch.maximum(odds, odds.T).max(-1), torch.arange(groups.number)
+        is_paired = (best > HESITANT) & (partner[partner] == own)
+        if not is_paired.any():
+            return groups
+        groups = groups.regrouped(torch.where(is_paired, partner.minimum(own), own).unique(return_inverse=True)[1])
 
 
 def whitened(pieces: Pieces, background: Tensor) -> Pieces:
@@ -119,9 +130,10 @@ def whitened(pieces: Pieces, background: Tensor) -> Pieces:
 
 def grouped(pieces: Pieces, labels: Tensor) -> Groups:
     count, length = int(labels.max()) + 1, pieces.length_s
-    ties, blocks = torch.zeros(len(Ties._fields), count, count), torch.arange(len(labels)).split(2 * MOST_AT_ONCE)
+    ties = torch.zeros(len(Ties._fields), count, count)
+    blocks = [slice(first, first + BLOCK_PIECES) for first in range(0, len(labels), BLOCK_PIECES)]
     for rows in blocks:
-        strip = torch.zeros(len(Ties._fields), len(rows), count)
+        strip = torch.zeros(len(Ties._fields), len(labels[rows]), count)
         for columns in blocks:
             strip.index_add_(2, labels[columns], torch.stack(_ties(pieces.at(rows), pieces.at(columns))))
         ties.index_add_(1, labels[rows], strip)
@@ -149,8 +161,16 @@ def _ties(own: Pieces, other: Pieces) -> Ties:
 
 def _place_likeness(own: Pieces, other: Pieces) -> list[Tensor]:
     """(piece, other) in three ranges of frequency: one for the same place, and zero by chance."""
-    cosines = power(own.responses.transpose(0, 1) @ other.responses.permute(1, 2, 0).conj())  # (band, piece, other)
-    weights = own.clarity.T.unsqueeze(-1) * other.clarity.T.unsqueeze(-2)
     chance = 1 / torch.maximum(own.microphones.unsqueeze(-1), other.microphones).clamp(min=2)
-    ranges = zip((weights * (cosines - chance)).tensor_split(3), weights.tensor_split(3), strict=True)
-    return [above.sum(0) / nonzero(weight.sum(0)) / (1 - chance) for above, weight in ranges]
+    likenesses = []
+    for (places, weights), (other_places, other_weights) in zip(_places(own), _places(other), strict=True):
+        total = weights.T @ other_weights
+        likenesses.append((places.T @ other_places - chance * total) / nonzero(total) / (1 - chance))
+    return likenesses
+
+
+def _places(pieces: Pieces) -> Iterator[tuple[Tensor, Tensor]]:
+    """For each range: columns whose inner products are the weighted sums of the squared cosines, and the weights."""
+    responses, clarity = pieces.responses.permute(1, 2, 0), pieces.clarity.T
+    for vectors, weights in zip(responses.tensor_split(3), clarity.tensor_split(3), strict=True):
+        yield packed_outer(vectors * weights.sqrt().unsqueeze(-2)).flatten(0, 1), weights
