@@ -226,9 +226,9 @@ def test_shards_cover_the_list_once_and_the_last_writes_the_index(first, cli, tm
 
 def test_reading_and_writing_take_no_threads_from_computing():
     probe = (
-        "side = _side_threads(2).submit(torch.get_num_threads).result(); print(side, torch.get_num_threads() == before)"
+        "side = side_threads(2).submit(torch.get_num_threads).result(); print(side, torch.get_num_threads() == before)"
     )
-    code = f"import torch; from torchsep.corpus.worker import _side_threads; before = torch.get_num_threads(); {probe}"
+    code = f"import torch; from torchsep.corpus.side_threads import *; before = torch.get_num_threads(); {probe}"
     done = subprocess.run(
         [sys.executable, "-c", code], capture_output=True, text=True, env=os.environ | {"OMP_NUM_THREADS": "2"}
     )

@@ -80,7 +80,7 @@ class Command:
         """`read` gives the recording's blocks from the start, and is called more than once."""
 
         def on_device() -> Iterator[Tensor]:
-            return (block.to(self.device) for block in read())
+            return (block.to(self.device).contiguous() for block in read())
 
         with torch.no_grad():
             yield from self._long(on_device, options)

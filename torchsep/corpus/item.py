@@ -16,6 +16,8 @@ from torchsep.io.lists.turns import Turn
 from torchsep.io.outputs.fingerprint import Fingerprint
 from torchsep.pipeline.entry import check_finite
 
+BLOCK_SAMPLES = 2**18
+
 
 @dataclass
 class Item:
@@ -42,7 +44,7 @@ class Item:
 
 def checked_blocks(audio: Audio) -> Iterator[np.ndarray]:
     done = 0
-    for block in audio.blocks(2**18):
+    for block in audio.blocks(BLOCK_SAMPLES):
         if not np.isfinite(block).all():
             check_finite(torch.from_numpy(block), done, audio.channels)
         done += block.shape[-1]

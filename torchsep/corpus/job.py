@@ -179,7 +179,7 @@ class Job:
         return self.settings.sample_rate or own
 
     def is_blockwise(self, audio: Audio) -> bool:
-        return self.settings.track or self.settings.turns or not is_clip(audio.samples, audio.sample_rate)
+        return self.settings.track or self.settings.turns or not is_clip(audio.least_samples, audio.sample_rate)
 
 
 @dataclass(frozen=True)

@@ -113,6 +113,6 @@ def _shape(recording: Recording, job: Job) -> _Shape | None:
     try:
         with open_recording(recording) as audio:
             select_channels(job, audio)
-            return _Shape(audio.sample_rate, audio.channels, audio.samples, job.is_blockwise(audio))
+            return _Shape(audio.sample_rate, audio.channels, audio.least_samples, job.is_blockwise(audio))
     except Exception:
         return None

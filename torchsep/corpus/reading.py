@@ -46,7 +46,7 @@ def _read(job: Job, recording: Recording, wanted: bool) -> Item:
         reference = select_channels(job, audio)
         item = Item(recording, audio, wanted, job.rate(audio.sample_rate), known, reference)
         turns = counted_from(recording.turns, recording.span_s[0]) if recording.span_s else recording.turns
-        item.turns, item.warnings = fitted(turns, audio.duration_s)
+        item.turns, item.warnings = fitted(turns, audio.duration_s) if turns else ([], [])
         if recording.turns and not item.turns:
             raise InputError(f"none of its turns can be used: {'; '.join(item.warnings)}")
         if not job.is_blockwise(audio):

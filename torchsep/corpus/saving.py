@@ -1,6 +1,6 @@
 """Makes one recording's folder of results, whole or not at all."""
 
-from collections.abc import Iterable
+from collections.abc import Callable
 from contextlib import AbstractContextManager, nullcontext
 from pathlib import Path
 from typing import Any
@@ -11,7 +11,7 @@ from torchsep.corpus.item import Item
 from torchsep.corpus.job import Job
 from torchsep.corpus.packaging import choose_gain, package, write_microphone
 from torchsep.errors import InputError
-from torchsep.findings import Finding, messages
+from torchsep.findings import messages
 from torchsep.io.lists.turns import digest
 from torchsep.io.outputs.atomic import staged_folder
 from torchsep.io.outputs.fingerprint import input_stamp
@@ -19,16 +19,17 @@ from torchsep.io.outputs.report import write_report
 from torchsep.io.outputs.results import REPORT, RESULT, own_files, write_json
 from torchsep.pipeline.windows import Step
 
+Feed = Callable[[Callable[[Step], None]], None]
+"""Passes a recording's steps, in order, to the function that it is given."""
 
-def save(job: Job, command: Command, item: Item, steps: Iterable[Step], notes: list[str]) -> dict[str, Any]:
+
+def save(job: Job, command: Command, item: Item, feed: Feed, notes: list[str]) -> dict[str, Any]:
     """Returns the content of result.json. `notes` on the run itself go among its warnings."""
     recording, audio = item.recording, item.audio
     with _staging(job, recording.name) as folder:
         writer = command.writer(folder, job.settings, item.sample_rate, command.pipeline.stft.hop_length)
-        findings = list[Finding]()
-        for step in steps:
-            writer.add(step)
-            findings += step.findings
+        feed(writer.add)
+        findings = item.findings + writer.findings
         known: dict[str, Any] = {
             "id": recording.id,
             "input_span_s": recording.span_s,
@@ -41,7 +42,7 @@ def save(job: Job, command: Command, item: Item, steps: Iterable[Step], notes: l
             "num_samples": writer.samples,
             "input": recording.sources,
             "channels": list(audio.channels),
-            "warnings": audio.warnings + item.warnings + notes + messages(item.findings + findings, audio.channels),
+            "warnings": audio.warnings + item.warnings + notes + messages(findings, audio.channels),
             **{key: value for key, value in known.items() if value is not None},
             "settings": job.settings.as_json(),
             "torchsep_version": torchsep.__version__,

@@ -2,21 +2,23 @@
 
 from collections import deque
 from collections.abc import Callable, Generator, Iterable, Iterator
-from concurrent.futures import Future, ThreadPoolExecutor, wait
+from concurrent.futures import Future, wait
 from contextlib import closing
+from functools import partial
 
 import torch
-from threadpoolctl import ThreadpoolController
 
 from torchsep.corpus.commands import Command, Options, command_of
 from torchsep.corpus.hardware import tidy, usable_mb
-from torchsep.corpus.item import Item
+from torchsep.corpus.item import BLOCK_SAMPLES, Item
 from torchsep.corpus.job import Job, Outcome
 from torchsep.corpus.plan import BLOCK_SHARE, Batch, Footprint
 from torchsep.corpus.reading import read_member
-from torchsep.corpus.saving import save
-from torchsep.functional.support.band_blocks import blocks_within
-from torchsep.pipeline.windows import Step
+from torchsep.corpus.saving import Feed, save
+from torchsep.corpus.side_threads import read_ahead, side_threads, write_behind
+from torchsep.functional.support.band_blocks import block_bytes, blocks_within
+from torchsep.pipeline.batches import BYTES_PER_SAMPLE
+from torchsep.pipeline.windows import LONGEST_CLIP_S, Step
 
 SHORTENINGS = (1, 2, 4)
 LISTENING_SHARE = 0.35  # of the time that a long recording takes
@@ -33,17 +35,6 @@ def side_thread_count(device: str) -> int:
     return 1 if device == "cpu" else min(MOST_SIDE_THREADS, max(1, torch.get_num_threads() // 2))
 
 
-def _side_threads(count: int) -> ThreadPoolExecutor:
-    """Threads whose tensor operations stay on them. A second OpenMP team would halve the speed of the first."""
-    openmp = ThreadpoolController().select(user_api="openmp")
-
-    def keep_to_one_core() -> None:
-        torch.get_num_threads()  # settles the thread's count, which torch would else reset on first use
-        openmp.limit(limits=1)  # unlike torch.set_num_threads, this holds for the calling thread alone
-
-    return ThreadPoolExecutor(count, initializer=keep_to_one_core)
-
-
 class Worker:
     """Builds each pipeline once. One bad recording never stops the others."""
 
@@ -56,7 +47,7 @@ class Worker:
         if threads is not None:
             torch.set_num_threads(threads)
         count = side_thread_count(job.device)
-        self.readers, self.writers = _side_threads(count), _side_threads(count)
+        self.readers, self.writers = side_threads(count), side_threads(count)
 
     def process(self, batches: list[Batch]) -> list[Outcome]:
         """A task from another process, or from another machine."""
@@ -145,33 +136,41 @@ class Worker:
             for shortening in SHORTENINGS:
                 notes = [f"memory ran out, so the windows were made {shortening} times shorter"] * (shortening > 1)
                 with blocks_within(self.block_bytes // shortening):
-                    outcome = self._save(item, self._steps(item, shortening, progress), notes)
+                    steps = self._steps(item, shortening, progress)
+                    feed = partial(write_behind, parts=steps, most=self._batch_of(item, LONGEST_CLIP_S))
+                    outcome = self._save(item, feed, notes)
                 if not outcome.out_of_memory:
                     break
                 tidy(self.job.device, thoroughly=True)
         return outcome
 
     def _steps(self, item: Item, shortening: int, progress: Progress | None) -> Iterator[Step]:
-        duration_s, listened_s = item.audio.duration_s, 0.0
+        audio, listened_s = item.audio, 0.0
 
         def listened(time_s: float) -> None:
             nonlocal listened_s
             listened_s = time_s
             if progress is not None:
-                progress(LISTENING_SHARE * time_s, duration_s)
+                progress(LISTENING_SHARE * time_s, audio.duration_s)
 
         options = Options(item.turns, item.reference, shortening, listened)
-        for step in self._command(item.sample_rate).run_long(item.blocks, options):
+        ahead = self._batch_of(item, BLOCK_SAMPLES / audio.sample_rate)
+        for step in self._command(item.sample_rate).run_long(lambda: read_ahead(item.blocks(), ahead), options):
             yield step
             if progress is not None:
-                progress(step.time_s + LISTENING_SHARE * max(0.0, listened_s - step.time_s), duration_s)
+                progress(step.time_s + LISTENING_SHARE * max(0.0, listened_s - step.time_s), audio.duration_s)
+
+    def _batch_of(self, item: Item, seconds: float) -> int:
+        """How many stretches of so many seconds the device takes at once. The files need be no further off."""
+        samples = len(item.audio.channels) * seconds * item.sample_rate
+        return max(1, int(block_bytes(torch.device(self.job.device)) / (BYTES_PER_SAMPLE * samples)))
 
     def _write(self, item: Item, computed: _Computed) -> Outcome:
         with item.cleanup:
-            return computed if isinstance(computed, Outcome) else self._save(item, [computed], [])
+            return computed if isinstance(computed, Outcome) else self._save(item, lambda add: add(computed), [])
 
-    def _save(self, item: Item, steps: Iterable[Step], notes: list[str]) -> Outcome:
+    def _save(self, item: Item, feed: Feed, notes: list[str]) -> Outcome:
         try:
-            return Outcome(item.recording, save(self.job, self._command(item.sample_rate), item, steps, notes))
+            return Outcome(item.recording, save(self.job, self._command(item.sample_rate), item, feed, notes))
         except Exception as error:
             return Outcome.failure(item.recording, error)

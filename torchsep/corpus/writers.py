@@ -15,6 +15,7 @@ from torchsep.corpus.job import Settings
 from torchsep.corpus.participants import owners
 from torchsep.corpus.rating import Rating, side_by_side
 from torchsep.errors import InputError
+from torchsep.findings import Finding
 from torchsep.geometry.angles import to_angles
 from torchsep.io.audio.writing import WavWriter
 from torchsep.io.lists.turns import SHORTEST_S, Turn, fitted, speakers_of, with_ids
@@ -39,6 +40,7 @@ class Writer:
     samples: int = 0
     peak: float = 0.0
     files: list[WavWriter] = field(default_factory=list)
+    findings: list[Finding] = field(default_factory=list)
 
     def add(self, step: Step) -> None:
         tracks = (step.linear_tracks if self.settings.linear else step.tracks).cpu().numpy()
@@ -47,6 +49,7 @@ class Writer:
             raise InputError("the result is not finite, so nothing was written; is the level beyond 1e15?")
         self._take(step, tracks)
         self.samples += tracks.shape[-1]
+        self.findings += step.findings
 
     def finish(self, item: Item) -> Entry:
         """The command's own part of result.json."""

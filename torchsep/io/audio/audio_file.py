@@ -6,6 +6,7 @@ import re
 import stat
 from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager, suppress
+from functools import lru_cache
 from itertools import islice
 from pathlib import Path
 from typing import Any
@@ -49,6 +50,20 @@ def _skip(file: soundfile.SoundFile, samples: int) -> None:
         file.read(min(SAMPLES_AT_ONCE, samples - done), "float32")
 
 
+@lru_cache(1024)
+def _stops_early(path: Path, _version: tuple[int, ...]) -> bool:
+    """libsndfile stops at a length that it guessed, or at the end of the first of several joined files.
+
+    Only decoding shows that, so the answer is kept: a run opens each file to plan, and again to read.
+    """
+    with path.open("rb") as raw, _ForwardOnly(raw, "r") as file, suppress(soundfile.SoundFileError):
+        block, done = np.empty((2**16, file.channels), np.float32), 0
+        while read := len(file.read(out=block[: file.frames - done])):
+            done += read
+        return len(rest := raw.read(LAST_FRAME_BYTES + 1)) > LAST_FRAME_BYTES and b"APETAGEX" not in rest
+    return False
+
+
 class AudioFile:
     """The header is read at once, and the samples on demand. `warnings` grows as they are read."""
 
@@ -76,6 +91,10 @@ class AudioFile:
             if path.stat().st_size > 4096 and offset is None:
                 cause = "has a header that gives no length; repair it with `sox --ignore-length`"
             raise InputError(f"{self.label} {cause}")
+
+    @property
+    def least_samples(self) -> int:
+        return self.samples
 
     def blocks(self, size: int, start: int = 0) -> Iterator[np.ndarray]:
         """(channel, time) in float32, `size` samples at a time, from the sample `start` on."""
@@ -155,13 +174,9 @@ class AudioFile:
         self._layout |= {"endian": "BIG" if data.is_big_endian else "LITTLE", "format": "RAW"}
 
     def _check_compressed(self, kind: str) -> None:
-        """libsndfile stops at a length that it guessed, or at the end of the first of several joined files."""
-        with self.path.open("rb") as raw, _ForwardOnly(raw, "r") as file, suppress(soundfile.SoundFileError):
-            block, done = np.empty((2**16, self.channels), np.float32), 0
-            while read := len(file.read(out=block[: self.samples - done])):
-                done += read
-            if len(rest := raw.read(LAST_FRAME_BYTES + 1)) > LAST_FRAME_BYTES and b"APETAGEX" not in rest:
-                raise UnknownFormat(f"it decodes just the first part of this {kind}")
+        status = self.path.stat()
+        if _stops_early(self.path, (status.st_size, status.st_ino, status.st_mtime_ns, status.st_ctime_ns)):
+            raise UnknownFormat(f"it decodes just the first part of this {kind}")
         with self.path.open("rb") as raw:
             head = raw.read(512)
         # libsndfile writes channels as it gets them, and Opus has other mappings than Vorbis's.

@@ -1,6 +1,7 @@
 """The audio in m4a, mp4 and other containers that libsndfile cannot read, through PyAV."""
 
 import re
+from collections import deque
 from collections.abc import Iterable, Iterator, Sequence
 from itertools import accumulate, zip_longest
 from pathlib import Path
@@ -29,6 +30,7 @@ _FORMATS = {
 }
 WITH_A_CLOCK = ("mov", "matroska", "asf", "avi", "mxf")  # the others begin with their first sample
 JITTER_S, LONGEST_GAP_S = 0.05, 600.0  # a longer gap is a clock that was set, and not audio that was lost
+OPENING_S = 30.0  # that are decoded on opening, which tells a clip from a long recording
 MEDIA_SUFFIXES = {f".{name}" for name in "m4a mp4 mov 3gp aac mkv mka webm wma avi mxf ac3 amr wv".split()}  # noqa: SIM905
 
 
@@ -40,15 +42,24 @@ def media_format(path: Path) -> str | None:
 
 
 class MediaFile:
-    """One stream, read as an `AudioFile` is. Containers give no exact length, so it is decoded once to count."""
+    """One stream, read as an `AudioFile` is. Containers give no exact length, so the first whole pass counts it."""
 
     def __init__(self, path: Path, label: str, container: str, stream: int = 0) -> None:
         self.path, self.label, self.container, self.stream = path, label, container, stream
         self.warnings: list[str] = []
         self.sample_rate = self.channels = 0
-        self.samples = sum(piece.shape[1] for piece in self._pieces())
-        if not self.samples and stream == 0:
+        self.least_samples, self._is_counted = 0, False
+        for _ in self._pieces():
+            if self.least_samples > OPENING_S * self.sample_rate:
+                break
+        if not self.least_samples and stream == 0:
             raise InputError(f"{label} holds no audio")
+
+    @property
+    def samples(self) -> int:
+        if not self._is_counted:
+            deque(self._pieces(), 0)
+        return self.least_samples
 
     def blocks(self, size: int, start: int = 0) -> Iterator[np.ndarray]:
         held, count = [], 0
@@ -66,7 +77,15 @@ class MediaFile:
             yield np.concatenate(held, 1)
 
     def _pieces(self) -> Iterator[np.ndarray]:
-        """On the container's clock: silence stands in for what is missing or damaged, so turns keep their times."""
+        done = 0
+        for piece in self._on_the_clock():
+            done += piece.shape[1]
+            self.least_samples = max(self.least_samples, done)
+            yield piece
+        self._is_counted = True
+
+    def _on_the_clock(self) -> Iterator[np.ndarray]:
+        """Silence stands in for what is missing or damaged, so turns keep their times."""
         next_s, holes_s = 0.0 if self.container in WITH_A_CLOCK else None, list[tuple[float, float]]()
         done_s = 0.0
         for frame, follows_damage in self._frames():
@@ -125,7 +144,15 @@ class MonoStreams:
 
     def __init__(self, streams: Sequence[MediaFile]) -> None:
         self.streams, self.label, self.sample_rate = streams, streams[0].label, streams[0].sample_rate
-        self.channels, self.samples = len(streams), max(stream.samples for stream in streams)
+        self.channels = len(streams)
+
+    @property
+    def least_samples(self) -> int:
+        return max(stream.least_samples for stream in self.streams)
+
+    @property
+    def samples(self) -> int:
+        return max(stream.samples for stream in self.streams)
 
     @property
     def warnings(self) -> list[str]:
@@ -156,7 +183,8 @@ def side_by_side(sources: Sequence[Iterable[np.ndarray]], channels: Sequence[int
     """The sources' (channel, time) blocks have one size. One that ends early is followed by exact zeros."""
     first_rows = list(accumulate(channels, initial=0))
     for blocks in zip_longest(*sources, fillvalue=np.zeros((0, 0))):
-        joined = np.zeros((sum(channels), max(block.shape[1] for block in blocks)), np.float32)
+        # It lies in memory as the first does, since turning interleaved samples round takes longer than reading them.
+        joined = np.zeros_like(blocks[0], np.float32, shape=(sum(channels), max(block.shape[1] for block in blocks)))
         for row, block in zip(first_rows, blocks, strict=False):
             joined[row : row + len(block), : block.shape[1]] = block
         yield joined

@@ -84,7 +84,7 @@ class Audio:
             check_sample_rate(self.sample_rate)
         except InputError as error:
             raise InputError(f"{first.label}: {error}") from None
-        self.start, self.samples = 0, max(file.samples for file in files)
+        self.start = 0
         self.end: int | None = None
         self.channels = tuple(self.numbers)  # in the order of the sources, as in Lhotse
 
@@ -102,7 +102,20 @@ class Audio:
         if not (samples and start < self.samples):
             there = f"{self.duration_s:g} s of {self.files[0].label}"
             raise InputError(f"the cut from {start_s:g} to {end_s:g} s holds none of the {there}")
-        self.start, self.end, self.samples = start, start + samples, min(samples, self.samples - start)
+        self.start, self.end = start, start + samples
+
+    @property
+    def samples(self) -> int:
+        """Before its first whole pass, a container has to be decoded to tell."""
+        return self._within(max(file.samples for file in self.files))
+
+    @property
+    def least_samples(self) -> int:
+        """What is known without that. It is exact for a short recording."""
+        return self._within(max(file.least_samples for file in self.files))
+
+    def _within(self, samples: int) -> int:
+        return min(samples, self.end or samples) - self.start
 
     @property
     def duration_s(self) -> float:

@@ -37,7 +37,7 @@ class WavWriter:
             file.write(self._header())
             end = file.seek(0, 2)
             if block.any():
-                file.write(block.T.astype("<f4").tobytes())
+                file.write(np.ascontiguousarray(block.T, "<f4").data)
             else:
                 file.truncate(end + 4 * block.size)  # most file systems then store nothing
 
