@@ -12,8 +12,8 @@ from torchsep.functional.clustering.subsample import take_subsample
 from torchsep.functional.support.linalg import nonzero, power
 from torchsep.limits import MAX_COUNTED_SOURCES
 from torchsep.nn import MCLP
+from torchsep.pipeline.bands import band_at
 from torchsep.pipeline.entry import Batch
-from torchsep.pipeline.presets import high_band
 from torchsep.pipeline.search import steered_masks
 
 FRONTS = {"fast": 0.55, "quality": 0.35, "unweighted": 0.06, "no prediction": 0.04}
@@ -30,7 +30,7 @@ class Hearing(NamedTuple):
 
 def hear(scene: TrainingScene, random: np.random.Generator) -> Hearing:
     front, rate = random.choice(list(FRONTS), p=list(FRONTS.values())), scene.sample_rate
-    unweighted = MCLP(taps=30, coefficients=80, iterations=4, halve_taps_from=high_band(rate))
+    unweighted = MCLP(taps=30, coefficients=80, iterations=4, halve_taps_from=band_at(2000, rate))
     blocks = {"unweighted": {"mclp": unweighted}, "no prediction": {"mclp": None}}.get(front, {})
     separator = Separator(
         scene.array, rate, None, "quality" if front == "quality" else "fast", check_input=False, **blocks

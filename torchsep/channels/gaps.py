@@ -18,7 +18,7 @@ LOADING = 1e-4
 
 def run_peaks(waveform: Tensor, size: int) -> Tensor:
     """(..., channel, run): the largest magnitude in each `size` samples of (..., channel, time)."""
-    return pad(waveform, (0, -waveform.shape[-1] % size)).unflatten(-1, (-1, size)).norm(torch.inf, -1)
+    return pad(waveform, (0, -waveform.shape[-1] % size)).unflatten(-1, (-1, size)).abs().amax(-1)
 
 
 def in_gap(heard: np.ndarray) -> np.ndarray:

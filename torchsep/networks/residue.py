@@ -9,7 +9,7 @@ import torch
 from torch import Tensor
 from torch.nn import Module, ModuleList
 
-from torchsep.functional.stft import stft
+from torchsep.functional.stft import hop_samples, stft
 from torchsep.functional.support.linalg import nonzero, power
 from torchsep.networks.layers import Dense, load_weights, with_neighbours
 from torchsep.networks.voice import BANDS, mel_bands
@@ -22,7 +22,7 @@ FLOOR = 1e-6  # of the track's level
 
 
 def hop_length(sample_rate: int) -> int:
-    return round(HOP_S * sample_rate)
+    return 2 * hop_samples(HOP_S / 2, sample_rate)
 
 
 def track_bands(tracks: Tensor, sample_rate: int) -> Tensor:

@@ -5,6 +5,7 @@ from torch import Tensor
 
 from torchsep import functional
 from torchsep.errors import InputError
+from torchsep.functional.stft import hop_samples
 from torchsep.limits import check_sample_rate
 from torchsep.nn.block import Block, check_positive
 
@@ -20,7 +21,7 @@ class STFT(Block):
         check_positive(hop_s=hop_s)
         if window_s < 2 * hop_s:
             raise InputError(f"the window ({window_s} s) must be at least twice the hop ({hop_s} s)")
-        hop_length = max(1, round(hop_s * sample_rate))
+        hop_length = hop_samples(hop_s, sample_rate)
         super().__init__(window_length=hop_length * round(window_s / hop_s), hop_length=hop_length)
 
     def forward(self, waveform: Tensor) -> Tensor:

@@ -26,6 +26,7 @@ from torchsep.nn import protocols
 from torchsep.nn.block import check_num_sources, is_stock
 from torchsep.nn.directions import OnsetDirections, RoughVoting
 from torchsep.nn.separation import NullSteering
+from torchsep.pipeline.bands import Bands, listened_bands, voice_bands
 from torchsep.pipeline.directions import Aims, PaperChain
 from torchsep.pipeline.entry import Batch, check_weights
 from torchsep.pipeline.extraction import Extraction
@@ -49,6 +50,7 @@ class Front:
     inspection: Inspection | None
     mclp: protocols.MCLP | None
     keeps_factors: bool  # of MCLP, for a second prediction
+    bands: Bands | None = None  # if only some go on to MCLP and beyond
 
     @full_precision
     def __call__(self, batch: Batch, weights: Tensor | None = None) -> Prepared:
@@ -58,10 +60,13 @@ class Front:
         if self.inspection is not None:
             prepared = self.inspection(prepared, batch.waveform, normalised, batch.lengths)
         del normalised, spectrum  # memory peaks in what follows
+        spectra = prepared.spectra
+        if self.bands is not None:
+            spectra = spectra._replace(reverberant=self.bands.of(spectra.reverberant))
         # A caller's weights may leave most frames out, and factors of the rest would not serve another prediction.
         keep_factors = self.keeps_factors and weights is None
-        dry, _, factors = dereverberate(prepared.spectra.reverberant, self.mclp, weights, keep_factors)
-        return prepared._replace(spectra=prepared.spectra._replace(dry=dry, factors=factors))
+        dry, _, factors = dereverberate(spectra.reverberant, self.mclp, weights, keep_factors)
+        return prepared._replace(spectra=spectra._replace(dry=dry, factors=factors))
 
 
 class Pipeline(Module):
@@ -134,10 +139,18 @@ class TalkerPipeline(Pipeline):
         self.num_sources, self.confirms = num_sources, confirms
         if confirms:
             self.judge, self.activity, self.voice = Judge(), Activity(), Voice()
-        self.quick_mclp = None if "mclp" in replaced else separating_mclp("fast", sample_rate)
+        # A user's own block is given every band.
+        is_preset = confirms and {"stft", "mclp", "voting"}.isdisjoint(replaced)
+        self.listened = listened_bands(sample_rate) if is_preset else Bands(sample_rate)
+        is_preset = {"stft", "mclp", "mixture", "beamformer", "prediction", "wiener_filter"}.isdisjoint(replaced)
+        self.refined_bands = voice_bands(sample_rate) if is_preset else None
+        self.quick_mclp = None if "mclp" in replaced else separating_mclp("fast", sample_rate, self.listened.step)
+        self.turn_blocks: Blocks = {}
         if confirms and array is not None:
             # A search needs only a rough start, so quicker blocks stand in for the preset's there.
             self.rough_voting = None if "voting" in replaced else RoughVoting(array, sample_rate)
+            is_thinned = self.listened.step > 1
+            self.listening_voting = RoughVoting(array, self.listened.sample_rate, band_step=1) if is_thinned else None
             self.rough_separation = None if "separation" in replaced else NullSteering()
         if num_sources is not None:
             self.check_num_sources(num_sources)
@@ -159,18 +172,22 @@ class TalkerPipeline(Pipeline):
     def extraction(self) -> Extraction:
         beamformers = None if self.beamformer is None else (self.beamformer, self.beamformer)
         blocks = self.mclp, self.mixture, beamformers, self.prediction, self.wiener_filter
-        return Extraction(self.sample_rate, self.chain, *blocks, may_read=self.check_input)
+        return Extraction(self.sample_rate, self.chain, *blocks, self.check_input, self.refined_bands)
 
     @property
     def quick_front(self) -> Front:
         """For listening, which needs less than extraction does."""
-        return replace(self.front, mclp=self.quick_mclp or self.mclp, keeps_factors=False)
+        return replace(self.front, mclp=self.quick_mclp or self.mclp, keeps_factors=False, bands=self.listened)
 
     @property
     def listening(self) -> Listening:
         beams, gain = (nn.Beamformer(), nn.Beamformer()), nn.WienerFilter(floor=WIENER_FLOOR)
-        quick = Extraction(self.sample_rate, self.chain, self.quick_front.mclp, None, beams, None, gain, may_read=True)
-        return Listening(self.search, quick, self.activity, self.voice, self.stft.hop_length / self.sample_rate)
+        search = replace(self.search, sample_rate=self.listened.sample_rate)
+        if search.chain is not None and self.listening_voting is not None:
+            search = replace(search, chain=replace(search.chain, voting=self.listening_voting))
+        mclp, hop_s = self.quick_front.mclp, self.stft.hop_length / self.sample_rate
+        quick = Extraction(search.sample_rate, self.chain, mclp, None, beams, None, gain, may_read=True)
+        return Listening(search, quick, self.activity, self.voice, hop_s, self.listened.step)
 
     def find_talkers(self, spectra: Spectra, num_sources: int | None, counts: Tensor | None = None) -> Proposal:
         """Counted, or as many as are asked for. `counts` (...) lowers `num_sources` for each item."""
@@ -190,6 +207,13 @@ class TalkerPipeline(Pipeline):
             return chain.aimed_talkers(dry, aims, expected), None
         found = self.search(dry, expected, aims.azimuth_deg)
         return aimed_talkers(found, aims), found
+
+    def within_turns(self) -> Self:
+        """A view with the blocks for a long recording's windows, when turns guide them."""
+        view = _view(self)
+        for name, block in self.turn_blocks.items():
+            setattr(view, name, block)
+        return view
 
     def with_positions(self, positions: Tensor) -> Self:
         """A view for one call, in which each item has its own. The grid of directions stays that of the array."""

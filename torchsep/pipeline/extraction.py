@@ -11,6 +11,7 @@ from torchsep.functional.clustering.spatial_mixture import initial_masks
 from torchsep.functional.dereverberation.prediction import Factors
 from torchsep.functional.dereverberation.prediction_gain import prediction_share, reverberance
 from torchsep.functional.separation.rumble import rumble_energy, rumble_gains
+from torchsep.functional.support.band_blocks import join_bands, swap_bands
 from torchsep.functional.support.levels import (
     band_energy,
     channel_gains,
@@ -69,6 +70,7 @@ class Extraction:
     prediction: protocols.WeightedPrediction | None
     wiener_filter: protocols.WienerFilter | None
     may_read: bool  # from the device, to skip work that cannot change the result
+    refined_bands: int | None = None  # the lowest so many get more than a first beam and the last gains; None for all
 
     def __call__(self, spectra: Spectra, levels: Levels, talkers: Proposal, references: References | None) -> Tracks:
         """The paper's system needs no `references`, unless they were asked for."""
@@ -80,7 +82,8 @@ class Extraction:
                 return Tracks(*(x.narrow(-3, 0, talkers.outputs) for x in by_direction))
             masks = initial_masks(*by_direction)
         if self.mixture is not None and not talkers.masks_are_final:
-            masks = check_returned("mixture", self.mixture(spectra.dry, masks), masks.shape)
+            first = self._low(masks)
+            masks = _over(check_returned("mixture", self.mixture(self._low(spectra.dry), first), first.shape), masks)
         masks = masks.narrow(-3, 0, talkers.outputs)
 
         # One microphone is the reference. A sum of all would cancel the bands where the geometry is a little off.
@@ -126,23 +129,30 @@ class Extraction:
             frames = reliable.unsqueeze(-2).to(masks.dtype).expand(masks.select(-2, 0).shape)
             counted = {"activity": frames if turns is None else frames * turns}
 
-        def beam(beamformer: protocols.Beamformer, *source_power: Tensor) -> tuple[Tensor, Tensor]:
-            own_masks, *powers = (x if reliable is None else x * frames.unsqueeze(-2) for x in (trusted, *source_power))
-            result = beamformer(dry, own_masks, steering, *powers, **counted)
-            return check_returned("beamformer", result, masks.shape, count=2)
+        def beam(beamformer: protocols.Beamformer, bands: int, *source_power: Tensor) -> tuple[Tensor, Tensor]:
+            own, heard = trusted.narrow(-2, 0, bands), dry.narrow(-2, 0, bands)
+            own, *powers = (x if reliable is None else x * frames.unsqueeze(-2) for x in (own, *source_power))
+            waves = steering.expand(*steering.shape[:-3], masks.shape[-2], -1, -1).narrow(-3, 0, bands)
+            return check_returned("beamformer", beamformer(heard, own, waves, *powers, **counted), own.shape, count=2)
 
         if talkers.masks is None:  # short windows, which go by direction, are too short to weight
-            linear, noise = beam(self.beamformers[0])
+            linear, noise = beam(self.beamformers[0], masks.shape[-2])
         else:
             guess = (masks + MASK_DOUBT) * point_power(dry)
-            linear, noise = beam(self.beamformers[0], _raised(guess, FIRST_POWER_EXPONENT))
+            linear, noise = beam(self.beamformers[0], masks.shape[-2], _raised(guess, FIRST_POWER_EXPONENT))
+        filtered = self._wiener(linear, noise, masks)
         if self.prediction is not None:  # the first beam shows each talker's power, by which to steer and predict again
-            source_power = power(self._wiener(linear, noise, masks))
-            linear, noise = beam(self.beamformers[1], _raised(source_power, SECOND_POWER_EXPONENT))
-            source_power = power(self._wiener(linear, noise, masks))
-            refined = self._predict(spectra.reverberant, linear, source_power, turns, spectra.factors)
-            linear = refined if share is None else blend(linear, refined, share.clamp(min=LEAST_REFINEMENT * is_lone))
-        return Tracks(linear, self._last_gains(self._wiener(linear, noise, masks), talkers, masks, dry))
+            low_masks, source_power = self._low(masks), power(self._low(filtered))
+            second, noise = beam(self.beamformers[1], low_masks.shape[-2], _raised(source_power, SECOND_POWER_EXPONENT))
+            source_power = power(self._wiener(second, noise, low_masks))
+            refined = self._predict(self._low(spectra.reverberant), second, source_power, turns, spectra.factors)
+            refined = refined if share is None else blend(second, refined, share.clamp(min=LEAST_REFINEMENT * is_lone))
+            linear, filtered = _over(refined, linear), _over(self._wiener(refined, noise, low_masks), filtered)
+        return Tracks(linear, self._last_gains(filtered, talkers, masks, dry))
+
+    def _low(self, values: Tensor) -> Tensor:
+        """The bands of (..., freq, frame) that are refined."""
+        return values.narrow(-2, 0, self.refined_bands or values.shape[-2])
 
     def _subtracted_share(self, spectra: Spectra, talkers: Proposal) -> Tensor | None:
         """How much of MCLP's prediction to subtract; None for all of it, as for a block of unknown size.
@@ -207,6 +217,13 @@ class Extraction:
         if is_stock(self.prediction, nn.WeightedPrediction):  # with MCLP's factors, a call takes a fifth less time
             return self.prediction(spectrum, tracks, source_power, turns, factors=factors)
         return check_returned("prediction", self.prediction(spectrum, tracks, source_power, turns), tracks.shape)
+
+
+def _over(low: Tensor, every: Tensor) -> Tensor:
+    """The `low` bands (..., row, freq, frame), and above them the rest of `every`."""
+    if not (above := every.shape[-2] - low.shape[-2]):
+        return low
+    return swap_bands(join_bands([swap_bands(low), swap_bands(every.narrow(-2, low.shape[-2], above))]))
 
 
 def _has_channel_to_itself(isolated: Tensor, channels: Tensor, heard: Tensor) -> Tensor:

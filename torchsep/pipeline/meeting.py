@@ -108,17 +108,17 @@ class Meeting(Recording):
         if (pieces := people.pieces) is not None:
             telling = telling_turns(people.turns, self.stft, self.rate)
             telling = with_masks(telling, pieces.source, pieces.masks, pieces.first_frame, self.stft)
-            steps, turns = self._steps(count, telling, self._guided), people.turns
+            steps, turns = self._guided_steps(count, telling), people.turns
         else:
-            steps, turns = self._steps(count, telling_directions(people.turns, self.rate), _toward), None
+            steps, turns = self._steps(self.pipeline, count, telling_directions(people.turns, self.rate), _toward), None
         return (step._replace(directions=people.directions, confidences=confidences, turns=turns) for step in steps)
 
     def steps_of_turns(self, turns: Sequence[Turn], count: int) -> Iterator[Step]:
-        return self._steps(count, telling_turns(turns, self.stft, self.rate), self._guided)
+        return self._guided_steps(count, telling_turns(turns, self.stft, self.rate))
 
     def steps_of_activity(self, activity: Tensor) -> Iterator[Step]:
         """For (row, frame), with the whole recording's frames."""
-        return self._steps(len(activity), telling_frames(activity, self.stft), self._guided)
+        return self._guided_steps(len(activity), telling_frames(activity, self.stft))
 
     def aimed_steps(self, aims: Aims) -> Iterator[Step]:
         """A track for each given direction."""
@@ -138,8 +138,12 @@ class Meeting(Recording):
         def verdicts() -> list[Finding]:
             return [*of_items(Kind.BAD_GEOMETRY, self.misfit > 0), *empty_directions(aims, ever_heard)]
 
-        for step in self._steps(count, lambda _: Told(list(range(count)), torch.zeros(count, 0)), aimed, verdicts):
+        everyone = Told(list(range(count)), torch.zeros(count, 0))
+        for step in self._steps(self.pipeline, count, lambda _: everyone, aimed, verdicts):
             yield step._replace(directions=aims.directions(step.directions.nan_to_num().to(aims.azimuth_deg)))
+
+    def _guided_steps(self, count: int, telling: Telling) -> Iterator[Step]:
+        return self._steps(self.pipeline.within_turns(), count, telling, self._guided)
 
     def _guided(self, prepared: Prepared, told: Sequence[Told]) -> Proposal:
         dry, masks = prepared.spectra.dry, [one.masks for one in told if one.masks is not None]
@@ -148,10 +152,15 @@ class Meeting(Recording):
         return guided_talkers(dry, turns, self.rate, self.stft.hop_length, self.pipeline.onset_directions, heard)
 
     def _steps(
-        self, count: int, telling: Telling, propose: Propose, verdicts: Callable[[], list[Finding]] = list
+        self,
+        pipeline: TalkerPipeline,
+        count: int,
+        telling: Telling,
+        propose: Propose,
+        verdicts: Callable[[], list[Finding]] = list,
     ) -> Iterator[Step]:
         """The last one has the findings, with the `verdicts` that need all windows."""
-        for step in LongTracks(self.pipeline, self, self.reference).steps(count, telling, propose):
+        for step in LongTracks(pipeline, self, self.reference).steps(count, telling, propose):
             if step.time_s == self.survey.samples / self.rate:
                 self.note(*verdicts())
                 step = step._replace(findings=self.findings())

@@ -8,6 +8,7 @@ from torchsep import nn
 from torchsep.errors import InputError
 from torchsep.geometry import MicArray
 from torchsep.nn.dereverberation import SparingMCLP
+from torchsep.pipeline.bands import band_at, voice_bands
 
 PRESETS = ("quality", "fast", "paper")
 HIGH_BANDS_HZ = 2000  # from here up, filters half as long lose next to nothing
@@ -36,7 +37,7 @@ def localization_blocks(preset: str, sample_rate: int, array: MicArray | None) -
 
 
 def separation_blocks(preset: str, sample_rate: int, array: MicArray | None) -> Blocks:
-    paper, quality, high = preset == "paper", preset == "quality", high_band(sample_rate)
+    paper, quality, high = preset == "paper", preset == "quality", band_at(HIGH_BANDS_HZ, sample_rate)
     return {
         **localization_blocks(preset, sample_rate, array),
         "mixture": nn.SpatialMixture(rounds=1, iterations=3) if quality else None,
@@ -44,6 +45,19 @@ def separation_blocks(preset: str, sample_rate: int, array: MicArray | None) -> 
         "prediction": nn.WeightedPrediction(**SHARED_SIZE, halve_taps_from=high) if quality else None,
         "wiener_filter": None if paper else nn.WienerFilter(floor=WIENER_FLOOR),
     }
+
+
+def blocks_within_turns(preset: str, sample_rate: int) -> Blocks:
+    """Those that differ where turns guide a long recording's windows.
+
+    A talker's filter is then fitted to a few seconds, for which a shorter one is better. And the mixture model has
+    little to add to masks that the turns have steered.
+    """
+    if preset != "quality":
+        return {}
+    size, high = SHARED_SIZE | {"coefficients": 64}, band_at(1500, sample_rate)
+    mclp = _weighted_mclp(sample_rate, **size, halve_taps_from=high, halve_frames_from=high)
+    return {"mclp": mclp, "mixture": None, "prediction": nn.WeightedPrediction(**size, halve_taps_from=high)}
 
 
 def replace_blocks(blocks: Blocks, replacements: Blocks, required: Sequence[str]) -> Blocks:
@@ -56,10 +70,6 @@ def replace_blocks(blocks: Blocks, replacements: Blocks, required: Sequence[str]
     return {**blocks, **replacements}
 
 
-def high_band(sample_rate: int, from_hz: float = HIGH_BANDS_HZ) -> int:
-    return round(from_hz * nn.STFT(sample_rate).window_length / sample_rate)
-
-
 def _dereverberating_mclp(preset: str, sample_rate: int) -> nn.MCLP:
     mclp = partial(SparingMCLP, sample_rate, taps=30, epsilon=0.5)
     if preset == "quality":  # no later stage makes up for an early stop
@@ -69,17 +79,22 @@ def _dereverberating_mclp(preset: str, sample_rate: int) -> nn.MCLP:
     return _papers_mclp(preset)
 
 
-def separating_mclp(preset: str, sample_rate: int) -> nn.MCLP:
-    mclp = partial(nn.MCLP, power_floor=80, iterations=2)
+def separating_mclp(preset: str, sample_rate: int, band_step: int = 1) -> nn.MCLP:
+    """With a `band_step`, it is for a spectrum that has only some of the bands."""
+    mclp = partial(_weighted_mclp, sample_rate)
     if preset == "quality":
-        return mclp(**SHARED_SIZE, **_halved(HIGH_BANDS_HZ, sample_rate))
+        return mclp(**SHARED_SIZE, **_halved(HIGH_BANDS_HZ / band_step, sample_rate))
     if preset == "fast":
-        return mclp(taps=30, coefficients=56, epsilon=0.5, **_halved(1000, sample_rate))
+        return mclp(taps=30, coefficients=56, epsilon=0.5, **_halved(1000 / band_step, sample_rate))
     return _papers_mclp(preset)
 
 
+def _weighted_mclp(sample_rate: int, **settings: Any) -> nn.MCLP:
+    return nn.MCLP(power_floor=80, iterations=2, spare_from=voice_bands(sample_rate), **settings)
+
+
 def _halved(from_hz: float, sample_rate: int) -> dict[str, Any]:
-    return dict.fromkeys(("halve_taps_from", "halve_frames_from"), high_band(sample_rate, from_hz))
+    return dict.fromkeys(("halve_taps_from", "halve_frames_from"), band_at(from_hz, sample_rate))
 
 
 def _papers_mclp(preset: str) -> nn.MCLP:

@@ -22,7 +22,7 @@ from torchsep.pipeline.extraction import Levels
 from torchsep.pipeline.front import Spectra, restore
 from torchsep.pipeline.given import Given, Hints, as_masks, empty_directions, microphone_index
 from torchsep.pipeline.meeting import Meeting
-from torchsep.pipeline.presets import AnyBlock, replace_blocks, separation_blocks
+from torchsep.pipeline.presets import AnyBlock, blocks_within_turns, replace_blocks, separation_blocks
 from torchsep.pipeline.proposal import Proposal, lost_references
 from torchsep.pipeline.talkers import guided_talkers, masked_talkers
 from torchsep.pipeline.windows import Turn, blocks_of, is_clip
@@ -82,6 +82,8 @@ class Separator(TalkerPipeline):
         required = ("stft", "beamformer") if array is None else ("stft", "voting", "separation")
         chosen = replace_blocks(separation_blocks(preset, sample_rate, array), blocks, required)
         super().__init__(array, sample_rate, num_sources, check_input, chosen, blocks, chosen["beamformer"] is not None)
+        if blocks.keys().isdisjoint(("stft", "mclp", "mixture", "prediction")):
+            self.turn_blocks = blocks_within_turns(preset, sample_rate)
 
     @full_precision
     def forward(

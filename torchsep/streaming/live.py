@@ -12,9 +12,9 @@ from torchsep.errors import InputError
 from torchsep.geometry import MicArray
 from torchsep.geometry.angles import to_angles
 from torchsep.pipeline import Separator
+from torchsep.pipeline.bands import band_at
 from torchsep.pipeline.base import check_array
 from torchsep.pipeline.entry import as_waveform, listed_channels
-from torchsep.pipeline.presets import high_band
 from torchsep.pipeline.windows import Step
 from torchsep.streaming.engine import Engine
 from torchsep.streaming.schedule import LIVE
@@ -49,7 +49,7 @@ class StreamingSeparator(torch.nn.Module):
     ) -> None:
         super().__init__()
         check_array(array, None)
-        high = high_band(sample_rate) * 3 // 4
+        high = band_at(1500, sample_rate)
         blocks = {
             "mclp": nn.MCLP(taps=30, coefficients=80, frames_per_coefficient=2.6, halve_taps_from=high),
             "wiener_filter": nn.WienerFilter(floor=0.15),

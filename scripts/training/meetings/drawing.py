@@ -60,7 +60,7 @@ def heard(mixture: np.ndarray, array: MicArray | None, references: np.ndarray, t
     for (window,), prepared in recording.prepared(recording.windows(LISTENING), separator.quick_front, most=1):
         sources = separator.listening.local_sources(prepared.spectra)[0]
         voices = torch.from_numpy(references[:, window.span.start : window.span.stop])
-        parts = power(sources.subsample.sample(separator.stft(voices)))
+        parts = power(sources.subsample.sample(separator.listened.of(separator.stft(voices))))
         shares = parts / nonzero(parts.sum(0) + FAINT * parts.sum(0).mean(-1, keepdim=True))
         windows.append(
             {
