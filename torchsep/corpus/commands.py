@@ -178,7 +178,7 @@ class _Separate(Command):
         settings, (turns, reference, shortening, listened) = self.settings, options
         if settings.track:
             return run_in_step(Separating(self.pipeline, _tracking(shortening), reference=reference), read)
-        meeting = Meeting(self.pipeline, read, shortening, reference)
+        meeting = Meeting(self.pipeline, read, shortening, reference, ["linear" if settings.linear else "filtered"])
         if turns:
             rows = {speaker: row for row, speaker in enumerate(speakers_of(turns))}
             spoken = [windows.Turn(rows[turn.speaker], turn.start_s, turn.end_s) for turn in turns]

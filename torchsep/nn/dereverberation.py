@@ -38,7 +38,6 @@ class MCLP(Block):
         halve_taps_from: int | None = None,
         power_floor: float | None = None,
         halve_frames_from: int | None = None,
-        spare_from: int | None = None,
     ) -> None:
         positive = {
             "taps": taps,
@@ -50,7 +49,6 @@ class MCLP(Block):
             "epsilon": epsilon,
             "frames_per_coefficient": frames_per_coefficient,
             "power_floor": power_floor,
-            "spare_from": spare_from,
         }
         check_positive(**positive)
         halvings = {"halve_taps_from": halve_taps_from, "halve_frames_from": halve_frames_from}

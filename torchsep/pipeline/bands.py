@@ -5,8 +5,22 @@ from typing import NamedTuple
 from torch import Tensor
 
 from torchsep import nn
+from torchsep.functional.support.band_blocks import join_bands, swap_bands
 
 VOICE_BELOW_HZ = 8000
+
+
+class Bands(NamedTuple):
+    """Evenly spaced ones from 0 Hz up, which are thus a whole spectrum at their own sample rate."""
+
+    sample_rate: int
+    end: int | None = None  # None for all
+    step: int = 1
+
+    def of(self, values: Tensor) -> Tensor:
+        """For (..., freq, frame). Bands stay outermost in memory."""
+        lowest = values if self.end is None else values.narrow(-2, 0, self.end)
+        return lowest if self.step == 1 else lowest.movedim(-2, 0)[:: self.step].contiguous().movedim(0, -2)
 
 
 def band_at(hz: float, sample_rate: int) -> int:
@@ -14,24 +28,14 @@ def band_at(hz: float, sample_rate: int) -> int:
     return round(hz * nn.STFT(sample_rate).window_length / sample_rate)
 
 
-def voice_bands(sample_rate: int) -> int:
-    """How many of the presets' bands lie up to 8 kHz. The number is odd, so that every second one spans them too."""
-    return min(band_at(VOICE_BELOW_HZ, sample_rate), band_at(sample_rate / 2, sample_rate)) // 2 * 2 + 1
+def voice_bands(sample_rate: int, step: int = 1) -> Bands:
+    """Those of the presets' STFT up to 8 kHz."""
+    last, highest = band_at(VOICE_BELOW_HZ / 2, sample_rate) * 2, band_at(sample_rate / 2, sample_rate)
+    if last >= highest:
+        return Bands(sample_rate, None, step)
+    return Bands(round(sample_rate * last / highest), last + 1, step)
 
 
-class Bands(NamedTuple):
-    """Evenly spaced ones from 0 Hz up, which are thus a whole spectrum at their own sample rate."""
-
-    sample_rate: int
-    end: int | None = None
-    step: int = 1
-
-    def of(self, spectrum: Tensor) -> Tensor:
-        """For (..., freq, frame). Bands stay outermost in memory."""
-        return spectrum.movedim(-2, 0)[: self.end : self.step].contiguous().movedim(0, -2)
-
-
-def listened_bands(sample_rate: int) -> Bands:
-    """Every second one up to 8 kHz. The search takes no others, and they are enough to know a voice by."""
-    end = voice_bands(sample_rate)
-    return Bands(round(sample_rate * (end - 1) / band_at(sample_rate / 2, sample_rate)), end, 2)
+def with_top(low: Tensor, top: Tensor) -> Tensor:
+    """Two runs of bands (..., row, band, frame) as one."""
+    return swap_bands(join_bands([swap_bands(low), swap_bands(top)]))

@@ -23,10 +23,10 @@ from torchsep.networks.activity import Activity
 from torchsep.networks.judge import Judge
 from torchsep.networks.voice import Voice
 from torchsep.nn import protocols
-from torchsep.nn.block import check_num_sources, is_stock
+from torchsep.nn.block import check_num_sources, check_points, is_stock
 from torchsep.nn.directions import OnsetDirections, RoughVoting
 from torchsep.nn.separation import NullSteering
-from torchsep.pipeline.bands import Bands, listened_bands, voice_bands
+from torchsep.pipeline.bands import Bands, voice_bands, with_top
 from torchsep.pipeline.directions import Aims, PaperChain
 from torchsep.pipeline.entry import Batch, check_weights
 from torchsep.pipeline.extraction import Extraction
@@ -50,7 +50,8 @@ class Front:
     inspection: Inspection | None
     mclp: protocols.MCLP | None
     keeps_factors: bool  # of MCLP, for a second prediction
-    bands: Bands | None = None  # if only some go on to MCLP and beyond
+    bands: Bands  # those that are dereverberated
+    keeps_top: bool = True  # else the other bands are dropped
 
     @full_precision
     def __call__(self, batch: Batch, weights: Tensor | None = None) -> Prepared:
@@ -60,13 +61,16 @@ class Front:
         if self.inspection is not None:
             prepared = self.inspection(prepared, batch.waveform, normalised, batch.lengths)
         del normalised, spectrum  # memory peaks in what follows
-        spectra = prepared.spectra
-        if self.bands is not None:
-            spectra = spectra._replace(reverberant=self.bands.of(spectra.reverberant))
+        heard, low = prepared.spectra.reverberant, self.bands.of(prepared.spectra.reverberant)
         # A caller's weights may leave most frames out, and factors of the rest would not serve another prediction.
         keep_factors = self.keeps_factors and weights is None
-        dry, _, factors = dereverberate(spectra.reverberant, self.mclp, weights, keep_factors)
-        return prepared._replace(spectra=spectra._replace(dry=dry, factors=factors))
+        weights = None if weights is None else self.bands.of(check_points("weights", weights, heard))
+        dry, _, factors = dereverberate(low, self.mclp, weights, keep_factors)
+        if not self.keeps_top:
+            heard = low
+        elif self.bands.end is not None:
+            dry = with_top(dry, heard.narrow(-2, self.bands.end, heard.shape[-2] - self.bands.end))
+        return prepared._replace(spectra=prepared.spectra._replace(reverberant=heard, dry=dry, factors=factors))
 
 
 class Pipeline(Module):
@@ -80,6 +84,7 @@ class Pipeline(Module):
     def __init__(self, array: MicArray | None, sample_rate: int, check_input: bool, blocks: Blocks) -> None:
         super().__init__()
         self.array, self.sample_rate, self.check_input = array, sample_rate, check_input
+        self.bands = Bands(sample_rate)
         for name, block in {"prediction": None, **blocks}.items():
             setattr(self, name, block)
         self.onset_directions = None if array is None else OnsetDirections(array, sample_rate)
@@ -98,7 +103,7 @@ class Pipeline(Module):
     def front(self) -> Front:
         inspection = Inspection(self.stft, self.sample_rate, self.positions, self.finds_talkers)
         keeps_factors = is_stock(self.prediction, nn.WeightedPrediction)
-        return Front(self.stft, inspection if self.check_input else None, self.mclp, keeps_factors)
+        return Front(self.stft, inspection if self.check_input else None, self.mclp, keeps_factors, self.bands)
 
     def prepare(self, batch: Batch, weights: Tensor | None = None) -> Prepared:
         if self.check_input:
@@ -139,11 +144,11 @@ class TalkerPipeline(Pipeline):
         self.num_sources, self.confirms = num_sources, confirms
         if confirms:
             self.judge, self.activity, self.voice = Judge(), Activity(), Voice()
-        # A user's own block is given every band.
-        is_preset = confirms and {"stft", "mclp", "voting"}.isdisjoint(replaced)
-        self.listened = listened_bands(sample_rate) if is_preset else Bands(sample_rate)
-        is_preset = {"stft", "mclp", "mixture", "beamformer", "prediction", "wiener_filter"}.isdisjoint(replaced)
-        self.refined_bands = voice_bands(sample_rate) if is_preset else None
+        # A user's own block is given every band. Listening takes every second one, as the search does anyway.
+        is_presets = confirms and {"stft", "mclp", "voting"}.isdisjoint(replaced)
+        self.listened = voice_bands(sample_rate, step=2) if is_presets else Bands(sample_rate)
+        if is_presets and {"mixture", "beamformer", "prediction", "wiener_filter"}.isdisjoint(replaced):
+            self.bands = voice_bands(sample_rate)
         self.quick_mclp = None if "mclp" in replaced else separating_mclp("fast", sample_rate, self.listened.step)
         self.turn_blocks: Blocks = {}
         if confirms and array is not None:
@@ -172,21 +177,23 @@ class TalkerPipeline(Pipeline):
     def extraction(self) -> Extraction:
         beamformers = None if self.beamformer is None else (self.beamformer, self.beamformer)
         blocks = self.mclp, self.mixture, beamformers, self.prediction, self.wiener_filter
-        return Extraction(self.sample_rate, self.chain, *blocks, self.check_input, self.refined_bands)
+        return Extraction(self.sample_rate, self.chain, *blocks, self.check_input, self.bands)
 
     @property
     def quick_front(self) -> Front:
         """For listening, which needs less than extraction does."""
-        return replace(self.front, mclp=self.quick_mclp or self.mclp, keeps_factors=False, bands=self.listened)
+        return replace(
+            self.front, mclp=self.quick_mclp or self.mclp, keeps_factors=False, bands=self.listened, keeps_top=False
+        )
 
     @property
     def listening(self) -> Listening:
         beams, gain = (nn.Beamformer(), nn.Beamformer()), nn.WienerFilter(floor=WIENER_FLOOR)
-        search = replace(self.search, sample_rate=self.listened.sample_rate)
+        search = replace(self.search, sample_rate=(rate := self.listened.sample_rate))
         if search.chain is not None and self.listening_voting is not None:
             search = replace(search, chain=replace(search.chain, voting=self.listening_voting))
         mclp, hop_s = self.quick_front.mclp, self.stft.hop_length / self.sample_rate
-        quick = Extraction(search.sample_rate, self.chain, mclp, None, beams, None, gain, may_read=True)
+        quick = Extraction(rate, self.chain, mclp, None, beams, None, gain, may_read=True, bands=Bands(rate))
         return Listening(search, quick, self.activity, self.voice, hop_s, self.listened.step)
 
     def find_talkers(self, spectra: Spectra, num_sources: int | None, counts: Tensor | None = None) -> Proposal:

@@ -11,7 +11,6 @@ from torchsep.functional.clustering.spatial_mixture import initial_masks
 from torchsep.functional.dereverberation.prediction import Factors
 from torchsep.functional.dereverberation.prediction_gain import prediction_share, reverberance
 from torchsep.functional.separation.rumble import rumble_energy, rumble_gains
-from torchsep.functional.support.band_blocks import join_bands, swap_bands
 from torchsep.functional.support.levels import (
     band_energy,
     channel_gains,
@@ -25,10 +24,12 @@ from torchsep.functional.support.smoothing import ramp
 from torchsep.nn import protocols
 from torchsep.nn.block import check_returned, is_stock
 from torchsep.nn.stft import band_frequencies
+from torchsep.pipeline.bands import Bands
 from torchsep.pipeline.directions import PaperChain, plane_waves
 from torchsep.pipeline.front import Spectra, dereverberate
 from torchsep.pipeline.gains import leak_gate, mask_gain, pause_gate, steady_noise, turn_gain
 from torchsep.pipeline.proposal import Proposal, References
+from torchsep.pipeline.top_band import with_top_band
 
 OUT_OF_TURN = 0.03  # the weight of frames outside a speaker's turns
 LONE_TRUST = 0.88  # in a lone talker's mask: with nobody to cancel, deep nulls only cut into a real voice
@@ -70,7 +71,7 @@ class Extraction:
     prediction: protocols.WeightedPrediction | None
     wiener_filter: protocols.WienerFilter | None
     may_read: bool  # from the device, to skip work that cannot change the result
-    refined_bands: int | None = None  # the lowest so many get more than a first beam and the last gains; None for all
+    bands: Bands  # those that get the full treatment
 
     def __call__(self, spectra: Spectra, levels: Levels, talkers: Proposal, references: References | None) -> Tracks:
         """The paper's system needs no `references`, unless they were asked for."""
@@ -81,10 +82,6 @@ class Extraction:
             if self.beamformers is None:  # the paper's system ends here
                 return Tracks(*(x.narrow(-3, 0, talkers.outputs) for x in by_direction))
             masks = initial_masks(*by_direction)
-        if self.mixture is not None and not talkers.masks_are_final:
-            first = self._low(masks)
-            masks = _over(check_returned("mixture", self.mixture(self._low(spectra.dry), first), first.shape), masks)
-        masks = masks.narrow(-3, 0, talkers.outputs)
 
         # One microphone is the reference. A sum of all would cancel the bands where the geometry is a little off.
         assert references is not None
@@ -117,42 +114,47 @@ class Extraction:
         return steering * there.conj() / nonzero(power(there))
 
     def _by_beams(self, spectra: Spectra, talkers: Proposal, masks: Tensor, steering: Tensor) -> Tracks:
+        if self.bands.end is None:
+            return self._in_full(spectra, talkers, masks, steering)
+        reverberant, dry, low_masks = map(self.bands.of, (spectra.reverberant, spectra.dry, masks))
+        low = spectra._replace(reverberant=reverberant, dry=dry)
+        tracks = self._in_full(low, talkers, low_masks, steering.narrow(-3, 0, self.bands.end))
+        masks, counted = masks.narrow(-3, 0, talkers.outputs), _counted_frames(spectra, talkers, masks)
+        masks = masks if spectra.reliable is None else masks * spectra.reliable[..., None, None, :]
+        return Tracks(*with_top_band(*tracks, spectra.reverberant, masks, steering, counted))
+
+    def _in_full(self, spectra: Spectra, talkers: Proposal, masks: Tensor, steering: Tensor) -> Tracks:
         assert self.beamformers is not None
+        if self.mixture is not None and not talkers.masks_are_final:
+            masks = check_returned("mixture", self.mixture(spectra.dry, masks), masks.shape)
+        masks = masks.narrow(-3, 0, talkers.outputs)
         share = self._subtracted_share(spectra, talkers)
         dry = spectra.dry if share is None else blend(spectra.reverberant, spectra.dry, share)
         is_lone = masks.new_zeros(()).bool() if talkers.voices is None else talkers.voices[..., None, None, None] <= 1
         trusted = masks * torch.where(is_lone, LONE_TRUST, masks.new_ones(()))
-        # A beam need cancel only those who speak during a turn, so it copes with more speakers than microphones.
-        turns = None if talkers.activity is None else talkers.activity + OUT_OF_TURN
-        counted, reliable = {} if turns is None else {"activity": turns}, spectra.reliable
-        if reliable is not None:  # other frames are kept out of the statistics, and still pass through the beams
-            frames = reliable.unsqueeze(-2).to(masks.dtype).expand(masks.select(-2, 0).shape)
-            counted = {"activity": frames if turns is None else frames * turns}
+        frames, reliable = _counted_frames(spectra, talkers, masks), spectra.reliable
+        counted = {} if frames is None else {"activity": frames}
 
-        def beam(beamformer: protocols.Beamformer, bands: int, *source_power: Tensor) -> tuple[Tensor, Tensor]:
-            own, heard = trusted.narrow(-2, 0, bands), dry.narrow(-2, 0, bands)
-            own, *powers = (x if reliable is None else x * frames.unsqueeze(-2) for x in (own, *source_power))
-            waves = steering.expand(*steering.shape[:-3], masks.shape[-2], -1, -1).narrow(-3, 0, bands)
-            return check_returned("beamformer", beamformer(heard, own, waves, *powers, **counted), own.shape, count=2)
+        def beam(beamformer: protocols.Beamformer, *source_power: Tensor) -> tuple[Tensor, Tensor]:
+            own_masks, *powers = (
+                x if reliable is None else x * reliable[..., None, None, :] for x in (trusted, *source_power)
+            )
+            result = beamformer(dry, own_masks, steering, *powers, **counted)
+            return check_returned("beamformer", result, masks.shape, count=2)
 
         if talkers.masks is None:  # short windows, which go by direction, are too short to weight
-            linear, noise = beam(self.beamformers[0], masks.shape[-2])
+            linear, noise = beam(self.beamformers[0])
         else:
             guess = (masks + MASK_DOUBT) * point_power(dry)
-            linear, noise = beam(self.beamformers[0], masks.shape[-2], _raised(guess, FIRST_POWER_EXPONENT))
-        filtered = self._wiener(linear, noise, masks)
+            linear, noise = beam(self.beamformers[0], _raised(guess, FIRST_POWER_EXPONENT))
         if self.prediction is not None:  # the first beam shows each talker's power, by which to steer and predict again
-            low_masks, source_power = self._low(masks), power(self._low(filtered))
-            second, noise = beam(self.beamformers[1], low_masks.shape[-2], _raised(source_power, SECOND_POWER_EXPONENT))
-            source_power = power(self._wiener(second, noise, low_masks))
-            refined = self._predict(self._low(spectra.reverberant), second, source_power, turns, spectra.factors)
-            refined = refined if share is None else blend(second, refined, share.clamp(min=LEAST_REFINEMENT * is_lone))
-            linear, filtered = _over(refined, linear), _over(self._wiener(refined, noise, low_masks), filtered)
-        return Tracks(linear, self._last_gains(filtered, talkers, masks, dry))
-
-    def _low(self, values: Tensor) -> Tensor:
-        """The bands of (..., freq, frame) that are refined."""
-        return values.narrow(-2, 0, self.refined_bands or values.shape[-2])
+            source_power = power(self._wiener(linear, noise, masks))
+            linear, noise = beam(self.beamformers[1], _raised(source_power, SECOND_POWER_EXPONENT))
+            source_power = power(self._wiener(linear, noise, masks))
+            turns = None if talkers.activity is None else talkers.activity + OUT_OF_TURN
+            refined = self._predict(spectra.reverberant, linear, source_power, turns, spectra.factors)
+            linear = refined if share is None else blend(linear, refined, share.clamp(min=LEAST_REFINEMENT * is_lone))
+        return Tracks(linear, self._last_gains(self._wiener(linear, noise, masks), talkers, masks, dry))
 
     def _subtracted_share(self, spectra: Spectra, talkers: Proposal) -> Tensor | None:
         """How much of MCLP's prediction to subtract; None for all of it, as for a block of unknown size.
@@ -166,7 +168,7 @@ class Extraction:
         needed = ramp(odds, 2 * SHARED_ODDS, SHARED_ODDS).masked_fill(talkers.voices > talkers.heard.sum(-1), 1)
         if self.may_read and (needed == 1).all():
             return None
-        share = prediction_share(spectra.reverberant, spectra.dry, self.sample_rate, self.mclp.size)
+        share = prediction_share(spectra.reverberant, spectra.dry, self.bands.sample_rate, self.mclp.size)
         return torch.maximum(share, needed[..., None, None, None])
 
     def _last_gains(self, tracks: Tensor, talkers: Proposal, masks: Tensor, dry: Tensor) -> Tensor:
@@ -219,11 +221,17 @@ class Extraction:
         return check_returned("prediction", self.prediction(spectrum, tracks, source_power, turns), tracks.shape)
 
 
-def _over(low: Tensor, every: Tensor) -> Tensor:
-    """The `low` bands (..., row, freq, frame), and above them the rest of `every`."""
-    if not (above := every.shape[-2] - low.shape[-2]):
-        return low
-    return swap_bands(join_bands([swap_bands(low), swap_bands(every.narrow(-2, low.shape[-2], above))]))
+def _counted_frames(spectra: Spectra, talkers: Proposal, like: Tensor) -> Tensor | None:
+    """The weight (..., output, frame) of each frame in what a beam is to cancel; None where all count alike.
+
+    A beam need cancel only those who speak during a turn, so it copes with more speakers than microphones. Damaged
+    frames are kept out of the statistics, and still pass through the beams.
+    """
+    turns = None if talkers.activity is None else talkers.activity + OUT_OF_TURN
+    if spectra.reliable is None:
+        return turns
+    frames = spectra.reliable.unsqueeze(-2).to(like.dtype).expand(*like.shape[:-3], talkers.outputs, -1)
+    return frames if turns is None else frames * turns
 
 
 def _has_channel_to_itself(isolated: Tensor, channels: Tensor, heard: Tensor) -> Tensor:

@@ -1,6 +1,9 @@
 """The third step through a long recording: each window is separated as a clip is, and the tracks are joined."""
 
 from collections.abc import Callable, Iterator, Sequence
+from dataclasses import dataclass, field
+from functools import partial
+from itertools import chain, starmap
 
 import torch
 from torch import Tensor
@@ -22,12 +25,13 @@ Propose = Callable[[Prepared, Sequence[Told]], Proposal]
 """Is given a batch of windows, and what each is told."""
 
 
+@dataclass
 class LongTracks:
-    """`reference` is the microphone whose sound all tracks are to keep."""
-
-    def __init__(self, pipeline: TalkerPipeline, recording: Recording, reference: int | None) -> None:
-        self.pipeline, self.recording, self.reference = pipeline, recording, reference
-        self.held: dict[int, int] = {}  # the reference microphone of each row so far
+    pipeline: TalkerPipeline
+    recording: Recording
+    reference: int | None  # the microphone whose sound all tracks are to keep
+    kinds: Sequence[str]  # the fields of `Tracks` that are wanted. One alone stands in for the other
+    held: dict[int, int] = field(default_factory=dict)  # the reference microphone of each row so far
 
     def steps(self, count: int, telling: Telling, propose: Propose) -> Iterator[Step]:
         """So many tracks. A window models only the rows that it is told of, and one with none is skipped."""
@@ -38,35 +42,35 @@ class LongTracks:
     def _joined(self, count: int, telling: Telling, propose: Propose) -> Iterator[Step]:
         recording = self.recording
         windows, seam = recording.windows(cuts.EXTRACTING), Seam(recording.rate)
-        extracted = self._extracted([window for window in windows if telling(window).rows], telling, propose)
+        present = {window: telling(window).rows for window in windows}
+        batches = recording.prepared([window for window in windows if present[window]], self.pipeline.front)
+        extracted = chain.from_iterable(starmap(partial(self._extract, telling, propose), batches))
         heard_from = torch.zeros(count, 3)  # summed over each row's frames
         for window in windows:
-            if rows := telling(window).rows:
-                own, directions = next(extracted)
-                tracks = placed(own, rows, count)
-                heard_from[rows] += directions[: len(rows)].cpu()
+            if rows := present[window]:
+                tracks, directions = next(extracted)
+                tracks = placed(tracks, rows, count)
+                heard_from[rows] += directions[: len(rows)]
             else:
-                tracks = torch.zeros(2, count, len(window.span), device=self.pipeline.device, dtype=recording.dtype)
-            linear, filtered = seam.push(window, tracks)
+                shape = len(self.kinds), count, len(window.span)
+                tracks = torch.zeros(shape, device=self.pipeline.device, dtype=recording.dtype)
+            tracks = seam.push(window, tracks)
             references = [self.held.get(row) for row in (ALL, *range(count))]
             directions = heard_from / heard_from.norm(dim=-1, keepdim=True)
-            yield Step(filtered, linear, directions, window.core.stop / recording.rate, references=references)
-
-    def _extracted(
-        self, windows: Sequence[Window], telling: Telling, propose: Propose
-    ) -> Iterator[tuple[Tensor, Tensor]]:
-        """For each window: its tracks (linear or filtered, row, time), and its rows' directions times their frames."""
-        for together, prepared in self.recording.prepared(windows, self.pipeline.front):
-            yield from zip(*self._extract(prepared, propose, list(map(telling, together))), strict=True)
+            yield Step(tracks[-1], tracks[0], directions, window.core.stop / recording.rate, references=references)
 
     @full_precision
-    def _extract(self, prepared: Prepared, propose: Propose, told: Sequence[Told]) -> tuple[Tensor, Tensor]:
-        pipeline, spectra, talkers = self.pipeline, prepared.spectra, propose(prepared, told)
+    def _extract(
+        self, telling: Telling, propose: Propose, together: Sequence[Window], prepared: Prepared
+    ) -> list[tuple[Tensor, Tensor]]:
+        """For each window: its tracks (kind, row, time), and its rows' directions times their frames."""
+        pipeline, spectra, told = self.pipeline, prepared.spectra, list(map(telling, together))
+        talkers = propose(prepared, told)
         references = self._references(spectra.dry, talkers, [one.rows for one in told])
         tracks = pipeline.extraction(spectra, Levels.of(spectra, pipeline.sample_rate), talkers, references)
         frames = talkers.heard if talkers.activity is None else talkers.activity.detach().sum(-1)
-        waveforms = torch.stack([restore(spectrum, pipeline.stft, prepared) for spectrum in tracks], 1)
-        return waveforms, (talkers.directions * frames.unsqueeze(-1)).float()
+        waveforms = torch.stack([restore(getattr(tracks, kind), pipeline.stft, prepared) for kind in self.kinds], 1)
+        return list(zip(waveforms, (talkers.directions * frames.unsqueeze(-1)).float().cpu(), strict=True))
 
     def _references(self, dry: Tensor, talkers: Proposal, rows: Sequence[list[int]]) -> References | None:
         """A change of reference microphone would be heard, so it happens only if that one fails."""

@@ -27,6 +27,7 @@ from torchsep.pipeline.base import TalkerPipeline
 from torchsep.pipeline.batches import joined
 from torchsep.pipeline.deciding import decide, whitened
 from torchsep.pipeline.directions import Aims
+from torchsep.pipeline.extraction import Tracks
 from torchsep.pipeline.front import Prepared
 from torchsep.pipeline.given import empty_directions
 from torchsep.pipeline.listening import Pieces, background, in_recording
@@ -47,10 +48,17 @@ Progress = Callable[[float], None]
 class Meeting(Recording):
     """A recording in which talkers are sought."""
 
-    def __init__(self, pipeline: TalkerPipeline, read: Read, shortening: int = 1, reference: int | None = None) -> None:
-        """`reference` is the microphone whose sound all tracks are to keep."""
+    def __init__(
+        self,
+        pipeline: TalkerPipeline,
+        read: Read,
+        shortening: int = 1,
+        reference: int | None = None,
+        kinds: Sequence[str] = Tracks._fields,
+    ) -> None:
+        """`reference` and `kinds` are those of `LongTracks`."""
         super().__init__(pipeline, read, shortening)
-        self.pipeline, self.reference = pipeline, reference
+        self.pipeline, self.reference, self.kinds = pipeline, reference, kinds
         self.misfit = 0.0
 
     # Listen, and decide
@@ -105,9 +113,9 @@ class Meeting(Recording):
 
     def steps_of_people(self, people: People) -> Iterator[Step]:
         count, confidences = len(people.confidence), people.confidence.tolist()
-        if (pieces := people.pieces) is not None:
+        if people.heard is not None:
             telling = telling_turns(people.turns, self.stft, self.rate)
-            telling = with_masks(telling, pieces.source, pieces.masks, pieces.first_frame, self.stft)
+            telling = with_masks(telling, people.heard, self.stft)
             steps, turns = self._guided_steps(count, telling), people.turns
         else:
             steps, turns = self._steps(self.pipeline, count, telling_directions(people.turns, self.rate), _toward), None
@@ -160,7 +168,7 @@ class Meeting(Recording):
         verdicts: Callable[[], list[Finding]] = list,
     ) -> Iterator[Step]:
         """The last one has the findings, with the `verdicts` that need all windows."""
-        for step in LongTracks(pipeline, self, self.reference).steps(count, telling, propose):
+        for step in LongTracks(pipeline, self, self.reference, self.kinds).steps(count, telling, propose):
             if step.time_s == self.survey.samples / self.rate:
                 self.note(*verdicts())
                 step = step._replace(findings=self.findings())

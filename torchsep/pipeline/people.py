@@ -10,7 +10,7 @@ from torchsep.functional.support.linalg import unit_rows
 from torchsep.geometry.angles import azimuth_distance_deg, to_azimuth
 from torchsep.pipeline.deciding import Decision
 from torchsep.pipeline.listening import Pieces
-from torchsep.pipeline.turns import LONGEST_PAUSE_S, bridged
+from torchsep.pipeline.turns import LONGEST_PAUSE_S, Heard, bridged
 from torchsep.pipeline.windows import Turn
 
 SAME_PLACE_DEG = 15.0
@@ -22,19 +22,21 @@ class People(NamedTuple):
     turns: list[Turn]
     directions: Tensor  # (person, 3): where each spoke most; NaN with no array
     confidence: Tensor  # (person,)
-    pieces: Pieces | None = None  # where they were told apart by voice too; each one's `source` is its row, or -1
+    heard: Heard | None = None  # where they were told apart by voice too
 
 
 def people_of(pieces: Pieces, decision: Decision) -> People:
     turns = []
     for person in range(len(decision.confidence)):
-        own = pieces.at(decision.person == person)
-        for start_s, end_s in bridged(own.spans_s.numpy(), LONGEST_PAUSE_S):
-            within = own.at((start_s <= own.spans_s[:, 0]) & (own.spans_s[:, 1] <= end_s))
-            turns.append(Turn(person, start_s, end_s, _main_direction(within.direction, within.length_s)))
+        spans_s, direction, length_s = (
+            x[decision.person == person] for x in (pieces.spans_s, pieces.direction, pieces.length_s)
+        )
+        for start_s, end_s in bridged(spans_s.numpy(), LONGEST_PAUSE_S):
+            within = (start_s <= spans_s[:, 0]) & (spans_s[:, 1] <= end_s)
+            turns.append(Turn(person, start_s, end_s, _main_direction(direction[within], length_s[within])))
     people, order = _in_order(turns, decision.confidence)
     rows = torch.cat([torch.tensor(order, dtype=torch.long).argsort(), torch.tensor([-1])])
-    return people._replace(pieces=pieces._replace(source=rows[decision.person]))
+    return people._replace(heard=Heard(rows[decision.person], pieces.masks, pieces.first_frame))
 
 
 def people_by_direction(sightings: Sequence[tuple[Turn, float]], asked: int | None) -> People:

@@ -8,7 +8,7 @@ from torchsep import nn
 from torchsep.errors import InputError
 from torchsep.geometry import MicArray
 from torchsep.nn.dereverberation import SparingMCLP
-from torchsep.pipeline.bands import band_at, voice_bands
+from torchsep.pipeline.bands import band_at
 
 PRESETS = ("quality", "fast", "paper")
 HIGH_BANDS_HZ = 2000  # from here up, filters half as long lose next to nothing
@@ -16,6 +16,7 @@ SHARED_SIZE: dict[str, Any] = {"taps": 30, "coefficients": 96}  # so that both p
 WIENER_FLOOR = 0.35
 AnyBlock = Callable[..., Any] | None
 Blocks = Mapping[str, AnyBlock]
+_weighted_mclp = partial(nn.MCLP, power_floor=80, iterations=2)
 
 
 def dereverberation_blocks(preset: str, sample_rate: int) -> Blocks:
@@ -55,8 +56,9 @@ def blocks_within_turns(preset: str, sample_rate: int) -> Blocks:
     """
     if preset != "quality":
         return {}
-    size, high = SHARED_SIZE | {"coefficients": 64}, band_at(1500, sample_rate)
-    mclp = _weighted_mclp(sample_rate, **size, halve_taps_from=high, halve_frames_from=high)
+    size: dict[str, Any] = SHARED_SIZE | {"coefficients": 64}
+    high = band_at(1500, sample_rate)
+    mclp = _weighted_mclp(**size, halve_taps_from=high, halve_frames_from=high)
     return {"mclp": mclp, "mixture": None, "prediction": nn.WeightedPrediction(**size, halve_taps_from=high)}
 
 
@@ -81,16 +83,11 @@ def _dereverberating_mclp(preset: str, sample_rate: int) -> nn.MCLP:
 
 def separating_mclp(preset: str, sample_rate: int, band_step: int = 1) -> nn.MCLP:
     """With a `band_step`, it is for a spectrum that has only some of the bands."""
-    mclp = partial(_weighted_mclp, sample_rate)
     if preset == "quality":
-        return mclp(**SHARED_SIZE, **_halved(HIGH_BANDS_HZ / band_step, sample_rate))
+        return _weighted_mclp(**SHARED_SIZE, **_halved(HIGH_BANDS_HZ / band_step, sample_rate))
     if preset == "fast":
-        return mclp(taps=30, coefficients=56, epsilon=0.5, **_halved(1000 / band_step, sample_rate))
+        return _weighted_mclp(taps=30, coefficients=56, epsilon=0.5, **_halved(1000 / band_step, sample_rate))
     return _papers_mclp(preset)
-
-
-def _weighted_mclp(sample_rate: int, **settings: Any) -> nn.MCLP:
-    return nn.MCLP(power_floor=80, iterations=2, spare_from=voice_bands(sample_rate), **settings)
 
 
 def _halved(from_hz: float, sample_rate: int) -> dict[str, Any]:

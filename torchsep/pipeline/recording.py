@@ -3,9 +3,12 @@
 from collections import defaultdict
 from collections.abc import Iterator, Sequence
 from dataclasses import replace
+from functools import partial
+from itertools import starmap
 
 import numpy as np
 import torch
+from torch import Tensor
 
 from torchsep.findings import Finding, Kind
 from torchsep.functional.support.host import sent
@@ -37,21 +40,27 @@ class Recording:
     def prepared(
         self, windows: Sequence[Window], front: Front, most: int | None = None
     ) -> Iterator[tuple[list[Window], Prepared]]:
-        """In batches. What is wrong with the channels is noted in the first pass."""
+        """In batches, of which none is held on to. What is wrong with the channels is noted in the first pass."""
         self.passes += 1
         total = sum(len(window.span) for window in windows)
-        for together, waveforms, lengths in in_batches(self.survey.repaired(self.read()), windows, most):
-            left_out = np.stack([np.broadcast_to(self.survey.left_out(x.span), waveforms.shape[1]) for x in together])
-            if left_out.any():
-                waveforms = waveforms * sent(~left_out, waveforms).unsqueeze(-1)
-            inspection = front.inspection and replace(front.inspection, known=Known(self.survey.is_own, left_out))
-            prepared = replace(front, inspection=inspection)(Batch(waveforms, sent(lengths, waveforms)))
-            for finding in prepared.findings if self.passes == 1 else ():
+        batches = in_batches(self.survey.repaired(self.read()), windows, most)
+        return starmap(partial(self._prepared, front, total if self.passes == 1 else None), batches)
+
+    def _prepared(
+        self, front: Front, noted_samples: int | None, together: list[Window], waveforms: Tensor, lengths: Tensor
+    ) -> tuple[list[Window], Prepared]:
+        left_out = np.stack([np.broadcast_to(self.survey.left_out(x.span), waveforms.shape[1]) for x in together])
+        if left_out.any():
+            waveforms = waveforms * sent(~left_out, waveforms).unsqueeze(-1)
+        inspection = front.inspection and replace(front.inspection, known=Known(self.survey.is_own, left_out))
+        prepared = replace(front, inspection=inspection)(Batch(waveforms, sent(lengths, waveforms)))
+        if noted_samples is not None:
+            for finding in prepared.findings:
                 if finding.kind in (Kind.CLIPPED, Kind.WRAPPED):
-                    self.overload[finding.kind] += finding.figures[0] * int(lengths[finding.item]) / total
+                    self.overload[finding.kind] += finding.figures[0] * int(lengths[finding.item]) / noted_samples
                 else:
                     self.note(finding)
-            yield together, prepared
+        return together, prepared
 
     def note(self, *findings: Finding) -> None:
         self.noted |= dict.fromkeys(finding._replace(item=()) for finding in findings)

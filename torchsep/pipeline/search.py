@@ -32,6 +32,8 @@ DIRECT_SHARE = 0.9  # of each mask goes by the direct paths; the rest keeps what
 LEAST_PRIOR = 0.025  # beside a candidate's confidence, so that a noise keeps the points that come from its place
 # The log odds that a merge needs. A wrong one loses a talker for good, while a doubtful one can wait for better masks.
 HESITANT, LENIENT = 2.5, -1.0
+# What gets no track is cancelled, and a hole in a voice is far worse than a little noise in it.
+SAVING = -2.5
 # Confidences. A lost talker costs twice what a spare track does, so one chance in three is enough for a track.
 TALKER, NEAR_MISS, EXPECTED = 1 / 3, 0.15, 0.03  # the last is enough for a talker whom the caller asks for
 
@@ -171,21 +173,20 @@ def judge_candidates(
         responses, trust = rough.responses, rough.trust
 
     verdict = judge(rough)
-    needed_odds = LENIENT * _is_eased(first, verdict.talker, asked)
+    needed_odds = _needed_odds(first, verdict.talker, asked)
     last = _merged(masks, rough, verdict.talker, verdict.same_voice - needed_odds, least_slots)
     return last._replace(masks=subsample_mixture(points, last.masks, LAST_STEPS))
 
 
-def _is_eased(before: Candidates, talker: Tensor, asked: Tensor | int | None) -> Tensor:
-    """Whether lower odds suffice for (..., candidate, other) to be one voice."""
+def _needed_odds(before: Candidates, talker: Tensor, asked: Tensor | int | None) -> Tensor:
+    """For (..., candidate, other) to be taken for one voice in the end."""
     is_talker = talker > TALKER
-    # What gets no track is cancelled, and a hole in a voice is worse than a little noise in it.
-    would_be_cancelled = is_talker.unsqueeze(-2) > is_talker.unsqueeze(-1)
+    odds = SAVING * (is_talker.unsqueeze(-2) > is_talker.unsqueeze(-1))
     if asked is None:
-        return would_be_cancelled
+        return odds
     # With more talkers than were asked for, two are the likelier to be one. With fewer, a doubtful one is wanted.
     surplus = (before.is_talker.sum(-1) - asked)[..., None, None]
-    return (surplus > 0) | ((surplus == 0) & would_be_cancelled)
+    return torch.minimum(odds * (surplus >= 0), LENIENT * (surplus > 0))
 
 
 def _merged(masks: Tensor, rough: RoughTracks, talker: Tensor, odds: Tensor, least_slots: int) -> Candidates:

@@ -60,8 +60,16 @@ def telling_turns(turns: Sequence[Turn], stft: protocols.STFT, sample_rate: int)
     return told
 
 
-def with_masks(telling: Telling, rows: Tensor, masks: Tensor, first_frames: Tensor, stft: protocols.STFT) -> Telling:
-    """Adds the `masks` (piece, band, frame) of pieces of speech, which are bytes, to their `rows`."""
+class Heard(NamedTuple):
+    """What listening keeps of each piece of speech for extraction to start from."""
+
+    rows: Tensor  # (piece,): -1 for one that is nobody's
+    masks: Tensor  # (piece, band, frame), in bytes
+    first_frames: Tensor
+
+
+def with_masks(telling: Telling, pieces: Heard, stft: protocols.STFT) -> Telling:
+    rows, masks, first_frames = pieces
 
     def told(window: Window) -> Told:
         (speakers, activity, _), reach = telling(window), masks.shape[-1]

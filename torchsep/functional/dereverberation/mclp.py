@@ -57,7 +57,6 @@ class Settings:
     halve_taps_from: int | None = None
     power_floor: float | None = None
     halve_frames_from: int | None = None
-    spare_from: int | None = None
 
 
 class Prediction(NamedTuple):
@@ -93,7 +92,6 @@ def mclp(spectrum: Tensor, *, weights: Tensor | None = None, **settings: Any) ->
             for X^H X, and saves most of the steps.
         halve_frames_from (None): the band from which filters are fitted to every second frame alone. Frames that
             overlap by three quarters say much the same as their neighbours.
-        spare_from (None): the band from which nothing is predicted.
 
     Returns:
         The residual, shaped like `spectrum`, and the filters (..., freq, reference, tap, channel):
@@ -118,13 +116,12 @@ class _Run(NamedTuple):
 
 @full_precision
 def fit_mclp(spectrum: Tensor, settings: Settings, weights: Tensor | None, keep_factors: bool = False) -> Prediction:
-    channels, every_band, frames = spectrum.shape[-3:]
-    bands = min(every_band, settings.spare_from or every_band)
-    powers = point_power(spectrum.narrow(-2, 0, bands))
+    channels, bands, frames = spectrum.shape[-3:]
+    powers = point_power(spectrum)
     sounding = sounding_frames(powers)
     mean_power = band_level(powers, sounding)
     thresholds = settings.threshold * (sounding if weights is None else sounding * weights)
-    thresholds = thresholds.expand(*thresholds.shape[:-2], every_band, -1).narrow(-2, 0, bands)
+    thresholds = thresholds.expand(*thresholds.shape[:-2], bands, -1)
     runs = _runs(settings, channels, bands, sounding)
 
     frame_weights = sounding.expand_as(powers)
@@ -147,10 +144,6 @@ def fit_mclp(spectrum: Tensor, settings: Settings, weights: Tensor | None, keep_
         filters.append(pad(rows, (longest * channels - size, 0)))
         if factor:
             factors[run.design] = Factored(factor[0], run.used)
-    if spared := every_band - bands:
-        items = residuals[0].shape[:-3]
-        residuals.append(swap_bands(spectrum.narrow(-2, bands, spared)).expand(*items, -1, -1, -1))
-        filters.append(spectrum.new_zeros(*items, spared, channels, longest * channels))
     by_tap = join_bands(filters).unflatten(-1, (longest, channels)).flip(-2)
     return Prediction(swap_bands(join_bands(residuals)), by_tap, factors)
 
