@@ -8,7 +8,7 @@ from torch import Tensor
 
 from torchsep import functional
 from torchsep.errors import InputError
-from torchsep.functional.clustering.subsample import Subsample
+from torchsep.functional.clustering.subsample import FINE_HZ, Subsample
 from torchsep.functional.localization.direction_votes import (
     CELL_BANDS,
     Cells,
@@ -110,14 +110,11 @@ class DirectionVoting(_DirectionSearch):
 class RoughVoting(DirectionVoting):
     """Points of the grid, by the votes of few of the bands: enough to start a search."""
 
-    def __init__(self, array: MicArray, sample_rate: int, band_step: int = 2) -> None:
-        super().__init__(array, sample_rate)
-        self._band_step = band_step
-
     @full_precision
     def forward(self, spectrum: Tensor, num_sources: int, azimuth_deg: Tensor | None = None) -> Candidates:
         bands, frequencies_hz = self._bands(spectrum)
-        step = self._band_step if len(frequencies_hz) >= 2 * CELL_BANDS else 1
+        is_fine = self._sample_rate / 2 / (spectrum.shape[-2] - 1) < 0.75 * FINE_HZ
+        step = 2 if is_fine and len(frequencies_hz) >= 2 * CELL_BANDS else 1
         positions, grid = (x.to(frequencies_hz) for x in (self.positions, self.grid))
         votes, cells = direction_votes(bands[..., ::step, :], positions, frequencies_hz[::step], grid, 2)
         directions, evidence = self._pick(votes, cells, num_sources, azimuth_deg)

@@ -5,7 +5,6 @@ from typing import NamedTuple
 from torch import Tensor
 
 from torchsep import nn
-from torchsep.functional.support.band_blocks import join_bands, swap_bands
 
 VOICE_BELOW_HZ = 8000
 
@@ -16,6 +15,11 @@ class Bands(NamedTuple):
     sample_rate: int
     end: int | None = None  # None for all
     step: int = 1
+
+    @property
+    def has_top(self) -> bool:
+        """Whether tracks of these bands are to be continued above them."""
+        return self.end is not None and self.step == 1
 
     def of(self, values: Tensor) -> Tensor:
         """For (..., freq, frame). Bands stay outermost in memory."""
@@ -34,8 +38,3 @@ def voice_bands(sample_rate: int, step: int = 1) -> Bands:
     if last >= highest:
         return Bands(sample_rate, None, step)
     return Bands(round(sample_rate * last / highest), last + 1, step)
-
-
-def with_top(low: Tensor, top: Tensor) -> Tensor:
-    """Two runs of bands (..., row, band, frame) as one."""
-    return swap_bands(join_bands([swap_bands(low), swap_bands(top)]))

@@ -23,10 +23,10 @@ from torchsep.networks.activity import Activity
 from torchsep.networks.judge import Judge
 from torchsep.networks.voice import Voice
 from torchsep.nn import protocols
-from torchsep.nn.block import check_num_sources, check_points, is_stock
+from torchsep.nn.block import check_num_sources, is_stock
 from torchsep.nn.directions import OnsetDirections, RoughVoting
 from torchsep.nn.separation import NullSteering
-from torchsep.pipeline.bands import Bands, voice_bands, with_top
+from torchsep.pipeline.bands import Bands, voice_bands
 from torchsep.pipeline.directions import Aims, PaperChain
 from torchsep.pipeline.entry import Batch, check_weights
 from torchsep.pipeline.extraction import Extraction
@@ -50,8 +50,7 @@ class Front:
     inspection: Inspection | None
     mclp: protocols.MCLP | None
     keeps_factors: bool  # of MCLP, for a second prediction
-    bands: Bands  # those that are dereverberated
-    keeps_top: bool = True  # else the other bands are dropped
+    bands: Bands  # those that go on to the later stages
 
     @full_precision
     def __call__(self, batch: Batch, weights: Tensor | None = None) -> Prepared:
@@ -61,16 +60,12 @@ class Front:
         if self.inspection is not None:
             prepared = self.inspection(prepared, batch.waveform, normalised, batch.lengths)
         del normalised, spectrum  # memory peaks in what follows
-        heard, low = prepared.spectra.reverberant, self.bands.of(prepared.spectra.reverberant)
+        every_band = prepared.spectra.reverberant
         # A caller's weights may leave most frames out, and factors of the rest would not serve another prediction.
         keep_factors = self.keeps_factors and weights is None
-        weights = None if weights is None else self.bands.of(check_points("weights", weights, heard))
-        dry, _, factors = dereverberate(low, self.mclp, weights, keep_factors)
-        if not self.keeps_top:
-            heard = low
-        elif self.bands.end is not None:
-            dry = with_top(dry, heard.narrow(-2, self.bands.end, heard.shape[-2] - self.bands.end))
-        return prepared._replace(spectra=prepared.spectra._replace(reverberant=heard, dry=dry, factors=factors))
+        dry, _, factors = dereverberate(heard := self.bands.of(every_band), self.mclp, weights, keep_factors)
+        spectra = prepared.spectra._replace(reverberant=heard, dry=dry, factors=factors)
+        return prepared._replace(spectra=spectra._replace(every_band=every_band) if self.bands.has_top else spectra)
 
 
 class Pipeline(Module):
@@ -84,7 +79,7 @@ class Pipeline(Module):
     def __init__(self, array: MicArray | None, sample_rate: int, check_input: bool, blocks: Blocks) -> None:
         super().__init__()
         self.array, self.sample_rate, self.check_input = array, sample_rate, check_input
-        self.bands = Bands(sample_rate)
+        self.bands = Bands(sample_rate)  # those that the stages see, which a view may narrow
         for name, block in {"prediction": None, **blocks}.items():
             setattr(self, name, block)
         self.onset_directions = None if array is None else OnsetDirections(array, sample_rate)
@@ -93,6 +88,10 @@ class Pipeline(Module):
     @property
     def device(self) -> torch.device:
         return self._marker.device
+
+    @property
+    def hop_s(self) -> float:
+        return self.stft.hop_length / self.sample_rate
 
     @property
     def positions(self) -> Tensor | None:
@@ -144,18 +143,11 @@ class TalkerPipeline(Pipeline):
         self.num_sources, self.confirms = num_sources, confirms
         if confirms:
             self.judge, self.activity, self.voice = Judge(), Activity(), Voice()
-        # A user's own block is given every band. Listening takes every second one, as the search does anyway.
-        is_presets = confirms and {"stft", "mclp", "voting"}.isdisjoint(replaced)
-        self.listened = voice_bands(sample_rate, step=2) if is_presets else Bands(sample_rate)
-        if is_presets and {"mixture", "beamformer", "prediction", "wiener_filter"}.isdisjoint(replaced):
-            self.bands = voice_bands(sample_rate)
-        self.quick_mclp = None if "mclp" in replaced else separating_mclp("fast", sample_rate, self.listened.step)
+        self.replaced = frozenset(replaced)
         self.turn_blocks: Blocks = {}
         if confirms and array is not None:
             # A search needs only a rough start, so quicker blocks stand in for the preset's there.
             self.rough_voting = None if "voting" in replaced else RoughVoting(array, sample_rate)
-            is_thinned = self.listened.step > 1
-            self.listening_voting = RoughVoting(array, self.listened.sample_rate, band_step=1) if is_thinned else None
             self.rough_separation = None if "separation" in replaced else NullSteering()
         if num_sources is not None:
             self.check_num_sources(num_sources)
@@ -171,30 +163,19 @@ class TalkerPipeline(Pipeline):
         if (chain := self.chain) is not None:
             voting, separation = self.rough_voting or chain.voting, self.rough_separation or chain.separation
             chain = replace(chain, voting=voting, separation=separation)
-        return Search(self.sample_rate, self.judge, chain, self.onset_directions, may_read=self.check_input)
+        return Search(self.bands.sample_rate, self.judge, chain, self.onset_directions, may_read=self.check_input)
 
     @property
     def extraction(self) -> Extraction:
         beamformers = None if self.beamformer is None else (self.beamformer, self.beamformer)
         blocks = self.mclp, self.mixture, beamformers, self.prediction, self.wiener_filter
-        return Extraction(self.sample_rate, self.chain, *blocks, self.check_input, self.bands)
-
-    @property
-    def quick_front(self) -> Front:
-        """For listening, which needs less than extraction does."""
-        return replace(
-            self.front, mclp=self.quick_mclp or self.mclp, keeps_factors=False, bands=self.listened, keeps_top=False
-        )
+        return Extraction(self.bands.sample_rate, self.chain, *blocks, may_read=self.check_input)
 
     @property
     def listening(self) -> Listening:
         beams, gain = (nn.Beamformer(), nn.Beamformer()), nn.WienerFilter(floor=WIENER_FLOOR)
-        search = replace(self.search, sample_rate=(rate := self.listened.sample_rate))
-        if search.chain is not None and self.listening_voting is not None:
-            search = replace(search, chain=replace(search.chain, voting=self.listening_voting))
-        mclp, hop_s = self.quick_front.mclp, self.stft.hop_length / self.sample_rate
-        quick = Extraction(rate, self.chain, mclp, None, beams, None, gain, may_read=True, bands=Bands(rate))
-        return Listening(search, quick, self.activity, self.voice, hop_s, self.listened.step)
+        quick = Extraction(self.bands.sample_rate, self.chain, self.mclp, None, beams, None, gain, may_read=True)
+        return Listening(self.search, quick, self.activity, self.voice, self.hop_s, self.bands.step)
 
     def find_talkers(self, spectra: Spectra, num_sources: int | None, counts: Tensor | None = None) -> Proposal:
         """Counted, or as many as are asked for. `counts` (...) lowers `num_sources` for each item."""
@@ -209,17 +190,39 @@ class TalkerPipeline(Pipeline):
         dry, given, chain = spectra.searchable, aims.azimuth_deg.shape[-1], self.chain
         assert chain is not None
         expected = max(given, self.num_sources or 0)
-        is_short = dry.shape[-1] * self.stft.hop_length < SHORTEST_SEARCH_S * self.sample_rate
+        is_short = dry.shape[-1] * self.hop_s < SHORTEST_SEARCH_S
         if not self.confirms or (is_short and given < dry.shape[-3]):  # so little audio cannot overrule the caller
             return chain.aimed_talkers(dry, aims, expected), None
         found = self.search(dry, expected, aims.azimuth_deg)
         return aimed_talkers(found, aims), found
 
-    def within_turns(self) -> Self:
-        """A view with the blocks for a long recording's windows, when turns guide them."""
+    def for_voices(self) -> Self:
+        """A view whose stages see only the bands up to 8 kHz. A user's own block is given every band."""
+        is_presets = self.confirms and not self.replaced
+        return self._with(voice_bands(self.sample_rate) if is_presets else self.bands, {})
+
+    def for_turns(self) -> Self:
+        """A view for a long recording's windows, when turns guide them."""
+        return (view := self.for_voices())._with(view.bands, self.turn_blocks)
+
+    def for_listening(self) -> Self:
+        """A view that takes a quicker MCLP, and only every second band, as the search does anyway."""
+        is_presets = self.confirms and self.replaced.isdisjoint(("stft", "mclp", "voting", "music"))
+        bands = voice_bands(self.sample_rate, step=2) if is_presets else self.bands
+        mclp = self.mclp if "mclp" in self.replaced else separating_mclp("fast", self.sample_rate, bands.step)
+        return self._with(bands, {"mclp": mclp, "prediction": None})
+
+    def _with(self, bands: Bands, blocks: Blocks) -> Self:
+        if bands == self.bands and not blocks:
+            return self
         view = _view(self)
-        for name, block in self.turn_blocks.items():
-            setattr(view, name, block)
+        view.bands = bands
+        for name, block in self.named_children():
+            if isinstance(block, nn.DirectionVoting) and bands != self.bands:
+                setattr(view, name, own := _view(block))
+                own._sample_rate = bands.sample_rate
+        for name, replacement in blocks.items():
+            setattr(view, name, replacement)
         return view
 
     def with_positions(self, positions: Tensor) -> Self:

@@ -1,6 +1,7 @@
 """The stage that turns proposed talkers into their spectra: masks, beams, each one's own prediction, and gains."""
 
-from dataclasses import dataclass
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 import torch
@@ -24,12 +25,11 @@ from torchsep.functional.support.smoothing import ramp
 from torchsep.nn import protocols
 from torchsep.nn.block import check_returned, is_stock
 from torchsep.nn.stft import band_frequencies
-from torchsep.pipeline.bands import Bands
 from torchsep.pipeline.directions import PaperChain, plane_waves
 from torchsep.pipeline.front import Spectra, dereverberate
 from torchsep.pipeline.gains import leak_gate, mask_gain, pause_gate, steady_noise, turn_gain
 from torchsep.pipeline.proposal import Proposal, References
-from torchsep.pipeline.top_band import with_top_band
+from torchsep.pipeline.top_band import TopBand
 
 OUT_OF_TURN = 0.03  # the weight of frames outside a speaker's turns
 LONE_TRUST = 0.88  # in a lone talker's mask: with nobody to cancel, deep nulls only cut into a real voice
@@ -71,14 +71,17 @@ class Extraction:
     prediction: protocols.WeightedPrediction | None
     wiener_filter: protocols.WienerFilter | None
     may_read: bool  # from the device, to skip work that cannot change the result
-    bands: Bands  # those that get the full treatment
+    kinds: Sequence[str] = Tracks._fields  # those that are wanted. One alone may stand in for the other
 
     def __call__(self, spectra: Spectra, levels: Levels, talkers: Proposal, references: References | None) -> Tracks:
         """The paper's system needs no `references`, unless they were asked for."""
-        masks, steering = talkers.masks, self._steering(spectra.dry, levels, talkers, references)
+        every_band = spectra.reverberant if spectra.every_band is None else spectra.every_band
+        bands, all_bands = spectra.dry.shape[-2], every_band.shape[-2]
+        whole = replace(self, sample_rate=round(self.sample_rate * (all_bands - 1) / (bands - 1)))
+        masks, steering = talkers.masks, whole._steering(every_band, levels, talkers, references)
         if masks is None:
             assert self.chain is not None
-            by_direction = self.chain.separate(spectra.dry, steering)
+            by_direction = self.chain.separate(spectra.dry, steering.narrow(-3, 0, bands))
             if self.beamformers is None:  # the paper's system ends here
                 return Tracks(*(x.narrow(-3, 0, talkers.outputs) for x in by_direction))
             masks = initial_masks(*by_direction)
@@ -88,7 +91,7 @@ class Extraction:
         is_reference = (
             torch.arange(steering.shape[-2], device=masks.device).unsqueeze(-1) == references.own[..., None, :]
         )
-        rumble = rumble_gains(levels.rumble, masks.shape[-2])[..., None, None]
+        rumble = rumble_gains(levels.rumble, all_bands)[..., None, None]
         steering = steering.narrow(-1, 0, talkers.outputs) * is_reference.unsqueeze(-3) / rumble
         if spectra.isolated is None:
             return self._by_beams(spectra, talkers, masks, steering)
@@ -96,7 +99,7 @@ class Extraction:
         heard = talkers.heard.narrow(-1, 0, talkers.outputs)
         needs_beam = heard & ~_has_channel_to_itself(spectra.isolated, references.own, heard)
         turns = talkers.activity if talkers.turns_are_given else None
-        tracks = self._from_own_channels(spectra.reverberant, references.own, heard, turns)
+        tracks = whole._from_own_channels(every_band, references.own, heard, turns)
         if not needs_beam.any():
             return tracks
         pairs = zip(self._by_beams(spectra, talkers, masks, steering), tracks, strict=True)
@@ -114,14 +117,14 @@ class Extraction:
         return steering * there.conj() / nonzero(power(there))
 
     def _by_beams(self, spectra: Spectra, talkers: Proposal, masks: Tensor, steering: Tensor) -> Tracks:
-        if self.bands.end is None:
-            return self._in_full(spectra, talkers, masks, steering)
-        reverberant, dry, low_masks = map(self.bands.of, (spectra.reverberant, spectra.dry, masks))
-        low = spectra._replace(reverberant=reverberant, dry=dry)
-        tracks = self._in_full(low, talkers, low_masks, steering.narrow(-3, 0, self.bands.end))
+        tracks = self._in_full(spectra, talkers, masks, steering.narrow(-3, 0, spectra.dry.shape[-2]))
+        if spectra.every_band is None:
+            return tracks
         masks, counted = masks.narrow(-3, 0, talkers.outputs), _counted_frames(spectra, talkers, masks)
         masks = masks if spectra.reliable is None else masks * spectra.reliable[..., None, None, :]
-        return Tracks(*with_top_band(*tracks, spectra.reverberant, masks, steering, counted))
+        top = TopBand.of(spectra.every_band, masks, steering, counted)
+        wanted = [top.after(getattr(tracks, kind), kind == "linear") for kind in self.kinds]
+        return Tracks(wanted[0], wanted[-1])
 
     def _in_full(self, spectra: Spectra, talkers: Proposal, masks: Tensor, steering: Tensor) -> Tracks:
         assert self.beamformers is not None
@@ -168,7 +171,7 @@ class Extraction:
         needed = ramp(odds, 2 * SHARED_ODDS, SHARED_ODDS).masked_fill(talkers.voices > talkers.heard.sum(-1), 1)
         if self.may_read and (needed == 1).all():
             return None
-        share = prediction_share(spectra.reverberant, spectra.dry, self.bands.sample_rate, self.mclp.size)
+        share = prediction_share(spectra.reverberant, spectra.dry, self.sample_rate, self.mclp.size)
         return torch.maximum(share, needed[..., None, None, None])
 
     def _last_gains(self, tracks: Tensor, talkers: Proposal, masks: Tensor, dry: Tensor) -> Tensor:

@@ -29,6 +29,7 @@ class Spectra(NamedTuple):
     intact: Tensor | None = None  # (..., frame): false where samples were clipped or wrapped
     factors: Factors | None = None  # MCLP's, of these very frames
     isolated: Tensor | None = None  # (..., channel): it holds a voice, and shares nothing with the others
+    every_band: Tensor | None = None  # of `reverberant`, if the two spectra have only the lower ones
 
     @property
     def reliable(self) -> Tensor | None:

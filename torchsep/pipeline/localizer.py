@@ -72,8 +72,8 @@ class Localizer(TalkerPipeline):
         return Localization._make(joined(parts, batch.items, empty) for parts, empty in fields), found
 
     def _clips(self, batch: Batch) -> tuple[Localization, list[Finding]]:
-        prepared = self.prepare(batch)
-        talkers = self.find_talkers(prepared.spectra, self.num_sources)
+        prepared = (pipeline := self.for_voices()).prepare(batch)
+        talkers = pipeline.find_talkers(prepared.spectra, self.num_sources)
         result = Localization(*to_angles(talkers.directions), talkers.num_sources, talkers.confidence_or_nan())
         return result, [*prepared.findings, *talkers.findings()] if self.check_input else []
 

@@ -1,7 +1,7 @@
 """The third step through a long recording: each window is separated as a clip is, and the tracks are joined."""
 
 from collections.abc import Callable, Iterator, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import partial
 from itertools import chain, starmap
 
@@ -21,7 +21,7 @@ from torchsep.pipeline.turns import Telling, Told
 from torchsep.pipeline.windows import Seam, Step, Window, placed
 
 ALL = -1  # stands for all rows together
-Propose = Callable[[Prepared, Sequence[Told]], Proposal]
+Propose = Callable[[TalkerPipeline, Prepared, Sequence[Told]], Proposal]
 """Is given a batch of windows, and what each is told."""
 
 
@@ -30,7 +30,7 @@ class LongTracks:
     pipeline: TalkerPipeline
     recording: Recording
     reference: int | None  # the microphone whose sound all tracks are to keep
-    kinds: Sequence[str]  # the fields of `Tracks` that are wanted. One alone stands in for the other
+    kinds: Sequence[str]  # as in `Extraction`
     held: dict[int, int] = field(default_factory=dict)  # the reference microphone of each row so far
 
     def steps(self, count: int, telling: Telling, propose: Propose) -> Iterator[Step]:
@@ -65,9 +65,10 @@ class LongTracks:
     ) -> list[tuple[Tensor, Tensor]]:
         """For each window: its tracks (kind, row, time), and its rows' directions times their frames."""
         pipeline, spectra, told = self.pipeline, prepared.spectra, list(map(telling, together))
-        talkers = propose(prepared, told)
+        talkers = propose(pipeline, prepared, told)
         references = self._references(spectra.dry, talkers, [one.rows for one in told])
-        tracks = pipeline.extraction(spectra, Levels.of(spectra, pipeline.sample_rate), talkers, references)
+        extraction = replace(pipeline.extraction, kinds=self.kinds)
+        tracks = extraction(spectra, Levels.of(spectra, pipeline.bands.sample_rate), talkers, references)
         frames = talkers.heard if talkers.activity is None else talkers.activity.detach().sum(-1)
         waveforms = torch.stack([restore(getattr(tracks, kind), pipeline.stft, prepared) for kind in self.kinds], 1)
         return list(zip(waveforms, (talkers.directions * frames.unsqueeze(-1)).float().cpu(), strict=True))

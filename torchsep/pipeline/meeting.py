@@ -72,8 +72,9 @@ class Meeting(Recording):
         return people
 
     def _by_voice(self, asked: int | None, progress: Progress) -> People:
-        listening, heard, backgrounds, has_sound = self.pipeline.listening, list[Pieces](), torch.zeros(()), False
-        for together, prepared in self.prepared(self.windows(cuts.LISTENING), self.pipeline.quick_front):
+        listener = self.pipeline.for_listening()
+        listening, heard, backgrounds, has_sound = listener.listening, list[Pieces](), torch.zeros(()), False
+        for together, prepared in self.prepared(self.windows(cuts.LISTENING), listener.front):
             sources, found = listening.local_sources(prepared.spectra)
             counts = microphones(prepared.spectra.dry), found.candidates.is_talker.sum(-1)
             misfit, gains, live, talkers = fetched(found.misfit, prepared.gain.amax((-2, -1)), *counts)
@@ -96,7 +97,7 @@ class Meeting(Recording):
 
     def _by_direction(self, asked: int | None, progress: Progress) -> People:
         sightings = []
-        for together, prepared in self.prepared(self.windows(cuts.EXTRACTING), self.pipeline.quick_front):
+        for together, prepared in self.prepared(self.windows(cuts.EXTRACTING), self.pipeline.for_listening().front):
             voted = self.pipeline.find_talkers(prepared.spectra, asked)
             self.note(*voted.findings())
             assert voted.votes is not None
@@ -132,10 +133,10 @@ class Meeting(Recording):
         """A track for each given direction."""
         count, ever_heard = len(aims.azimuth_deg), torch.zeros_like(aims.azimuth_deg, dtype=torch.bool)
 
-        def aimed(prepared: Prepared, _: Sequence[Told]) -> Proposal:
+        def aimed(pipeline: TalkerPipeline, prepared: Prepared, _: Sequence[Told]) -> Proposal:
             items = len(prepared.spectra.dry)
             each = Aims._make(None if x is None else x.expand(items, -1) for x in aims)
-            talkers, found = self.pipeline.talkers_toward(prepared.spectra, each)
+            talkers, found = pipeline.talkers_toward(prepared.spectra, each)
             ever_heard.logical_or_(talkers.heard[:, :count].any(0))
             if found is None:
                 self.note(*talkers.findings())
@@ -147,17 +148,11 @@ class Meeting(Recording):
             return [*of_items(Kind.BAD_GEOMETRY, self.misfit > 0), *empty_directions(aims, ever_heard)]
 
         everyone = Told(list(range(count)), torch.zeros(count, 0))
-        for step in self._steps(self.pipeline, count, lambda _: everyone, aimed, verdicts):
+        for step in self._steps(self.pipeline.for_voices(), count, lambda _: everyone, aimed, verdicts):
             yield step._replace(directions=aims.directions(step.directions.nan_to_num().to(aims.azimuth_deg)))
 
     def _guided_steps(self, count: int, telling: Telling) -> Iterator[Step]:
-        return self._steps(self.pipeline.within_turns(), count, telling, self._guided)
-
-    def _guided(self, prepared: Prepared, told: Sequence[Told]) -> Proposal:
-        dry, masks = prepared.spectra.dry, [one.masks for one in told if one.masks is not None]
-        turns = _stacked([one.known for one in told], dry.shape[-1]).to(dry.real)
-        heard = _stacked(masks, math.ceil(dry.shape[-1] / FRAME_STEP)).to(dry.real) if masks else None
-        return guided_talkers(dry, turns, self.rate, self.stft.hop_length, self.pipeline.onset_directions, heard)
+        return self._steps(self.pipeline.for_turns(), count, telling, _guided)
 
     def _steps(
         self,
@@ -180,7 +175,14 @@ def _stacked(parts: Sequence[Tensor], length: int) -> Tensor:
     return joined([pad(part, (0, length - part.shape[-1])).unsqueeze(0) for part in parts], torch.Size([len(parts)]))
 
 
-def _toward(prepared: Prepared, told: Sequence[Told]) -> Proposal:
+def _guided(pipeline: TalkerPipeline, prepared: Prepared, told: Sequence[Told]) -> Proposal:
+    dry, masks = prepared.spectra.dry, [one.masks for one in told if one.masks is not None]
+    turns = _stacked([one.known for one in told], dry.shape[-1]).to(dry.real)
+    heard = _stacked(masks, math.ceil(dry.shape[-1] / FRAME_STEP)).to(dry.real) if masks else None
+    return guided_talkers(dry, turns, pipeline.bands.sample_rate, pipeline.hop_s, pipeline.onset_directions, heard)
+
+
+def _toward(_: TalkerPipeline, prepared: Prepared, told: Sequence[Told]) -> Proposal:
     directions = _stacked([one.known for one in told], 3).to(prepared.spectra.dry.real)
     heard = directions.any(-1)
     return Proposal(directions, heard, heard.sum(-1), heard.shape[-1])

@@ -163,13 +163,14 @@ class Separator(TalkerPipeline):
     def _clips(self, batch: Batch, hints: Hints, with_turns: bool = False) -> Separated:
         """The stages, in order, for recordings of one window."""
         pipeline = self if hints.positions is None else self.with_positions(hints.positions)
+        pipeline = pipeline if hints.has_spectra else pipeline.for_voices()
         prepared = pipeline.prepare(batch, hints.weights)
         spectra = prepared.spectra
         talkers = pipeline._talkers(spectra, hints)
         references = None
         if self.confirms or hints.reference is not None:
             references = talkers.references(spectra.dry, prepared.retimed, hints.reference)
-        tracks = pipeline.extraction(spectra, Levels.of(spectra, self.sample_rate), talkers, references)
+        tracks = pipeline.extraction(spectra, Levels.of(spectra, pipeline.bands.sample_rate), talkers, references)
         linear, sources = (restore(x, self.stft, prepared, references and references.own) for x in tracks)
 
         findings = [*prepared.findings, *talkers.findings()] if self.check_input else []
@@ -189,10 +190,10 @@ class Separator(TalkerPipeline):
         return Separated(result, common, findings, pipeline.listening.turns(talkers, delay_s))
 
     def _talkers(self, spectra: Spectra, hints: Hints) -> Proposal:
-        dry, rate = spectra.dry, self.sample_rate
+        dry, rate = spectra.dry, self.bands.sample_rate
         if hints.activity is not None:
             activity = hints.activity.narrow(-1, 0, dry.shape[-1])
-            return guided_talkers(dry, activity, rate, self.stft.hop_length, self.onset_directions)
+            return guided_talkers(dry, activity, rate, self.hop_s, self.onset_directions)
         if hints.masks is not None:
             return masked_talkers(dry, as_masks(hints.masks, dry, hints.aims), hints.aims, rate, self.onset_directions)
         if hints.aims is not None:

@@ -126,7 +126,7 @@ def guided_talkers(
     dry: Tensor,
     activity: Tensor,
     sample_rate: int,
-    hop_length: int,
+    hop_s: float,
     onset_directions: OnsetDirections | None,
     heard_masks: Tensor | None = None,
 ) -> Proposal:
@@ -134,7 +134,7 @@ def guided_talkers(
 
     Turns that we found ourselves come with `heard_masks`, on the subsample.
     """
-    margin = round(MARGIN_S * sample_rate / hop_length)
+    margin = round(MARGIN_S / hop_s)
     activity = max_pool1d(activity.reshape(-1, 1, activity.shape[-1]), 2 * margin + 1, 1, margin).view(activity.shape)
     subsample = take_subsample(dry, sample_rate)
     masks = guided_mixture(subsample.points, activity[..., ::FRAME_STEP], GUIDED_STEPS, heard_masks)

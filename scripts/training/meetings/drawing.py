@@ -55,12 +55,12 @@ def heard_meeting(speech: Sequence[Path], noise: Sequence[Path], seed: int, numb
 
 
 def heard(mixture: np.ndarray, array: MicArray | None, references: np.ndarray, turns: Sequence[Turn]) -> dict[str, Any]:
-    separator = Separator(array, RATE, preset="fast")
+    separator = Separator(array, RATE, preset="fast").for_listening()
     recording, windows = Recording(separator, lambda: [torch.from_numpy(mixture)]), []
-    for (window,), prepared in recording.prepared(recording.windows(LISTENING), separator.quick_front, most=1):
+    for (window,), prepared in recording.prepared(recording.windows(LISTENING), separator.front, most=1):
         sources = separator.listening.local_sources(prepared.spectra)[0]
         voices = torch.from_numpy(references[:, window.span.start : window.span.stop])
-        parts = power(sources.subsample.sample(separator.listened.of(separator.stft(voices))))
+        parts = power(sources.subsample.sample(separator.bands.of(separator.stft(voices))))
         shares = parts / nonzero(parts.sum(0) + FAINT * parts.sum(0).mean(-1, keepdim=True))
         windows.append(
             {

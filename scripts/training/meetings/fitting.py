@@ -68,7 +68,7 @@ class Labelled(NamedTuple):
 
 
 def labelled_pieces(meeting: dict[str, Any], activity: Activity) -> Labelled:
-    separator = Separator(None, RATE, preset="fast")
+    separator = Separator(None, RATE, preset="fast").for_listening()
     listening, heard, shares, backgrounds = replace(separator.listening, activity=activity), [], [], torch.zeros(())
     for number, window in enumerate(meeting["windows"]):
         sources = local_sources(window)
