@@ -1,5 +1,6 @@
 """Which device a run uses, with how many workers and how much memory for each, and which errors are theirs."""
 
+import ctypes
 import math
 import os
 import re
@@ -143,6 +144,12 @@ def tidy(device: str, thoroughly: bool = False) -> None:
         plans.clear()
     if thoroughly:
         torch.cuda.empty_cache()
+
+
+def return_free_pages() -> None:
+    """Windows of changing sizes leave ever more holes in glibc's heap, which it would keep for good."""
+    with suppress(AttributeError, TypeError):  # other systems' libraries lack the call
+        ctypes.CDLL(None).malloc_trim(0)
 
 
 def is_out_of_memory(error: BaseException) -> bool:

@@ -9,7 +9,7 @@ from functools import partial
 import torch
 
 from torchsep.corpus.commands import Command, Options, command_of
-from torchsep.corpus.hardware import tidy, usable_mb
+from torchsep.corpus.hardware import return_free_pages, tidy, usable_mb
 from torchsep.corpus.item import BLOCK_SAMPLES, Item
 from torchsep.corpus.job import Job, Outcome
 from torchsep.corpus.plan import BLOCK_SHARE, Batch, Footprint
@@ -22,6 +22,7 @@ from torchsep.pipeline.windows import LONGEST_CLIP_S, Step
 
 SHORTENINGS = (1, 2, 4)
 LISTENING_SHARE = 0.35  # of the time that a long recording takes
+STEPS_PER_TRIM = 8  # fetching the pages anew takes a tenth of a step
 MOST_SIDE_THREADS = 4  # for reading, and as many for writing; they all share one interpreter
 
 Progress = Callable[[float, float], None]
@@ -155,8 +156,11 @@ class Worker:
 
         options = Options(item.turns, item.reference, shortening, listened)
         ahead = self._batch_of(item, BLOCK_SAMPLES / audio.sample_rate)
-        for step in self._command(item.sample_rate).run_long(lambda: read_ahead(item.blocks(), ahead), options):
+        steps = self._command(item.sample_rate).run_long(lambda: read_ahead(item.blocks(), ahead), options)
+        for done, step in enumerate(steps, 1):
             yield step
+            if done % (STEPS_PER_TRIM * self._batch_of(item, LONGEST_CLIP_S)) == 0:
+                return_free_pages()
             if progress is not None:
                 progress(step.time_s + LISTENING_SHARE * max(0.0, listened_s - step.time_s), audio.duration_s)
 

@@ -150,6 +150,7 @@ class Extraction:
         else:
             guess = (masks + MASK_DOUBT) * point_power(dry)
             linear, noise = beam(self.beamformers[0], _raised(guess, FIRST_POWER_EXPONENT))
+            del guess  # memory peaks in what follows
         if self.prediction is not None:  # the first beam shows each talker's power, by which to steer and predict again
             source_power = power(self._wiener(linear, noise, masks))
             linear, noise = beam(self.beamformers[1], _raised(source_power, SECOND_POWER_EXPONENT))
@@ -175,15 +176,14 @@ class Extraction:
         return torch.maximum(share, needed[..., None, None, None])
 
     def _last_gains(self, tracks: Tensor, talkers: Proposal, masks: Tensor, dry: Tensor) -> Tensor:
-        if talkers.activity is not None:
-            tracks = tracks * turn_gain(talkers.activity)
+        gain = None if talkers.activity is None else turn_gain(talkers.activity)
         if self.wiener_filter is None or talkers.voices is None:
-            return tracks
-        tracks = tracks * leak_gate(power(tracks), masks)
+            return tracks if gain is None else tracks * gain
+        gain = leak_gate(power(tracks), masks) * (1 if gain is None else gain)
         is_crowded = (talkers.voices > microphones(dry))[..., None, None, None]
         if self.may_read and not is_crowded.any():
-            return tracks
-        return tracks * torch.where(is_crowded, mask_gain(masks), 1.0)
+            return tracks * gain
+        return tracks * (gain * torch.where(is_crowded, mask_gain(masks), 1.0))
 
     def _from_own_channels(self, spectrum: Tensor, channels: Tensor, heard: Tensor, activity: Tensor | None) -> Tracks:
         """Each talker from its one of `channels` (..., source) alone, as a batch of mono recordings.
