@@ -11,7 +11,7 @@ from benchmarks.measuring import hardware
 from benchmarks.settings import HELD_OUT_SEED, Settings
 
 NAMES = (
-    *("speed", "scaling", "operations", "against", "live", "long_files", "corpus"),
+    *("speed", "scaling", "operations", "against", "meeting_speed", "live", "long_files", "corpus"),
     *("quality", "recordings", "conversations", "meetings", "transcripts", "mild_rooms", "recognition"),
 )
 
@@ -30,7 +30,7 @@ if __name__ == "__main__":
     add("--recordings", type=Path, default=in_data_folder("recordings/field"), help="the folder for `recordings`")
     add("--whisper", default="base", help="a Whisper model's size, or its folder")
     add("--rounds", type=int, default=3, help="for `recognition`: in how many rooms each utterance is spoken")
-    add("--revision", default="HEAD", help="the git revision that `against` and `meetings` time")
+    add("--revision", default="HEAD", help="the git revision to compare with")
     add("--repeats", type=int, default=5, help="of each timing")
     add("--device", default="cpu")
     names = (arguments := vars(parser.parse_args())).pop("names")

@@ -18,7 +18,7 @@ from benchmarks.measuring import hardware
 from torchsep import InputWarning
 
 # A capture that fails may spoil the process's CUDA context, so graphs come last.
-PARTS = ("agreement", "scores", "throughput", "kernels", "command", "graphs")
+PARTS = ("agreement", "scores", "throughput", "kernels", "command", "meeting", "graphs")
 
 
 def parse(arguments: list[str], has_card: bool) -> tuple[Setup, list[str], Path]:
@@ -30,14 +30,16 @@ def parse(arguments: list[str], has_card: bool) -> tuple[Setup, list[str], Path]
     add("--seconds", type=float, default=10.0, help="of each timed clip, which has 8 channels")
     add("--repeats", type=int, default=3, help="of each timing")
     add("--files", type=int, default=1000 if has_card else 8, help="for the command to separate")
+    add("--minutes", type=float, default=60.0 if has_card else 1.0, help="of the meeting")
+    add("--meeting", type=Path, help="a recording to repeat for that long; by default, synthetic voices")
     add("--match", default="", help="compare only the cases whose names match this regular expression")
     add("--scenes", type=Path, default=data and Path(data, "scenes/ring8"), help="stored scenes, to score on both")
     add("--report", type=Path, default=Path("gpu_check.txt"), help="the file to write; an earlier report is added to")
     settings = vars(parser.parse_args(arguments))
     parts, path = settings.pop("only"), settings.pop("report")
     setup = Setup("cuda" if has_card else "cpu", **settings)
-    if min(*setup.batches, setup.repeats, setup.files) < 1 or not setup.seconds >= 1:
-        parser.error("--batches, --seconds, --repeats and --files count from 1")
+    if min(*setup.batches, setup.repeats, setup.files) < 1 or not setup.seconds >= 1 or not setup.minutes > 0:
+        parser.error("--batches, --seconds, --repeats and --files count from 1, and --minutes is above 0")
     return setup, [part for part in PARTS if part in parts], path
 
 

@@ -1,37 +1,56 @@
-"""Time and memory of the whole command on a conversation that is repeated, with its turns given and without."""
+"""How the whole command's time and memory grow with a meeting's length, channels, rate and people."""
 
 import tempfile
+from functools import cache
 from pathlib import Path
+from typing import NamedTuple
 
+import numpy as np
 import soundfile
+import torch
 
-from benchmarks import sets
-from benchmarks.conversation_scenes import DURATION_S
 from benchmarks.measuring import run_command, show
-from benchmarks.settings import ARRAY, RATE, Settings
-from torchsep.evaluation.scenes import Scene
-from torchsep.io.outputs.results import write_rttm
+from benchmarks.meetings import Kind, draw
+from benchmarks.settings import RATE, Settings
+from torchsep.io.audio.resampling import resample
+
+DRAWN_MINUTES = 3  # a longer meeting repeats them
+CONVERTERS_NOISE = 1e-4
 
 
-def run(settings: Settings) -> None:
-    scene, rows = Scene.load(sets.folders(settings, "conversations")["three_on_eight"]), []
-    with tempfile.TemporaryDirectory() as folder:
-        audio, turns, array = Path(folder, "long.wav"), Path(folder, "long.rttm"), ("--array", ARRAY)
-        for name, minutes, options in (
-            ("fast", 12, (*array, "--preset", "fast")),
-            ("quality, turns to clips", 12, ("--turns", turns, "--clips", "--audio-format", "flac")),
-            ("quality", 60, array),
-        ):
-            _repeat(scene, minutes, audio, turns)
-            r = run_command("separate", audio, *options, "--device", settings.device, "-o", Path(folder, name))
-            rows.append([f"{minutes} min, {name}", r.seconds, minutes * DURATION_S / r.seconds, r.peak_mb])
-    show("Long files, the whole process", ["", "seconds", "times real time", "peak MB"], rows)
+class Size(NamedTuple):
+    minutes: int = DRAWN_MINUTES
+    channels: int = 4
+    rate: int = RATE
+    people: int = 3
 
 
-def _repeat(scene: Scene, times: int, audio: Path, turns: Path) -> None:
-    with soundfile.SoundFile(audio, "w", RATE, len(scene.mixture)) as file:
+SIZES = (
+    *(Size(), Size(minutes=30), Size(channels=2), Size(channels=8), Size(rate=48000), Size(people=12)),
+    *(Size(60, 8, rate, 12) for rate in (RATE, 48000)),
+)
+
+
+def run(settings: Settings, sizes: tuple[Size, ...] = SIZES) -> None:
+    @cache
+    def mixture(people: int) -> np.ndarray:
+        return draw("long", Kind("circular:8:0.1", people, seconds=60 * DRAWN_MINUTES), settings).mixture
+
+    rows = []
+    for size in sizes:
+        with tempfile.TemporaryDirectory() as folder:
+            audio, channels = Path(folder, "long.wav"), mixture(size.people)[:: 8 // size.channels]
+            write_repeated(audio, channels, size.minutes // DRAWN_MINUTES, size.rate)
+            r = run_command("separate", audio, "--device", settings.device, "-o", folder)
+            tracks = len(list(Path(folder, "long").glob("source_*.wav")))
+        rows.append([*size, tracks, r.seconds, 60 * size.minutes / r.seconds, r.peak_mb])
+    show("Long files, the whole process", [*Size._fields, "tracks", "seconds", "times real time", "peak MB"], rows)
+
+
+def write_repeated(audio: Path, mixture: np.ndarray, times: int, rate: int) -> None:
+    """With a faint noise, so that no band is empty at a higher rate."""
+    samples = resample(torch.from_numpy(mixture), RATE, rate).numpy().T
+    samples = samples + CONVERTERS_NOISE * np.random.default_rng(0).standard_normal(samples.shape, np.float32)
+    with soundfile.SoundFile(audio, "w", rate, len(mixture), format="RF64") as file:
         for _ in range(times):
-            file.write(scene.mixture.T)
-    starts_s = range(0, times * DURATION_S, DURATION_S)
-    repeated = ([(at + start, at + end) for at in starts_s for start, end in own] for own in scene.turns_s)
-    write_rttm(turns, audio.stem, {f"P{who}": own for who, own in enumerate(repeated)})
+            file.write(samples)

@@ -73,7 +73,7 @@ def run(settings: Settings, kinds: Mapping[str, Kind] = KINDS) -> None:
     ):
         for name, kind in kinds.items():
             (folder := Path(scratch, name)).mkdir()
-            save_meeting(scene := _draw(name, kind, settings), folder)
+            save_meeting(scene := draw(name, kind, settings), folder)
             told = {"array": str(folder / ARRAY)} if kind.is_array_known else {}
             systems = {}
             for preset in PRESETS:
@@ -93,7 +93,7 @@ def run(settings: Settings, kinds: Mapping[str, Kind] = KINDS) -> None:
     show("Meetings, means", ["", *COLUMNS, "seconds", f"times the time at {settings.revision}"], rows)
 
 
-def _draw(name: str, kind: Kind, settings: Settings) -> Scene:
+def draw(name: str, kind: Kind, settings: Settings) -> Scene:
     random = np.random.default_rng([settings.seed, zlib.crc32(f"meetings/{name}".encode())])
     people = {own[0].path: [utterance.path for utterance in own] for own in voices(settings.speech)}
     return simulate_meeting(

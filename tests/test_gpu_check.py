@@ -11,7 +11,7 @@ from benchmarks.card import agreement, cases
 from tests.helpers import ROOT, scene
 from tests.pretend_cuda import CUDA, PretendCuda, moved
 
-SMALL = ["--seconds", "1", "--batches", "2", "--repeats", "1", "--files", "2"]
+SMALL = ["--seconds", "1", "--batches", "2", "--repeats", "1", "--files", "2", "--minutes", "0.4"]
 
 
 def test_it_runs_without_the_packages_that_a_stock_image_lacks(tmp_path):
@@ -29,10 +29,19 @@ def test_it_runs_without_the_packages_that_a_stock_image_lacks(tmp_path):
 
 def test_it_scores_scenes_and_times_the_command(tmp_path, capsys):
     scene(1.0).save(tmp_path)
-    options = ["--only", "scores", "command", "--scenes", str(tmp_path), "--report", str(tmp_path / "report")]
+    options = [
+        "--only",
+        "scores",
+        "command",
+        "meeting",
+        "--scenes",
+        str(tmp_path),
+        "--report",
+        str(tmp_path / "report"),
+    ]
     assert gpu.main([*SMALL, *options]) == 0
     said = capsys.readouterr().out
-    assert "Mean SDR" in said and "torchsep separate on 2" in said
+    assert "Mean SDR" in said and "torchsep separate on 2" in said and "meeting of 0.4 minutes" in said
 
 
 @pytest.mark.filterwarnings("ignore::torchsep.InputWarning")

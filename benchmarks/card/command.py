@@ -5,6 +5,7 @@ import subprocess
 import sys
 import tempfile
 import time
+from collections.abc import Sequence
 from importlib.util import find_spec
 from pathlib import Path
 
@@ -25,7 +26,8 @@ def run(setup: Setup, report: Report) -> None:
         inputs = write_folder(Path(temporary, "in"), setup)
         for preset in ("quality", "fast"):
             with report.attempt(f"the command with {preset}"):
-                seconds = _separate(inputs, Path(temporary, preset), preset, setup)
+                options = "--array", RING_NAME, "--preset", preset, "--device", setup.device
+                seconds = separate(inputs, Path(temporary, preset), options, setup.files)
                 rows.append([preset, f"{seconds:.1f}", f"{setup.files * setup.seconds / seconds:.0f}"])
     report.table(f"torchsep separate on {setup.files} 16-bit WAV files of {setup.seconds:g} s, start-up included", rows)
 
@@ -40,13 +42,13 @@ def write_folder(folder: Path, setup: Setup) -> Path:
     return folder
 
 
-def _separate(inputs: Path, output: Path, preset: str, setup: Setup) -> float:
-    options = "--array", RING_NAME, "--preset", preset, "--device", setup.device, "-o", output
+def separate(inputs: Path, output: Path, options: Sequence[str], results: int) -> float:
+    """The seconds that a new process takes."""
     paths = [str(Path(torchsep.__file__).parent.parent), *filter(None, [os.environ.get("PYTHONPATH")])]
     environment, start = os.environ | {"PYTHONPATH": os.pathsep.join(paths)}, time.perf_counter()
-    command = [sys.executable, "-m", "torchsep", "separate", inputs, *options]
+    command = [sys.executable, "-m", "torchsep", "separate", inputs, *options, "-o", output]
     done = subprocess.run(command, capture_output=True, text=True, env=environment)
     seconds = time.perf_counter() - start
-    if done.returncode or len(list(output.glob("*/result.json"))) != setup.files:
+    if done.returncode or len(list(output.glob("*/result.json"))) != results:
         raise RuntimeError(f"status {done.returncode}: {done.stderr[-2000:]}")
     return seconds

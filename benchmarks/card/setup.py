@@ -24,6 +24,8 @@ class Setup(NamedTuple):
     seconds: float
     repeats: int
     files: int
+    minutes: float
+    meeting: Path | None
     match: str
     scenes: Path | None
 

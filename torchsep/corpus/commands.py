@@ -76,14 +76,14 @@ class Command:
             steps.append(step._replace(tracks=tracks, linear_tracks=linear, time_s=length / self.sample_rate / 2))
         return steps
 
+    @torch.inference_mode()
     def run_long(self, read: Read, options: Options) -> Iterator[Step]:
         """`read` gives the recording's blocks from the start, and is called more than once."""
 
         def on_device() -> Iterator[Tensor]:
             return (block.to(self.device).contiguous() for block in read())
 
-        with torch.no_grad():
-            yield from self._long(on_device, options)
+        yield from self._long(on_device, options)
 
     @staticmethod
     def build(settings: Settings, sample_rate: int, blocks: Blocks) -> Pipeline:
