@@ -11,9 +11,10 @@ import soundfile
 
 from tests.helpers import RATE, error_db, mixture, write_audio
 from torchsep import InputError, process_files
-from torchsep.io.audio import recording
+from torchsep.io.audio import media_file, recording
 from torchsep.io.audio.media_file import MediaFile
 from torchsep.io.audio.recording import Audio, open_audio
+from torchsep.pipeline import windows
 
 SOUND = np.random.default_rng(0).uniform(-0.3, 0.3, (2, 2 * RATE)).astype(np.float32)
 TONES_HZ = [200, 400, 600, 80, 1000, 1200]
@@ -179,3 +180,18 @@ def test_reading_from_a_sample_on_gives_the_rest_of_the_whole(name, tmp_path):
     path = write(tmp_path / name, "flac") if name == "a.mka" else write_audio(tmp_path / name, SOUND, subtype=None)
     rest = np.concatenate(list(open_audio(path).blocks(5000, 12345)), 1)
     assert error_db(rest, read(path)[0][:, 12345:]) < -100 and not list(open_audio(path).blocks(5000, 10**6))
+
+
+def test_a_long_container_is_decoded_once_for_each_pass_and_not_to_open_it(tmp_path, monkeypatch):
+    assert media_file.OPENING_S > windows.LONGEST_CLIP_S
+    monkeypatch.setattr(media_file, "OPENING_S", 0.5)
+    monkeypatch.setattr(windows, "LONGEST_CLIP_S", 0.25)
+    path, frames, ends = write(tmp_path / "a.m4a", "aac"), MediaFile._frames, []
+
+    def watched(file):
+        yield from frames(file)
+        ends.append(file)
+
+    monkeypatch.setattr(MediaFile, "_frames", watched)
+    (done,) = process_files(path, tmp_path / "out", command="dereverb", on_progress=lambda *_: None)
+    assert len(ends) <= 2 and done.result["num_samples"] == open_audio(path).samples

@@ -11,7 +11,6 @@ from torch import Tensor
 from torchsep.functional.support.host import fetched, sent
 from torchsep.functional.support.levels import live_channels
 from torchsep.functional.support.precision import full_precision
-from torchsep.pipeline import windows as cuts
 from torchsep.pipeline.base import TalkerPipeline
 from torchsep.pipeline.extraction import Levels
 from torchsep.pipeline.front import Prepared, restore
@@ -33,15 +32,14 @@ class LongTracks:
     kinds: Sequence[str]  # as in `Extraction`
     held: dict[int, int] = field(default_factory=dict)  # the reference microphone of each row so far
 
-    def steps(self, count: int, telling: Telling, propose: Propose) -> Iterator[Step]:
+    def steps(self, windows: Sequence[Window], count: int, telling: Telling, propose: Propose) -> Iterator[Step]:
         """So many tracks. A window models only the rows that it is told of, and one with none is skipped."""
-        steps = self._joined(count, telling, propose)
+        steps = self._joined(windows, count, telling, propose)
         has_centre = self.pipeline.array is not None and self.reference is None
         return steps if has_centre else self.recording.survey.on_own_clocks(steps)
 
-    def _joined(self, count: int, telling: Telling, propose: Propose) -> Iterator[Step]:
-        recording = self.recording
-        windows, seam = recording.windows(cuts.EXTRACTING), Seam(recording.rate)
+    def _joined(self, windows: Sequence[Window], count: int, telling: Telling, propose: Propose) -> Iterator[Step]:
+        recording, seam = self.recording, Seam(self.recording.rate)
         present = {window: telling(window).rows for window in windows}
         batches = recording.prepared([window for window in windows if present[window]], self.pipeline.front)
         extracted = chain.from_iterable(starmap(partial(self._extract, telling, propose), batches))

@@ -39,7 +39,9 @@ from torchsep.pipeline.search import TALKER
 from torchsep.pipeline.survey import Read
 from torchsep.pipeline.talkers import guided_talkers
 from torchsep.pipeline.turns import Telling, Told, telling_directions, telling_frames, telling_turns, with_masks
-from torchsep.pipeline.windows import Step, Turn
+from torchsep.pipeline.windows import Step, Turn, halves
+
+MANY = 6  # people in a window. Time and memory go by their number times its length, so one with more is halved
 
 Progress = Callable[[float], None]
 """Is told how many seconds have been listened to."""
@@ -119,7 +121,8 @@ class Meeting(Recording):
             telling = with_masks(telling, people.heard, self.stft)
             steps, turns = self._guided_steps(count, telling), people.turns
         else:
-            steps, turns = self._steps(self.pipeline, count, telling_directions(people.turns, self.rate), _toward), None
+            telling = telling_directions(people.turns, self.rate)
+            steps, turns = self._noted(self._unguided_steps(count, telling, _toward)), None
         return (step._replace(directions=people.directions, confidences=confidences, turns=turns) for step in steps)
 
     def steps_of_turns(self, turns: Sequence[Turn], count: int) -> Iterator[Step]:
@@ -148,22 +151,26 @@ class Meeting(Recording):
             return [*of_items(Kind.BAD_GEOMETRY, self.misfit > 0), *empty_directions(aims, ever_heard)]
 
         everyone = Told(list(range(count)), torch.zeros(count, 0))
-        for step in self._steps(self.pipeline.for_voices(), count, lambda _: everyone, aimed, verdicts):
+        for step in self._noted(self._unguided_steps(count, lambda _: everyone, aimed), verdicts):
             yield step._replace(directions=aims.directions(step.directions.nan_to_num().to(aims.azimuth_deg)))
 
     def _guided_steps(self, count: int, telling: Telling) -> Iterator[Step]:
-        return self._steps(self.pipeline.for_turns(), count, telling, _guided)
+        windows = [
+            part
+            for window in self.windows(cuts.EXTRACTING)
+            for part in (halves(window, self.stft.hop_length) if len(telling(window).rows) > MANY else [window])
+        ]
+        return self._noted(self._tracks(self.pipeline.for_turns()).steps(windows, count, telling, _guided))
 
-    def _steps(
-        self,
-        pipeline: TalkerPipeline,
-        count: int,
-        telling: Telling,
-        propose: Propose,
-        verdicts: Callable[[], list[Finding]] = list,
-    ) -> Iterator[Step]:
+    def _unguided_steps(self, count: int, telling: Telling, propose: Propose) -> Iterator[Step]:
+        return self._tracks(self.pipeline.for_voices()).steps(self.windows(cuts.EXTRACTING), count, telling, propose)
+
+    def _tracks(self, pipeline: TalkerPipeline) -> LongTracks:
+        return LongTracks(pipeline, self, self.reference, self.kinds)
+
+    def _noted(self, steps: Iterator[Step], verdicts: Callable[[], list[Finding]] = list) -> Iterator[Step]:
         """The last one has the findings, with the `verdicts` that need all windows."""
-        for step in LongTracks(pipeline, self, self.reference, self.kinds).steps(count, telling, propose):
+        for step in steps:
             if step.time_s == self.survey.samples / self.rate:
                 self.note(*verdicts())
                 step = step._replace(findings=self.findings())

@@ -74,6 +74,19 @@ def windows_of(samples: int, sample_rate: int, hop_length: int, cut: Cut, shorte
     return [Window(range(max(0, a - margin), min(samples, b + margin)), range(a, b)) for a, b in pairwise(borders)]
 
 
+def halves(window: Window, hop_length: int) -> list[Window]:
+    """With as wide a margin between them as it has at its ends."""
+    span, core = window
+    middle = (core.start + core.stop) // 2 // hop_length * hop_length
+    margin = max(core.start - span.start, span.stop - core.stop) // hop_length * hop_length
+    if not margin or middle - margin < core.start:
+        return [window]
+    return [
+        Window(range(span.start, middle + margin), range(core.start, middle)),
+        Window(range(middle - margin, span.stop), range(middle, core.stop)),
+    ]
+
+
 def in_batches(
     blocks: Iterable[Tensor], windows: Sequence[Window], most: int | None = None
 ) -> Iterator[tuple[list[Window], Tensor, Tensor]]:
