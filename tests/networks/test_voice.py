@@ -38,8 +38,9 @@ def test_the_halves_of_a_voice_are_more_alike_than_two_voices():
     assert (first @ second.T).argmax(-1).tolist() == [0, 1, 2]
 
 
-@pytest.mark.parametrize(("rate", "least"), [(8000, 0.7), (22050, 0.98), (44100, 0.98), (96000, 0.98)])
+@pytest.mark.parametrize(("rate", "least"), [(8000, 0.7), (22050, 0.95), (44100, 0.95), (96000, 0.98)])
 def test_a_voice_is_the_same_at_any_sample_rate(rate, least):
+    """At the multiples of 22,050 Hz the hop is a little shorter, so the frames fall elsewhere."""
     cosines = (vectors(powers_of(speech(150), rate), rate) * vectors(powers_of(speech(150)))).sum(-1)
     assert cosines.min() > least
 

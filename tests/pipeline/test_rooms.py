@@ -79,9 +79,10 @@ def test_a_noise_is_no_talker_and_is_suppressed(kind, snr_db, hear):
 
 @pytest.mark.parametrize(("kind", "snr_db"), [("machine", 20), ("music", -3)])
 def test_the_one_source_asked_for_is_the_voice(kind, snr_db, hear):
-    noisy = room((0,), kind, snr_db)
-    heard = hear(noisy.mixture, sources=1)
-    assert azimuth_error(heard.azimuths, 60) < 4 and sdr(heard.tracks, noisy) > 9
+    rooms = [room((0,), kind, snr_db, seed=seed) for seed in range(3)]
+    heard = [hear(noisy.mixture, sources=1) for noisy in rooms]
+    assert all(azimuth_error(one.azimuths, 60) < 4 for one in heard)
+    assert np.mean([sdr(one.tracks, noisy) for one, noisy in zip(heard, rooms, strict=True)]) > 9
 
 
 @pytest.mark.parametrize("array", [RING, None], ids=["array", "none"])

@@ -11,11 +11,13 @@ from torch import Tensor
 from torch.nn import Module, ModuleList
 from torch.nn.functional import avg_pool1d, normalize, pad
 
+from torchsep.functional.support.tables import table
 from torchsep.networks.layers import Dense, load_weights, with_neighbours
 
 WEIGHTS = Path(__file__).with_name("voice.pt")
 SIZE = 128
 BANDS, LOWEST_HZ, HIGHEST_HZ = 128, 50, 7600  # so many that they resolve the low harmonics
+TRAINED_STEP_HZ = 15.625
 LEVEL_REACH = 24  # frames to each side
 FLOOR = 3e-4  # of the local level
 WIDTH, TRAITS, DILATIONS = 128, 384, (1, 2, 3)
@@ -59,13 +61,23 @@ class Voice(Module):
 
 def mel_bands(powers: Tensor, sample_rate: int) -> Tensor:
     """(..., frame, band): sums under triangles that are the same at any sample rate."""
-    step_hz = sample_rate / 2 / max(1, powers.shape[-2] - 1)
-    powers = powers[..., : math.ceil(HIGHEST_HZ / step_hz) + 1, :]
-    hz = step_hz * torch.arange(powers.shape[-2], dtype=powers.dtype, device=powers.device)
+    triangles = _triangles(sample_rate / 2 / max(1, powers.shape[-2] - 1), powers.shape[-2], like=powers)
+    return powers.narrow(-2, 0, len(triangles)).mT @ triangles
+
+
+@table
+def _triangles(step_hz: float, count: int, dtype: torch.dtype, device: torch.device) -> Tensor:
+    """(freq, band). The lowest are as narrow as the training's steps, so other steps are first interpolated to those."""
+    own, hz = (
+        step * torch.arange(math.ceil(HIGHEST_HZ / step) + 1, dtype=dtype, device=device)
+        for step in (step_hz, TRAINED_STEP_HZ)
+    )
+    own = own.narrow(0, 0, min(count, len(own)))
+    interpolation = (1 - (own.unsqueeze(-1) - hz).abs() / step_hz).clamp(min=0)
     lowest, highest = math.log(700 + LOWEST_HZ), math.log(700 + HIGHEST_HZ)
     places = ((700 + hz).log() - lowest) * (BANDS + 1) / (highest - lowest)
-    centres = torch.arange(1, BANDS + 1, dtype=powers.dtype, device=powers.device)
-    return powers.mT @ (1 - (places.unsqueeze(-1) - centres).abs()).clamp(min=0)
+    centres = torch.arange(1, BANDS + 1, dtype=dtype, device=device)
+    return interpolation @ (1 - (places.unsqueeze(-1) - centres).abs()).clamp(min=0)
 
 
 def _relative_logarithm(bands: Tensor, sounding: Tensor) -> Tensor:

@@ -175,7 +175,7 @@ class TalkerPipeline(Pipeline):
     def listening(self) -> Listening:
         beams, gain = (nn.Beamformer(), nn.Beamformer()), nn.WienerFilter(floor=WIENER_FLOOR)
         quick = Extraction(self.bands.sample_rate, self.chain, self.mclp, None, beams, None, gain, may_read=True)
-        return Listening(self.search, quick, self.activity, self.voice, self.hop_s, self.bands.step)
+        return Listening(self.search, quick, self.activity, self.voice, self.hop_s)
 
     def find_talkers(self, spectra: Spectra, num_sources: int | None, counts: Tensor | None = None) -> Proposal:
         """Counted, or as many as are asked for. `counts` (...) lowers `num_sources` for each item."""

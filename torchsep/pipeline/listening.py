@@ -11,7 +11,7 @@ from typing import NamedTuple
 import numpy as np
 import torch
 from torch import Tensor
-from torch.nn.functional import interpolate, pad
+from torch.nn.functional import pad
 
 from torchsep.functional.clustering.rough_tracks import rough_tracks
 from torchsep.functional.clustering.subsample import FRAME_STEP, Subsample
@@ -84,7 +84,6 @@ class Listening:
     activity: Activity
     voice: Voice
     hop_s: float
-    band_step: int  # between the STFT's bands that it hears
 
     def local_sources(self, spectra: Spectra) -> tuple[LocalSources, Found]:
         """Each of the search's candidates, however doubtful, with a track."""
@@ -108,10 +107,7 @@ class Listening:
         masks = summed_masks(member, sources.masks) * within.unsqueeze(-2)
         rough = rough_tracks(subsample.points, masks)
         weights = member.mT.unsqueeze(-1) * within.repeat_interleave(FRAME_STEP, -1).unsqueeze(-3)
-        bands, frames = sources.powers.shape[-2:]
-        # The voice network's lowest bands are as narrow as the STFT's.
-        powers = interpolate(sources.powers, (self.band_step * (bands - 1) + 1, frames), None, "bilinear", True)
-        voices = self.voice(powers, weights[..., :frames], self.search.sample_rate)
+        voices = self.voice(sources.powers, weights[..., : sources.powers.shape[-1]], self.search.sample_rate)
         described = (
             torch.stack([start, end], -1).double() * frame_s,
             source,

@@ -41,7 +41,7 @@ from torchsep.pipeline.talkers import guided_talkers
 from torchsep.pipeline.turns import Telling, Told, telling_directions, telling_frames, telling_turns, with_masks
 from torchsep.pipeline.windows import Step, Turn, halves
 
-MANY = 6  # people in a window. Time and memory go by their number times its length, so one with more is halved
+MANY = 4  # people in a window. Time and memory go by their number times its length, so one with more is halved
 
 Progress = Callable[[float], None]
 """Is told how many seconds have been listened to."""
