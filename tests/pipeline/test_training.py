@@ -183,3 +183,11 @@ def test_runs_in_dataloader_workers():
 def test_collate_says_that_it_takes_waveforms(item):
     with pytest.raises(InputError, match="pick the waveform"):
         collate([item, item])
+
+
+def test_tracks_made_without_gradients_can_feed_a_network_that_learns():
+    with torch.no_grad():
+        sources = Separator(RING, RATE, 2, "fast")(mixture()).sources
+    weight = torch.ones((), requires_grad=True)
+    (weight * sources).square().sum().backward()
+    assert weight.grad > 0

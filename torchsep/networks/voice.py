@@ -67,7 +67,7 @@ def mel_bands(powers: Tensor, sample_rate: int) -> Tensor:
 
 @table
 def _triangles(step_hz: float, count: int, dtype: torch.dtype, device: torch.device) -> Tensor:
-    """(freq, band). The lowest are as narrow as the training's steps, so other steps are first interpolated to those."""
+    """(freq, band). The lowest are as narrow as the training's steps, so others are first interpolated to those."""
     own, hz = (
         step * torch.arange(math.ceil(HIGHEST_HZ / step) + 1, dtype=dtype, device=device)
         for step in (step_hz, TRAINED_STEP_HZ)

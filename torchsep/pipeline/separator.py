@@ -1,6 +1,7 @@
 """The whole system: one dry track for each talker."""
 
 from collections.abc import Sequence
+from contextlib import nullcontext
 from functools import partial
 from typing import Any, NamedTuple
 
@@ -116,9 +117,12 @@ class Separator(TalkerPipeline):
             reference_channel: the waveform's channel whose sound, level and timing all tracks are to keep.
         """
         given = Given(azimuth_deg, elevation_deg, weights, masks, activity, positions, num_sources)
-        separated = self.with_findings(waveform, lengths, given, reference_channel)
+        # Autograd's bookkeeping takes a twentieth of the time even under `no_grad`. A user's block may keep tensors.
+        is_quicker = self.check_input and not (torch.is_grad_enabled() or self.replaced)
+        with torch.inference_mode() if is_quicker else nullcontext():
+            separated = self.with_findings(waveform, lengths, given, reference_channel)
         self.warn_of(separated.findings)
-        return separated.result
+        return Separation._make(field.clone() for field in separated.result) if is_quicker else separated.result
 
     @full_precision
     def with_findings(

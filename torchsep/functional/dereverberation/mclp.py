@@ -23,6 +23,7 @@ from torchsep.functional.dereverberation.prediction import (
     Design,
     Factored,
     Factors,
+    Microphones,
     PredictionSystem,
     affordable_taps,
     longest_filter,
@@ -191,7 +192,7 @@ def _fit_bands(
         filters = _douglas_rachford(system, bands, thresholds, settings)
         return [system.residual(bands, filters) * (level * sounding), filters]
 
-    decorrelation = Decorrelation.of(bands)
+    decorrelation = Decorrelation.of(bands) if step == 1 else Microphones()
     past = decorrelation.past_frames(bands, taps, settings.delay)
     # The weights bring each band to unit power, which spares a pass over it.
     system = weighted_system(past[..., ::step].contiguous(), decorrelation, frame_weights / level.square(), used)

@@ -119,17 +119,33 @@ class Decorrelation(NamedTuple):
         """Filters or a whitening (band, row, coefficient), to apply to the microphones' own past."""
         return (rows.reshape(len(rows), -1, self.unmixing.shape[-1]) @ self.unmixing).view(rows.shape)
 
+    def load(self, gram: Tensor, used: Tensor) -> None:
+        """`LOADING` is a share of the mean diagonal that the microphones would give, and is added as if to theirs."""
+        (mixing, unmixing), by_tap = self, (-1, self.mixing.shape[-1])
+        blocks = gram.unflatten(1, by_tap).unflatten(3, by_tap).diagonal(dim1=1, dim2=3)  # (band, row, column, tap)
+        mean = trace(mixing @ blocks.sum(-1) @ mixing.mH) / nonzero(used.sum(1, keepdim=True))
+        blocks += (LOADING * mean.clamp(min=1) * (unmixing @ unmixing.mH)).unsqueeze(-1)
 
-def weighted_system(past: Tensor, decorrelation: Decorrelation, weights: Tensor, used: Tensor) -> PredictionSystem:
-    """For the `past` of the decorrelated channels, with `weights` (band, 1, frame) on the frames.
 
-    `LOADING` is a share of the mean diagonal that the microphones themselves would give, and is added as if to theirs.
-    """
-    (mixing, unmixing), by_tap = decorrelation, (-1, decorrelation.mixing.shape[-1])
+class Microphones:
+    """In place of a `Decorrelation`, for high bands, in which the channels differ enough as they are."""
+
+    past_frames = staticmethod(past_frames)
+
+    def for_microphones(self, rows: Tensor) -> Tensor:
+        return rows
+
+    def load(self, gram: Tensor, used: Tensor) -> None:
+        mean = trace(gram) / nonzero(used.sum(1, keepdim=True))
+        gram.diagonal(dim1=1, dim2=2).add_(LOADING * mean.clamp(min=1).squeeze(-1))
+
+
+def weighted_system(
+    past: Tensor, channels: Decorrelation | Microphones, weights: Tensor, used: Tensor
+) -> PredictionSystem:
+    """For the `past` of those `channels`, with `weights` (band, 1, frame) on the frames."""
     gram = weighted_gram(past, weights).squeeze(1) * (used * used.mT)
-    blocks = gram.unflatten(1, by_tap).unflatten(3, by_tap).diagonal(dim1=1, dim2=3)  # (band, channel, channel, tap)
-    mean = trace(mixing @ blocks.sum(-1) @ mixing.mH) / nonzero(used.sum(1, keepdim=True))
-    blocks += (LOADING * mean.clamp(min=1) * (unmixing @ unmixing.mH)).unsqueeze(-1)
+    channels.load(gram, used)
     return PredictionSystem(past, invert(factorise(gram, 0.0)), used, weights)
 
 
