@@ -92,8 +92,10 @@ def in_batches(
 ) -> Iterator[tuple[list[Window], Tensor, Tensor]]:
     """As many of these `windows` at a time as the device likes, with their padded waveforms and their lengths."""
     waveforms = zip(windows, _waveforms(iter(blocks), windows), strict=True)
+    longest = max((len(window.span) for window in windows), default=0)
     for first in waveforms:
-        together, parts = zip(first, *islice(waveforms, (most or group_size(first[1])) - 1), strict=True)
+        size = most or group_size(first[1][:, :1].expand(-1, longest))
+        together, parts = zip(first, *islice(waveforms, size - 1), strict=True)
         yield list(together), *collate(parts)
 
 
