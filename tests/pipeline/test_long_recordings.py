@@ -27,7 +27,7 @@ from torchsep import InputWarning, Separator
 from torchsep.evaluation.metrics import meeting_scores, pairwise_sdr
 from torchsep.evaluation.scenes import Scene
 from torchsep.networks.linking import Linking
-from torchsep.pipeline import meeting
+from torchsep.pipeline import meeting, windows
 
 
 def turns():
@@ -135,3 +135,13 @@ def simulated(speech, cli, people, *options):
         shutil.copy(speech / row["file"], folder)
     cli("simulate", "voices", "--meeting", "--scenes", 1, "--sources", people, *options, "-o", "drawn")
     return next(Path("drawn").iterdir())
+
+
+@pytest.mark.parametrize("samples", [330_000, 640_001, 2_000_000])
+def test_halved_windows_still_join_into_the_whole_recording(samples):
+    whole = windows.windows_of(samples, RATE, 256, windows.EXTRACTING)
+    seam, signal = windows.Seam(RATE), torch.randn(samples)
+    halved = [half for window in whole for half in windows.halves(window, 256)]
+    assert len(halved) == 2 * len(whole) and all(half.span.start % 256 == 0 for half in halved)
+    joined = torch.cat([seam.push(half, signal[half.span.start : half.span.stop]) for half in halved])
+    torch.testing.assert_close(joined, signal)

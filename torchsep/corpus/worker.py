@@ -22,7 +22,7 @@ from torchsep.pipeline.windows import LONGEST_CLIP_S, Step
 
 SHORTENINGS = (1, 2, 4)
 LISTENING_SHARE = 0.35  # of the time that a long recording takes
-STEPS_PER_TRIM = 8  # fetching the pages anew takes a tenth of a step
+BATCHES_PER_TRIM = 8  # the batch after each has to fetch its pages anew
 MOST_SIDE_THREADS = 4  # for reading, and as many for writing; they all share one interpreter
 
 Progress = Callable[[float, float], None]
@@ -136,8 +136,8 @@ class Worker:
         with item.cleanup:
             for shortening in SHORTENINGS:
                 notes = [f"memory ran out, so the windows were made {shortening} times shorter"] * (shortening > 1)
-                with blocks_within(self.block_bytes // shortening):
-                    steps = self._steps(item, shortening, progress)
+                steps = self._steps(item, shortening, progress)
+                with blocks_within(self.block_bytes // shortening), closing(steps):
                     feed = partial(write_behind, parts=steps, most=self._batch_of(item, LONGEST_CLIP_S))
                     outcome = self._save(item, feed, notes)
                 if not outcome.out_of_memory:
@@ -145,7 +145,7 @@ class Worker:
                 tidy(self.job.device, thoroughly=True)
         return outcome
 
-    def _steps(self, item: Item, shortening: int, progress: Progress | None) -> Iterator[Step]:
+    def _steps(self, item: Item, shortening: int, progress: Progress | None) -> Generator[Step, None, None]:
         audio, listened_s = item.audio, 0.0
 
         def listened(time_s: float) -> None:
@@ -155,11 +155,11 @@ class Worker:
                 progress(LISTENING_SHARE * time_s, audio.duration_s)
 
         options = Options(item.turns, item.reference, shortening, listened)
-        ahead = self._batch_of(item, BLOCK_SAMPLES / audio.sample_rate)
+        ahead, together = (self._batch_of(item, x) for x in (BLOCK_SAMPLES / audio.sample_rate, LONGEST_CLIP_S))
         steps = self._command(item.sample_rate).run_long(lambda: read_ahead(item.blocks(), ahead), options)
         for done, step in enumerate(steps, 1):
             yield step
-            if done % (STEPS_PER_TRIM * self._batch_of(item, LONGEST_CLIP_S)) == 0:
+            if done % (BATCHES_PER_TRIM * together) == 0:
                 return_free_pages()
             if progress is not None:
                 progress(step.time_s + LISTENING_SHARE * max(0.0, listened_s - step.time_s), audio.duration_s)
