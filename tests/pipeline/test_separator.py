@@ -131,7 +131,7 @@ class TestProperties:
     def test_permuting_channels_with_their_positions_changes_nothing(self, order):
         result = Separator(MicArray(RING.positions[order]), RATE, 2, "fast")(exact_mixture()[order])
         expected = self.expected()
-        assert error_db(result.sources, expected.sources) < -40
+        assert error_db(result.sources, expected.sources) < -45
         assert azimuth_error(result.azimuth_deg, expected.azimuth_deg) < 0.1
 
     @settings(max_examples=8)

@@ -8,7 +8,7 @@ from torch import Tensor
 
 from torchsep import functional
 from torchsep.errors import InputError
-from torchsep.functional.clustering.subsample import FINE_HZ, FRAME_STEP, Subsample
+from torchsep.functional.clustering.subsample import FINE_HZ, Subsample
 from torchsep.functional.localization.direction_votes import (
     CELL_BANDS,
     Cells,
@@ -108,7 +108,7 @@ class DirectionVoting(_DirectionSearch):
 
 
 class RoughVoting(DirectionVoting):
-    """Points of the grid, by the votes of few of the bands and frames: enough to start a search."""
+    """Points of the grid, by the votes of few of the bands: enough to start a search."""
 
     @full_precision
     def forward(self, spectrum: Tensor, num_sources: int, azimuth_deg: Tensor | None = None) -> Candidates:
@@ -116,7 +116,7 @@ class RoughVoting(DirectionVoting):
         is_fine = self._sample_rate / 2 / (spectrum.shape[-2] - 1) < 0.75 * FINE_HZ
         step = 2 if is_fine and len(frequencies_hz) >= 2 * CELL_BANDS else 1
         positions, grid = (x.to(frequencies_hz) for x in (self.positions, self.grid))
-        votes, cells = direction_votes(bands[..., ::step, ::FRAME_STEP], positions, frequencies_hz[::step], grid, 2)
+        votes, cells = direction_votes(bands[..., ::step, :], positions, frequencies_hz[::step], grid, 2)
         directions, evidence = self._pick(votes, cells, num_sources, azimuth_deg)
         return Candidates(directions, evidence / ROUGH_LEAD, evidence.new_ones(evidence.shape[:-1]))
 

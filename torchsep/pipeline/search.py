@@ -27,7 +27,7 @@ from torchsep.pipeline.directions import BAD_GEOMETRY_FIT, PaperChain, plane_wav
 SPARE_SLOTS = 2  # beside the talkers who are expected
 FREE_SLOTS = 3  # that each kind of candidate leaves to the other, since either may be misled
 # Of the mixture model: before the first verdict, after each new start, and after the last verdict.
-FIRST_STEPS, RESTART_STEPS, LAST_STEPS = 2, (2, 2), 1
+FIRST_STEPS, RESTART_STEPS, LAST_STEPS = 2, (2, 3), 1
 DIRECT_SHARE = 0.9  # of each mask goes by the direct paths; the rest keeps what delays cannot tell apart
 LEAST_PRIOR = 0.025  # beside a candidate's confidence, so that a noise keeps the points that come from its place
 # The log odds that a merge needs. A wrong one loses a talker for good, while a doubtful one can wait for better masks.
