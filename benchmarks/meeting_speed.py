@@ -41,7 +41,7 @@ def run(settings: Settings) -> None:
 
         seconds = {}
         for rate in (RATE, 48000):
-            write_repeated(audio := Path(scratch, f"{rate}.wav"), meeting.mixture, 1, rate)
+            write_repeated(audio := Path(scratch, f"{rate}.wav"), meeting.mixture, KINDS[MEETING].seconds, rate)
             seconds[rate] = compare(f"meeting at {rate // 1000} kHz, quality", [partial(_file, audio, settings.device)])
         for title, clips in ("array", ring), ("no array", [replace(scene, array=None) for scene in ring]):
             compare(f"clip, fast, {title}", [partial(_clip, scene, settings.device) for scene in clips])

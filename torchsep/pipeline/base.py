@@ -201,8 +201,8 @@ class TalkerPipeline(Pipeline):
         is_presets = self.confirms and not self.replaced
         return self._with(voice_bands(self.sample_rate) if is_presets else self.bands, {})
 
-    def for_turns(self) -> Self:
-        """A view for a long recording's windows, when turns guide them."""
+    def for_found_turns(self) -> Self:
+        """A view for a long recording's windows, once listening has found their turns and masks."""
         return (view := self.for_voices())._with(view.bands, self.turn_blocks)
 
     def for_listening(self) -> Self:

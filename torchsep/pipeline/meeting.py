@@ -119,18 +119,18 @@ class Meeting(Recording):
         if people.heard is not None:
             telling = telling_turns(people.turns, self.stft, self.rate)
             telling = with_masks(telling, people.heard, self.stft)
-            steps, turns = self._guided_steps(count, telling), people.turns
+            steps, turns = self._guided_steps(self.pipeline.for_found_turns(), count, telling), people.turns
         else:
             telling = telling_directions(people.turns, self.rate)
             steps, turns = self._noted(self._unguided_steps(count, telling, _toward)), None
         return (step._replace(directions=people.directions, confidences=confidences, turns=turns) for step in steps)
 
     def steps_of_turns(self, turns: Sequence[Turn], count: int) -> Iterator[Step]:
-        return self._guided_steps(count, telling_turns(turns, self.stft, self.rate))
+        return self._guided_steps(self.pipeline.for_voices(), count, telling_turns(turns, self.stft, self.rate))
 
     def steps_of_activity(self, activity: Tensor) -> Iterator[Step]:
         """For (row, frame), with the whole recording's frames."""
-        return self._guided_steps(len(activity), telling_frames(activity, self.stft))
+        return self._guided_steps(self.pipeline.for_voices(), len(activity), telling_frames(activity, self.stft))
 
     def aimed_steps(self, aims: Aims) -> Iterator[Step]:
         """A track for each given direction."""
@@ -154,13 +154,13 @@ class Meeting(Recording):
         for step in self._noted(self._unguided_steps(count, lambda _: everyone, aimed), verdicts):
             yield step._replace(directions=aims.directions(step.directions.nan_to_num().to(aims.azimuth_deg)))
 
-    def _guided_steps(self, count: int, telling: Telling) -> Iterator[Step]:
+    def _guided_steps(self, pipeline: TalkerPipeline, count: int, telling: Telling) -> Iterator[Step]:
         windows = [
             part
             for window in self.windows(cuts.EXTRACTING)
             for part in (halves(window, self.stft.hop_length) if len(telling(window).rows) > MANY else [window])
         ]
-        return self._noted(self._tracks(self.pipeline.for_turns()).steps(windows, count, telling, _guided))
+        return self._noted(self._tracks(pipeline).steps(windows, count, telling, _guided))
 
     def _unguided_steps(self, count: int, telling: Telling, propose: Propose) -> Iterator[Step]:
         return self._tracks(self.pipeline.for_voices()).steps(self.windows(cuts.EXTRACTING), count, telling, propose)

@@ -49,10 +49,10 @@ def separation_blocks(preset: str, sample_rate: int, array: MicArray | None) -> 
 
 
 def blocks_within_turns(preset: str, sample_rate: int) -> Blocks:
-    """Those that differ where turns guide a long recording's windows.
+    """Those that differ where listening has found the turns of a long recording's windows.
 
     A talker's filter is then fitted to a few seconds, for which a shorter one is better. And the mixture model has
-    little to add to masks that the turns have steered.
+    little to add to masks that start from listening's.
     """
     if preset != "quality":
         return {}
