@@ -53,7 +53,8 @@ class _Copies(TorchFunctionMode):
 @torch.no_grad()
 def count(system: Callable[..., Any], waveform: torch.Tensor) -> Counts:
     """With all bands in one block, and after a first call, which builds the tables."""
-    with patch(*ONE_BLOCK):
+    # Under `no_grad` a pipeline enters inference mode, in which composite operations would hide their parts.
+    with patch(*ONE_BLOCK), torch.enable_grad():
         system(waveform[:1])
         with _Copies() as copies, _Operations() as launched:
             system(waveform)
