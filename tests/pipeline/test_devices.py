@@ -47,8 +47,9 @@ def test_in_a_noisy_place_a_hissing_and_a_faint_channel_are_left_out(hear, data)
 def test_in_a_noisy_place_most_sets_of_six_microphones_are_counted_right(preset, data):
     noisy = Scene.load(data / "scenes/hard/noise_5db")
     is_live = torch.stack([torch.tensor([0, 1, 1, 0, 1, 1, 1, 1]).roll(turn) for turn in range(8)]).unsqueeze(-1)
-    counts = Localizer(noisy.array, RATE, preset=preset)(torch.tensor(noisy.mixture) * is_live).num_sources
-    assert counts.min() == 2 and (counts == 2).sum() >= 5
+    localizer, batch = Localizer(noisy.array, RATE, preset=preset), torch.tensor(noisy.mixture) * is_live
+    counts = torch.cat([localizer(batch[..., ms * RATE // 1000 :]).num_sources for ms in (0, 7, 13, 22)])
+    assert counts.min() == 2 and (counts == 2).float().mean() >= 5 / 8
 
 
 def test_dead_channels_sway_no_mask():
