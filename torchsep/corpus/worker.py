@@ -18,7 +18,7 @@ from torchsep.corpus.saving import Feed, save
 from torchsep.corpus.side_threads import read_ahead, side_threads, write_behind
 from torchsep.functional.support.band_blocks import block_bytes, blocks_within
 from torchsep.pipeline.batches import BYTES_PER_SAMPLE
-from torchsep.pipeline.windows import LONGEST_CLIP_S, Step
+from torchsep.pipeline.windows import EXTRACTING, Step
 
 SHORTENINGS = (1, 2, 4)
 LISTENING_SHARE = 0.35  # of the time that a long recording takes
@@ -138,7 +138,7 @@ class Worker:
                 notes = [f"memory ran out, so the windows were made {shortening} times shorter"] * (shortening > 1)
                 steps = self._steps(item, shortening, progress)
                 with blocks_within(self.block_bytes // shortening), closing(steps):
-                    feed = partial(write_behind, parts=steps, most=self._batch_of(item, LONGEST_CLIP_S))
+                    feed = partial(write_behind, parts=steps, most=self._batch_of(item, EXTRACTING.core_s))
                     outcome = self._save(item, feed, notes)
                 if not outcome.out_of_memory:
                     break
@@ -155,7 +155,7 @@ class Worker:
                 progress(LISTENING_SHARE * time_s, audio.duration_s)
 
         options = Options(item.turns, item.reference, shortening, listened)
-        ahead, together = (self._batch_of(item, x) for x in (BLOCK_SAMPLES / audio.sample_rate, LONGEST_CLIP_S))
+        ahead, together = (self._batch_of(item, x) for x in (BLOCK_SAMPLES / audio.sample_rate, EXTRACTING.core_s))
         steps = self._command(item.sample_rate).run_long(lambda: read_ahead(item.blocks(), ahead), options)
         for done, step in enumerate(steps, 1):
             yield step
