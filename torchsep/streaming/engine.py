@@ -23,7 +23,7 @@ class Engine:
     def __init__(self, task: Task) -> None:
         pipeline, schedule = task.pipeline, task.schedule
         self.task, self.pipeline, self.schedule = task, pipeline, schedule
-        self.frame_s = pipeline.stft.hop_length / pipeline.sample_rate
+        self.frame_s = pipeline.hop_s
         spans_s = schedule.block_s, schedule.lookahead_s, schedule.context_s, schedule.listen_s, schedule.history_s
         self.block, self.lookahead, self.context, self.listen, history = (round(x / self.frame_s) for x in spans_s)
         self.queue = SampleQueue(pipeline.stft)

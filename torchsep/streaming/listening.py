@@ -48,7 +48,7 @@ class Listener:
         self.findings, self.misfit = findings, torch.zeros(())
         self.searches = self.near_misses = self.windows = 0
         self.was_crowded = False
-        self.frame_s = pipeline.stft.hop_length / pipeline.sample_rate
+        self.frame_s = pipeline.hop_s
 
     def listen(self, spectra: Spectra, time_s: float) -> Heard:
         if not self.pipeline.confirms:
