@@ -54,7 +54,8 @@ def run(module, items=2, **arguments):
 
 @pytest.mark.parametrize("preset", ["fast", "quality"])
 def test_operations_do_not_grow_with_items_or_bands(preset):
-    small = run(Separator(RING, 16000, 2, preset, check_input=False))
+    """Both rates have a top band, which takes operations of its own."""
+    small = run(Separator(RING, 24000, 2, preset, check_input=False))
     assert run(Separator(RING, 48000, 2, preset, check_input=False), items=8) == small
 
 
