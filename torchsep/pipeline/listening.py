@@ -33,6 +33,9 @@ from torchsep.pipeline.turns import FULL_MASK, LONGEST_PAUSE_S, bridged, runs
 from torchsep.pipeline.windows import Turn, Window
 
 SHORTEST_PIECE_S, LONGEST_PIECE_S, SHORTEST_PAUSE_S = 0.25, 3.0, 0.2
+# The chance that a piece must reach somewhere, and that down to which it goes on. Under another's voice, a remark is
+# sure only at its loudest, and what a turn leaves out is silenced.
+SURE, POSSIBLE = 0.5, 0.1
 BAND_STEP = 2  # between the subsample's bands that describe a place
 
 
@@ -171,7 +174,8 @@ def _cut(chances: np.ndarray, loudness: np.ndarray, frame_s: float) -> list[tupl
     shortest, longest, pause = (round(x / frame_s) for x in (SHORTEST_PIECE_S, LONGEST_PIECE_S, SHORTEST_PAUSE_S))
     pieces = []
     for source, (own, levels) in enumerate(zip(chances, loudness, strict=True)):
-        for start, end in bridged(runs(own > 0.5), pause):
+        possible = runs(own > POSSIBLE)
+        for start, end in bridged(possible[[own[a:b].max() > SURE for a, b in possible]], pause):
             while end - start > longest:
                 first, last = start + longest // 2, min(start + longest, end - longest // 3)
                 pieces.append((source, start, cut := first + int(levels[first:last].argmin())))
