@@ -16,8 +16,8 @@ from torchsep.corpus.plan import BLOCK_SHARE, Batch, Footprint
 from torchsep.corpus.reading import read_member
 from torchsep.corpus.saving import Feed, save
 from torchsep.corpus.side_threads import read_ahead, side_threads, write_behind
-from torchsep.functional.support.band_blocks import block_bytes, blocks_within
-from torchsep.pipeline.batches import BYTES_PER_SAMPLE
+from torchsep.functional.support.band_blocks import blocks_within
+from torchsep.pipeline.batches import group_size
 from torchsep.pipeline.windows import EXTRACTING, Step
 
 SHORTENINGS = (1, 2, 4)
@@ -166,8 +166,7 @@ class Worker:
 
     def _batch_of(self, item: Item, seconds: float) -> int:
         """How many stretches of so many seconds the device takes at once. The files need be no further off."""
-        samples = len(item.audio.channels) * seconds * item.sample_rate
-        return max(1, int(block_bytes(torch.device(self.job.device)) / (BYTES_PER_SAMPLE * samples)))
+        return group_size(len(item.audio.channels) * seconds * item.sample_rate, torch.device(self.job.device))
 
     def _write(self, item: Item, computed: _Computed) -> Outcome:
         with item.cleanup:

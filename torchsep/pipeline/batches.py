@@ -49,15 +49,15 @@ def _is_numbers(item: Any) -> bool:
         return False
 
 
-def group_size(waveform: Tensor) -> int:
-    """How many items (..., channel, time) to take at once. A CPU slows down on tensors that outgrow its cache."""
-    return max(1, block_bytes(waveform.device) // (BYTES_PER_SAMPLE * waveform.shape[-2:].numel()))
+def group_size(samples: float, device: torch.device) -> int:
+    """How many items to take at once, of so many `samples` in all their channels. A CPU slows down beyond its cache."""
+    return max(1, int(block_bytes(device) / (BYTES_PER_SAMPLE * samples)))
 
 
 def groups(waveform: Tensor) -> Iterator[slice]:
     """Even runs of its items, taken in a row."""
     items = waveform.shape[:-2].numel()
-    count = -(-items // group_size(waveform))
+    count = -(-items // group_size(waveform.shape[-2:].numel(), waveform.device))
     return (slice(first, end) for first, end in pairwise(items * group // count for group in range(count + 1)))
 
 

@@ -155,8 +155,7 @@ class Extraction:
             source_power = power(self._wiener(linear, noise, masks))
             linear, noise = beam(self.beamformers[1], _raised(source_power, SECOND_POWER_EXPONENT))
             source_power = power(self._wiener(linear, noise, masks))
-            turns = None if talkers.activity is None else talkers.activity + OUT_OF_TURN
-            refined = self._predict(spectra.reverberant, linear, source_power, turns, spectra.factors)
+            refined = self._predict(spectra.reverberant, linear, source_power, _turn_weights(talkers), spectra.factors)
             linear = refined if share is None else blend(linear, refined, share.clamp(min=LEAST_REFINEMENT * is_lone))
         return Tracks(linear, self._last_gains(self._wiener(linear, noise, masks), talkers, masks, dry))
 
@@ -224,13 +223,17 @@ class Extraction:
         return check_returned("prediction", self.prediction(spectrum, tracks, source_power, turns), tracks.shape)
 
 
+def _turn_weights(talkers: Proposal) -> Tensor | None:
+    return None if talkers.activity is None else talkers.activity + OUT_OF_TURN
+
+
 def _counted_frames(spectra: Spectra, talkers: Proposal, like: Tensor) -> Tensor | None:
     """The weight (..., output, frame) of each frame in what a beam is to cancel; None where all count alike.
 
     A beam need cancel only those who speak during a turn, so it copes with more speakers than microphones. Damaged
     frames are kept out of the statistics, and still pass through the beams.
     """
-    turns = None if talkers.activity is None else talkers.activity + OUT_OF_TURN
+    turns = _turn_weights(talkers)
     if spectra.reliable is None:
         return turns
     frames = spectra.reliable.unsqueeze(-2).to(like.dtype).expand(*like.shape[:-3], talkers.outputs, -1)

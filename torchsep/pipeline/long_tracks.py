@@ -51,7 +51,7 @@ class LongTracks:
                 heard_from[rows] += directions[: len(rows)]
             else:
                 shape = len(self.kinds), count, len(window.span)
-                tracks = torch.zeros(shape, device=self.pipeline.device, dtype=recording.dtype)
+                tracks = torch.zeros(shape, device=self.pipeline.device, dtype=recording.survey.dtype)
             tracks = seam.push(window, tracks)
             references = [self.held.get(row) for row in (ALL, *range(count))]
             directions = heard_from / heard_from.norm(dim=-1, keepdim=True)

@@ -10,6 +10,7 @@ Given turns or directions take the place of the two steps in the middle.
 
 import math
 from collections.abc import Callable, Iterator, Sequence
+from functools import partial
 
 import torch
 from torch import Tensor
@@ -38,7 +39,7 @@ from torchsep.pipeline.recording import Recording
 from torchsep.pipeline.search import TALKER
 from torchsep.pipeline.survey import Read
 from torchsep.pipeline.talkers import guided_talkers
-from torchsep.pipeline.turns import Telling, Told, telling_directions, telling_frames, telling_turns, with_masks
+from torchsep.pipeline.turns import Heard, Telling, Told, telling_directions, telling_frames, telling_turns
 from torchsep.pipeline.windows import Step, Turn, halves
 
 MANY = 4  # people in a window. Time and memory go by their number times its length, so one with more is halved
@@ -116,13 +117,13 @@ class Meeting(Recording):
 
     def steps_of_people(self, people: People) -> Iterator[Step]:
         count, confidences = len(people.confidence), people.confidence.tolist()
+        turns = None
         if people.heard is not None:
-            telling = telling_turns(people.turns, self.stft, self.rate)
-            telling = with_masks(telling, people.heard, self.stft)
-            steps, turns = self._guided_steps(self.pipeline.for_found_turns(), count, telling), people.turns
+            telling = telling_turns(turns := people.turns, self.stft, self.rate)
+            steps = self._guided_steps(self.pipeline.for_found_turns(), count, telling, people.heard)
         else:
             telling = telling_directions(people.turns, self.rate)
-            steps, turns = self._noted(self._unguided_steps(count, telling, _toward)), None
+            steps = self._noted(self._unguided_steps(count, telling, _toward))
         return (step._replace(directions=people.directions, confidences=confidences, turns=turns) for step in steps)
 
     def steps_of_turns(self, turns: Sequence[Turn], count: int) -> Iterator[Step]:
@@ -154,13 +155,15 @@ class Meeting(Recording):
         for step in self._noted(self._unguided_steps(count, lambda _: everyone, aimed), verdicts):
             yield step._replace(directions=aims.directions(step.directions.nan_to_num().to(aims.azimuth_deg)))
 
-    def _guided_steps(self, pipeline: TalkerPipeline, count: int, telling: Telling) -> Iterator[Step]:
+    def _guided_steps(
+        self, pipeline: TalkerPipeline, count: int, telling: Telling, heard: Heard | None = None
+    ) -> Iterator[Step]:
         windows = [
             part
             for window in self.windows(cuts.EXTRACTING)
             for part in (halves(window, self.stft.hop_length) if len(telling(window).rows) > MANY else [window])
         ]
-        return self._noted(self._tracks(pipeline).steps(windows, count, telling, _guided))
+        return self._noted(self._tracks(pipeline).steps(windows, count, telling, partial(_guided, heard)))
 
     def _unguided_steps(self, count: int, telling: Telling, propose: Propose) -> Iterator[Step]:
         return self._tracks(self.pipeline.for_voices()).steps(self.windows(cuts.EXTRACTING), count, telling, propose)
@@ -182,11 +185,12 @@ def _stacked(parts: Sequence[Tensor], length: int) -> Tensor:
     return joined([pad(part, (0, length - part.shape[-1])).unsqueeze(0) for part in parts], torch.Size([len(parts)]))
 
 
-def _guided(pipeline: TalkerPipeline, prepared: Prepared, told: Sequence[Told]) -> Proposal:
-    dry, masks = prepared.spectra.dry, [one.masks for one in told if one.masks is not None]
+def _guided(heard: Heard | None, pipeline: TalkerPipeline, prepared: Prepared, told: Sequence[Told]) -> Proposal:
+    dry, masks = prepared.spectra.dry, None
     turns = _stacked([one.known for one in told], dry.shape[-1]).to(dry.real)
-    heard = _stacked(masks, math.ceil(dry.shape[-1] / FRAME_STEP)).to(dry.real) if masks else None
-    return guided_talkers(dry, turns, pipeline.bands.sample_rate, pipeline.hop_s, pipeline.onset_directions, heard)
+    if heard is not None:
+        masks = _stacked(list(map(heard.within, told)), math.ceil(dry.shape[-1] / FRAME_STEP)).to(dry.real)
+    return guided_talkers(dry, turns, pipeline.bands.sample_rate, pipeline.hop_s, pipeline.onset_directions, masks)
 
 
 def _toward(_: TalkerPipeline, prepared: Prepared, told: Sequence[Told]) -> Proposal:

@@ -28,14 +28,10 @@ class Recording:
         """The windows are `shortening` times shorter than usual, for a device that is short of memory."""
         self.front, self.read, self.shortening = pipeline.front, read, shortening
         self.rate, self.stft = pipeline.sample_rate, pipeline.stft
-        self.survey = survey(lambda: map(self._typed, read()), self.front.inspection)
+        self.survey = survey(read, self.front.inspection)
         self.noted = dict.fromkeys(self.survey.findings)  # in order, and each once
         self.overload = defaultdict[Kind, float](float)
         self.passes = 0
-
-    def _typed(self, block: Tensor) -> Tensor:
-        self.dtype = block.dtype
-        return block
 
     def windows(self, cut: Cut) -> list[Window]:
         return windows_of(self.survey.samples, self.rate, self.stft.hop_length, cut, self.shortening)

@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Callable, Iterable, Iterator, Sequence
-from itertools import islice
+from itertools import chain, islice
 from typing import NamedTuple
 
 import numpy as np
@@ -28,6 +28,7 @@ Read = Callable[[], Iterable[Tensor]]
 
 class Survey(NamedTuple):
     samples: int
+    dtype: torch.dtype = torch.float32
     changes: Sequence[Change] = ()
     offsets: Offsets | None = None  # if any channel is out of step
     is_own: Tensor | bool = False  # (channel): it holds a voice of its own somewhere, so its silence is no fault
@@ -49,10 +50,13 @@ class Survey(NamedTuple):
 
 def survey(read: Read, inspection: Inspection | None) -> Survey:
     """With no `inspection`, it only counts the samples."""
+    blocks = iter(read())
+    first = next(blocks, torch.zeros(0))
+    blocks = chain([first], blocks)
     if inspection is None:
-        return Survey(sum(block.shape[-1] for block in read()))
+        return Survey(sum(block.shape[-1] for block in blocks), first.dtype)
     rate, changes = inspection.sample_rate, list[Change]()
-    parts = pieces(read(), length := round(EXCERPT_S * rate))
+    parts = pieces(blocks, length := round(EXCERPT_S * rate))
     if inspection.for_talkers:
         parts = watched(parts, changes, inspection.stft, rate, inspection.positions is not None)
     samples, excerpts, is_own = _excerpts(inspection, parts, length)
@@ -60,14 +64,13 @@ def survey(read: Read, inspection: Inspection | None) -> Survey:
         samples, excerpts, is_own = _excerpts(inspection, pieces(_mended(read(), changes), length), length)
     findings = list(change_findings(changes, rate))
     if excerpts is None:
-        return Survey(samples, changes, findings=findings)
+        return Survey(samples, first.dtype, changes, findings=findings)
     longest_s = acoustic_s(inspection.positions, is_own)
     offsets, out_of_step = find_offsets(excerpts, rate, longest_s, inspection.for_talkers)
     # Channels that fail or are out of step rise apart, whatever they hold.
     is_telling = not offsets.moved.any() and not any(change.failed.any() for change in changes)
-    return Survey(
-        samples, changes, offsets if offsets.moved.any() else None, is_own & is_telling, findings + out_of_step
-    )
+    moved = offsets if offsets.moved.any() else None
+    return Survey(samples, first.dtype, changes, moved, is_own & is_telling, findings + out_of_step)
 
 
 @full_precision

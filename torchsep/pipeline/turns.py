@@ -38,7 +38,7 @@ class Told(NamedTuple):
 
     rows: list[int]  # of those who are in it
     known: Tensor  # for each of them: when they speak (frame), or from where (3)
-    masks: Tensor | None = None  # (row, band, frame) on the window's subsample: what listening heard of them
+    first_frame: int = 0  # of those, in the whole recording
 
 
 Telling = Callable[[Window], Told]
@@ -55,7 +55,7 @@ def telling_turns(turns: Sequence[Turn], stft: protocols.STFT, sample_rate: int)
         speaking = (numbers >= starts[near, None]) & (numbers <= ends[near, None])
         speakers, places = rows[near].unique(return_inverse=True)
         activity = torch.zeros(len(speakers), len(numbers)).index_add(0, places, speaking.float())
-        return Told(speakers.tolist(), activity.sign())
+        return Told(speakers.tolist(), activity.sign(), int(numbers[0]))
 
     return told
 
@@ -67,21 +67,15 @@ class Heard(NamedTuple):
     masks: Tensor  # (piece, band, frame), in bytes
     first_frames: Tensor
 
-
-def with_masks(telling: Telling, pieces: Heard, stft: protocols.STFT) -> Telling:
-    rows, masks, first_frames = pieces
-
-    def told(window: Window) -> Told:
-        (speakers, activity, _), reach = telling(window), masks.shape[-1]
-        starts = (first_frames - _frames(window, stft)[0]) // FRAME_STEP + reach
-        frames = math.ceil(activity.shape[-1] / FRAME_STEP)
-        heard = masks.new_zeros(len(speakers), masks.shape[-2], frames + 2 * reach)
-        is_near = (starts > 0) & (starts < frames + reach) & torch.isin(rows, rows.new_tensor(speakers))
-        for row, start, own in zip(rows[is_near].tolist(), starts[is_near].tolist(), masks[is_near], strict=True):
-            heard[speakers.index(row), :, start : start + reach].clamp_(min=own)
-        return Told(speakers, activity, heard[..., reach:-reach] / FULL_MASK)
-
-    return told
+    def within(self, told: Told) -> Tensor:
+        """(row, band, frame) on a window's subsample: what was heard of those who are in it."""
+        reach, frames = self.masks.shape[-1], math.ceil(told.known.shape[-1] / FRAME_STEP)
+        starts = (self.first_frames - told.first_frame) // FRAME_STEP + reach
+        heard = self.masks.new_zeros(len(told.rows), self.masks.shape[-2], frames + 2 * reach)
+        is_near = (starts > 0) & (starts < frames + reach) & torch.isin(self.rows, self.rows.new_tensor(told.rows))
+        for row, start, own in zip(*(x[is_near] for x in (self.rows, starts, self.masks)), strict=True):
+            heard[told.rows.index(int(row)), :, start : start + reach].clamp_(min=own)
+        return heard[..., reach:-reach] / FULL_MASK
 
 
 def telling_frames(activity: Tensor, stft: protocols.STFT) -> Telling:

@@ -94,7 +94,7 @@ def in_batches(
     waveforms = zip(windows, _waveforms(iter(blocks), windows), strict=True)
     longest = max((len(window.span) for window in windows), default=0)
     for first in waveforms:
-        size = most or group_size(first[1][:, :1].expand(-1, longest))
+        size = most or group_size(len(first[1]) * longest, first[1].device)
         together, parts = zip(first, *islice(waveforms, size - 1), strict=True)
         yield list(together), *collate(parts)
 

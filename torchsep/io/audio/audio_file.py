@@ -16,6 +16,7 @@ import soundfile
 
 from torchsep.errors import InputError
 from torchsep.io.audio.riff import PLACEHOLDER_BYTES, WavData, embedded_size, find_data
+from torchsep.io.file_status import file_status
 
 UNKNOWN_LENGTH = 2**62  # libsndfile reports the largest integer
 PLAIN_SAMPLES = {"PCM_U8": 1, "ULAW": 1, "ALAW": 1, "PCM_16": 2, "PCM_24": 3, "PCM_32": 4, "FLOAT": 4, "DOUBLE": 8}
@@ -51,7 +52,7 @@ def _skip(file: soundfile.SoundFile, samples: int) -> None:
 
 
 @lru_cache(1024)
-def _stops_early(path: Path, _version: tuple[int, ...]) -> bool:
+def _stops_early(path: Path, _status: tuple[int, ...] | None) -> bool:
     """libsndfile stops at a length that it guessed, or at the end of the first of several joined files.
 
     Only decoding shows that, so the answer is kept: a run opens each file to plan, and again to read.
@@ -174,8 +175,7 @@ class AudioFile:
         self._layout |= {"endian": "BIG" if data.is_big_endian else "LITTLE", "format": "RAW"}
 
     def _check_compressed(self, kind: str) -> None:
-        status = self.path.stat()
-        if _stops_early(self.path, (status.st_size, status.st_ino, status.st_mtime_ns, status.st_ctime_ns)):
+        if _stops_early(self.path, file_status(self.path)):
             raise UnknownFormat(f"it decodes just the first part of this {kind}")
         with self.path.open("rb") as raw:
             head = raw.read(512)

@@ -1,8 +1,6 @@
 """Tells whether an input is still the one that a result was made from."""
 
 import hashlib
-import os
-import stat
 from collections.abc import Iterable, Mapping
 from functools import lru_cache
 from pathlib import Path
@@ -10,6 +8,7 @@ from typing import Any, NamedTuple
 
 from torchsep.io.audio.recording import Part, Recording
 from torchsep.io.audio.riff import embedded_size
+from torchsep.io.file_status import file_status
 
 PIECES, PIECE_BYTES = 8, 2**14
 READ_BYTES = 2**20
@@ -45,20 +44,11 @@ def input_stamp(recording: Recording) -> str:
 
 def stamp(paths: Iterable[str | Path]) -> str:
     """Changes with every write to the files, also with one that puts their modification time back."""
-    return hashlib.sha256(repr([_status(path) for path in paths]).encode()).hexdigest()[:16]
-
-
-def _status(path: str | Path) -> tuple[int, ...] | None:
-    try:
-        status = os.stat(path)  # noqa: PTH116
-    except OSError:
-        return None
-    is_file = stat.S_ISREG(status.st_mode)
-    return (status.st_size, status.st_ino, status.st_mtime_ns, status.st_ctime_ns) if is_file else None
+    return hashlib.sha256(repr([file_status(path) for path in paths]).encode()).hexdigest()[:16]
 
 
 def _sha256(part: Part) -> str | None:
-    if part.is_command or (status := _status(part.path)) is None:
+    if part.is_command or (status := file_status(part.path)) is None:
         return None
     try:
         return _hashed(part.path, part.offset, status)
@@ -81,7 +71,7 @@ def _sampled(recording: Recording) -> str | None:
     digest = hashlib.sha256()
     for part in recording.parts:
         path, start = Path(part.path), part.offset or 0
-        if part.is_command or (status := _status(path)) is None:
+        if part.is_command or (status := file_status(path)) is None:
             return None
         try:
             with path.open("rb") as file:
