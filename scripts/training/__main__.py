@@ -7,7 +7,7 @@ from functools import partial
 from pathlib import Path
 
 from scripts.training import debian
-from scripts.training.jobs import claim, load, make_each, parsed_run
+from scripts.training.jobs import claim, load, make_each, parsed_run, recipe_parser, resolved
 from scripts.training.recipe import CALIBRATE_EVERY, VALIDATION, WALKING, Recipe
 from scripts.training.validation import outcome, report
 from torchsep.cli.printing import say
@@ -17,18 +17,13 @@ from torchsep.networks.judge import WEIGHTS, Judge
 
 
 def main(words: list[str] | None = None) -> None:
-    parser = argparse.ArgumentParser(prog="python -m scripts.training", description=__doc__)
+    parser = recipe_parser("scripts.training", __doc__, WEIGHTS, needs_sound=False)
     add = parser.add_argument
-    add("--speech", type=Path, nargs="+", default=[], help="folders of dry speech")
-    add("--noise", type=Path, nargs="+", default=[], help="folders of noise and music, with no speech in them")
     add("--debian", action="store_true", help="also use the speech, music and effects that Debian packages")
-    add("--work", type=Path, default=Path(".training"), help="where scenes and checkpoints are kept")
-    add("--output", type=Path, default=WEIGHTS, help="by default the weights of the torchsep that is in use")
     add("--start", type=Path, help="weights to train further, such as the shipped ones; give them a new --seed")
     add("--scenes", type=int, default=8000, help="to train on")
     add("--validation-scenes", type=int, default=200, help="and a quarter as many more, of two people who walk")
     add("--epochs", type=int, default=6)
-    add("--seed", type=int, default=0)
     arguments = parser.parse_args(words)
     if not arguments.debian and not (arguments.speech and arguments.noise):
         parser.error("give --speech and --noise, or --debian, or all three")
@@ -49,7 +44,7 @@ def run(arguments: argparse.Namespace) -> None:
         debian.fetch(sounds := work / "debian")
         speech = [*speech, *(sounds / name for name in debian.SPEECH_FOLDERS)]
         noise = [*noise, *(sounds / name for name in debian.NOISE_FOLDERS)]
-    speech, noise = (tuple(folder.resolve() for folder in folders) for folders in (speech, noise))
+    speech, noise = resolved(speech, noise)
     start = arguments.start and _checked(arguments.start)
     recipe = Recipe(speech, noise, work.resolve(), arguments.seed, arguments.scenes, arguments.epochs, start)
     recipe.draw(VALIDATION, 0)  # refuses bad folders before the work folder is tied to them

@@ -1,10 +1,10 @@
 """Work that survives an interruption: each result is a file, and what is there is not made again."""
 
-import argparse
 import json
 import multiprocessing
 import os
 import subprocess
+from argparse import ArgumentParser
 from collections.abc import Callable, Iterable
 from concurrent.futures import ProcessPoolExecutor
 from functools import partial
@@ -42,7 +42,24 @@ def claim(work: Path, settings: dict[str, Any]) -> None:
         temporary.write_text(text)
 
 
-def parsed_run(parser: argparse.ArgumentParser, run: Callable[[], None]) -> None:
+def recipe_parser(module: str, description: str | None, output: Path, needs_sound: bool = True) -> ArgumentParser:
+    """With the options that all recipes have, for `python -m module`."""
+    parser = ArgumentParser(prog=f"python -m {module}", description=description)
+    add, work = parser.add_argument, Path(".training", *module.split(".")[2:])
+    folders = partial(add, type=Path, nargs="+", default=[], required=needs_sound)
+    folders("--speech", help="folders of dry speech")
+    folders("--noise", help="folders of noise and music, with no speech in them")
+    add("--work", type=Path, default=work, help="where examples and checkpoints are kept")
+    add("--output", type=Path, default=output, help="by default among the weights of the torchsep that is in use")
+    add("--seed", type=int, default=0)
+    return parser
+
+
+def resolved(*lists: Iterable[Path]) -> list[tuple[Path, ...]]:
+    return [tuple(folder.resolve() for folder in folders) for folders in lists]
+
+
+def parsed_run(parser: ArgumentParser, run: Callable[[], None]) -> None:
     """Ends a recipe's command with one line, where it cannot go on."""
     try:
         run()

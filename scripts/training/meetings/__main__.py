@@ -1,16 +1,15 @@
 """Draws meetings, trains the activity network and the linking score on them, and writes their weights.
 
-Run it again to resume.
+--speech takes the folders that the voice network was trained on, and --output a folder. Run it again to resume.
 """
 
 import argparse
 from functools import partial
-from pathlib import Path
 
 import torch
 
 from scripts.training.fitting import weights_of
-from scripts.training.jobs import claim, load, make_each, parsed_run, save
+from scripts.training.jobs import claim, load, make_each, parsed_run, recipe_parser, resolved, save
 from scripts.training.meetings.drawing import heard_meeting
 from scripts.training.meetings.fitting import activity_example, labelled_pieces, train_activity, train_linking
 from scripts.training.meetings.validation import report
@@ -22,16 +21,11 @@ VALIDATE_EVERY = 6  # meetings
 
 
 def main(words: list[str] | None = None) -> None:
-    parser = argparse.ArgumentParser(prog="python -m scripts.training.meetings", description=__doc__)
+    parser = recipe_parser("scripts.training.meetings", __doc__, activity.WEIGHTS.parent)
     add = parser.add_argument
-    add("--speech", type=Path, nargs="+", required=True, help="the folders that the voice network was trained on")
-    add("--noise", type=Path, nargs="+", required=True, help="folders of noise and music, with no speech in them")
-    add("--work", type=Path, default=Path(".training/meetings"), help="where meetings and checkpoints are kept")
-    add("--output", type=Path, default=activity.WEIGHTS.parent, help="a folder; by default torchsep's own")
     add("--meetings", type=int, default=360)
     add("--epochs", type=int, default=6, help="of the activity network")
     add("--steps", type=int, default=4000, help="of the linking score, in each of its rounds")
-    add("--seed", type=int, default=0)
     arguments = parser.parse_args(words)
     if arguments.meetings < VALIDATE_EVERY or min(arguments.epochs, arguments.steps // 4) < 1 or arguments.seed < 0:
         parser.error(f"--meetings counts from {VALIDATE_EVERY}, --epochs from 1, --steps from 4, and --seed from 0")
@@ -41,7 +35,7 @@ def main(words: list[str] | None = None) -> None:
 @torch.no_grad()
 def run(arguments: argparse.Namespace) -> None:
     work, count = arguments.work, arguments.meetings
-    speech, noise = ([folder.resolve() for folder in folders] for folders in (arguments.speech, arguments.noise))
+    speech, noise = resolved(arguments.speech, arguments.noise)
     for folders in (speech, noise):  # refuses bad folders before the work is tied to them
         Library(folders, held_out=True)
     claim(work, {"speech": speech, "noise": noise, "seed": arguments.seed, "epochs": arguments.epochs})

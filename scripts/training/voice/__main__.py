@@ -6,7 +6,7 @@ from dataclasses import asdict
 from functools import partial
 from pathlib import Path
 
-from scripts.training.jobs import claim, parsed_run
+from scripts.training.jobs import claim, parsed_run, recipe_parser, resolved
 from scripts.training.voice.recipe import VALIDATION, Recipe, library, speech_of
 from scripts.training.voice.validation import PIECES, equal_error_rate, equalised, separated_takes, trials
 from torchsep.cli.printing import say, say_table
@@ -15,16 +15,11 @@ from torchsep.networks.voice import WEIGHTS, Voice
 
 
 def main(words: list[str] | None = None) -> None:
-    parser = argparse.ArgumentParser(prog="python -m scripts.training.voice", description=__doc__)
+    parser = recipe_parser("scripts.training.voice", __doc__, WEIGHTS)
     add = parser.add_argument
-    add("--speech", type=Path, nargs="+", required=True, help="folders of dry speech")
-    add("--noise", type=Path, nargs="+", required=True, help="folders of noise and music, with no speech in them")
     add("--test", type=Path, nargs="+", default=[], help="folders of further voices, only to measure on")
-    add("--work", type=Path, default=Path(".training/voice"), help="where tracks and checkpoints are kept")
-    add("--output", type=Path, default=WEIGHTS, help="by default the weights of the torchsep that is in use")
     add("--scenes", type=int, default=170, help="to separate, with three voices in each")
     add("--steps", type=int, default=7000)
-    add("--seed", type=int, default=0)
     arguments = parser.parse_args(words)
     if min(arguments.scenes, arguments.steps) < 1 or arguments.seed < 0:
         parser.error("--scenes and --steps count from 1, and --seed from 0")
@@ -32,7 +27,7 @@ def main(words: list[str] | None = None) -> None:
 
 
 def run(arguments: argparse.Namespace) -> None:
-    speech, noise = (tuple(folder.resolve() for folder in folders) for folders in (arguments.speech, arguments.noise))
+    speech, noise = resolved(arguments.speech, arguments.noise)
     recipe = Recipe(speech, noise, arguments.work.resolve(), arguments.seed, arguments.scenes, arguments.steps)
     # Bad folders are refused before the work folder is tied to them.
     noises, tests = library(noise, True), {"held out": library(speech, True).groups}
