@@ -11,11 +11,14 @@ from torch import Tensor
 from torch.nn import Module
 
 from torchsep.functional.support.linalg import nonzero
+from torchsep.functional.support.smoothing import ramp
 from torchsep.networks.layers import Dense, load_weights
 
 WEIGHTS = Path(__file__).with_name("linking.pt")
-PER_LINK, PER_GROUP, WIDTH = 35, 10, 32
+PER_LINK, PER_GROUP, WIDTH = 37, 10, 32
 SHARPNESS = 6
+APART = 0.25  # places that are less alike than this count toward a group's strangers
+USUAL_STRANGER, USUAL_S = 0.2, 5.0  # the cosine of two people's voices, and the seconds of speech that it counts as
 PLENTY_S, MANY = 30.0, 16  # of speech in a group, and groups: more is beyond what the training meetings held
 
 
@@ -35,6 +38,10 @@ class Ties(NamedTuple):
     overlap_s: Tensor
     go_on: Tensor  # how often one goes on where the other stops
     go_on_place: Tensor  # their places' likeness, at those moments
+
+    @property
+    def place(self) -> Tensor:
+        return (self.low_place + self.middle_place + self.high_place) / 3
 
 
 class Sizes(NamedTuple):
@@ -57,6 +64,7 @@ def link_features(ties: Ties, sizes: Sizes) -> Tensor:
     is_shorter = (length[:, None] <= length).unsqueeze(-1)
     first, second = torch.where(is_shorter, own[:, None], own), torch.where(is_shorter, own, own[:, None])
     cosines = likenesses / (within[:, None] * within).clamp(min=1e-4).sqrt()
+    strangers = _strangers_likeness(ties, length)
     others = [
         (ties.sharp_place / pairs).clamp(min=1e-6) ** (1 / SHARPNESS),
         (ties.near / shorter + 0.02).log() / 2,
@@ -68,8 +76,21 @@ def link_features(ties: Ties, sizes: Sizes) -> Tensor:
         ties.go_on_place / nonzero(ties.go_on),
         # Among many people, some voices are alike by chance.
         (length.sum() ** 2 / length.square().sum()).clamp(max=MANY).log().expand_as(pairs) / 2 - 0.75,
+        3 * ((strangers[:, None] + strangers) / 2 - USUAL_STRANGER),
+        3 * (strangers[:, None] - strangers).abs(),
     ]
     return torch.cat([2 * likenesses, 2 * cosines, 2 * torch.stack(others, -1), first, second], -1)
+
+
+def _strangers_likeness(ties: Ties, length_s: Tensor) -> Tensor:
+    """(group,): how like its voice is to those at other places, as in a cohort normalisation.
+
+    One language, device or room makes all voices alike, so a cosine tells little until it is compared with this.
+    """
+    pairs = torch.outer(length_s, length_s)
+    is_apart = ramp(ties.place / pairs, APART, 0).fill_diagonal_(0)
+    usual = USUAL_S * length_s
+    return ((is_apart * ties.voice).sum(-1) + USUAL_STRANGER * usual) / ((is_apart * pairs).sum(-1) + usual)
 
 
 def _of_groups(sizes: Sizes) -> Tensor:
@@ -89,8 +110,7 @@ def person_features(ties: Ties, sizes: Sizes, links: Tensor) -> Tensor:
     """(group, PER_GROUP), given the `links`' log odds (group, other). An echo or a scrap is like a longer group."""
     length = sizes.length_s
     is_longer = length[:, None] < length
-    places = (ties.low_place + ties.middle_place + ties.high_place) / 3
-    voice, place = ((2 * x / torch.outer(length, length) * is_longer).amax(-1) for x in (ties.voice, places))
+    voice, place = ((2 * x / torch.outer(length, length) * is_longer).amax(-1) for x in (ties.voice, ties.place))
     likeliest = links.masked_fill(~is_longer, -torch.inf).amax(-1).clamp(min=-8) / 4
     overlap = ((ties.overlap_s * is_longer).sum(-1) / length).clamp(max=1)
     to_longer = torch.stack([likeliest, voice, place, 2 * overlap, ~is_longer.any(-1)], -1)

@@ -23,9 +23,9 @@ VALIDATE_EVERY = 6  # meetings
 def main(words: list[str] | None = None) -> None:
     parser = recipe_parser("scripts.training.meetings", __doc__, activity.WEIGHTS.parent)
     add = parser.add_argument
-    add("--meetings", type=int, default=360)
+    add("--meetings", type=int, default=900)
     add("--epochs", type=int, default=6, help="of the activity network")
-    add("--steps", type=int, default=4000, help="of the linking score, in each of its rounds")
+    add("--steps", type=int, default=8000, help="of the linking score, in each of its rounds")
     arguments = parser.parse_args(words)
     if arguments.meetings < VALIDATE_EVERY or min(arguments.epochs, arguments.steps // 4) < 1 or arguments.seed < 0:
         parser.error(f"--meetings counts from {VALIDATE_EVERY}, --epochs from 1, --steps from 4, and --seed from 0")

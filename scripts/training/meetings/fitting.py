@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
-from torch.nn.functional import binary_cross_entropy_with_logits, one_hot
+from torch.nn.functional import binary_cross_entropy_with_logits, normalize, one_hot
 
 from scripts.training.fitting import Network, fitted
 from scripts.training.sounds import RATE
@@ -22,6 +22,7 @@ from torchsep.pipeline.windows import Window
 
 HOLD_FRAMES = 41  # over which a voice is given to the source that holds most of it
 FEATURE_NOISE = 0.1
+MOST_SHARED = 0.6  # beside a unit vector
 NOBODY = -1
 
 
@@ -95,7 +96,7 @@ def labelled_pieces(meeting: dict[str, Any], activity: Activity) -> Labelled:
 def train_linking(meetings: Sequence[Labelled], steps: int, rounds: int = 3) -> Linking:
     """Groups that a clustering forms are unlike random ones, so the score learns from the merges that it steers."""
     network, links = Linking(None), list[tuple[Tensor, Tensor, Tensor]]()
-    meetings = [meeting for meeting in meetings if len(meeting.spoken_s)]
+    meetings = [_more_alike(x) if k % 2 else x for k, x in enumerate(meetings) if len(x.spoken_s)]
     score: Callable[[Tensor], Tensor] = lambda features: features[..., 4:8].sum(-1)  # noqa: E731 (the cosines)
     for _ in range(rounds):
         links += [example for meeting in meetings for example in _link_examples(meeting, score)]
@@ -104,6 +105,13 @@ def train_linking(meetings: Sequence[Labelled], steps: int, rounds: int = 3) -> 
         network.is_person, [x for meeting in meetings for x in _person_examples(meeting, score)], steps // 2
     )
     return network
+
+
+def _more_alike(meeting: Labelled) -> Labelled:
+    """With a part that all its voices share, as a language or a device that the voice network has not heard gives."""
+    voices = meeting.pieces.voice
+    shared = MOST_SHARED * torch.rand(()) * normalize(torch.randn(voices.shape[-1]), dim=0)
+    return meeting._replace(pieces=meeting.pieces._replace(voice=normalize(voices + shared)))
 
 
 def _fitted_perceptron(network: Network, examples: Sequence[tuple[Tensor, Tensor, Tensor]], steps: int) -> Network:
