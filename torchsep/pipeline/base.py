@@ -128,6 +128,7 @@ class TalkerPipeline(Pipeline):
     beamformer: protocols.Beamformer | None
     wiener_filter: protocols.WienerFilter | None
     finds_talkers = True
+    beams = 2  # the most that are steered for a talker, one after the other
 
     def __init__(
         self,
@@ -167,13 +168,13 @@ class TalkerPipeline(Pipeline):
 
     @property
     def extraction(self) -> Extraction:
-        beamformers = None if self.beamformer is None else (self.beamformer, self.beamformer)
+        beamformers = [] if self.beamformer is None else [self.beamformer] * self.beams
         blocks = self.mclp, self.mixture, beamformers, self.prediction, self.wiener_filter
         return Extraction(self.bands.sample_rate, self.chain, *blocks, may_read=self.check_input)
 
     @property
     def listening(self) -> Listening:
-        beams, gain = (nn.Beamformer(), nn.Beamformer()), nn.WienerFilter(floor=WIENER_FLOOR)
+        beams, gain = [nn.Beamformer()], nn.WienerFilter(floor=WIENER_FLOOR)
         quick = Extraction(self.bands.sample_rate, self.chain, self.mclp, None, beams, None, gain, may_read=True)
         return Listening(self.search, quick, self.activity, self.voice, self.hop_s)
 
@@ -203,7 +204,9 @@ class TalkerPipeline(Pipeline):
 
     def for_found_turns(self) -> Self:
         """A view for a long recording's windows, once listening has found their turns and masks."""
-        return (view := self.for_voices())._with(view.bands, self.turn_blocks)
+        view = _view((voices := self.for_voices())._with(voices.bands, self.turn_blocks))
+        view.beams = 1  # within a turn, a second one gains 0.03 dB for a tenth of the time
+        return view
 
     def for_listening(self) -> Self:
         """A view that takes a quicker MCLP, and only every second band, as the search does anyway."""

@@ -67,7 +67,7 @@ class Extraction:
     chain: PaperChain | None  # with an array
     mclp: protocols.MCLP | None
     mixture: protocols.SpatialMixture | None
-    beamformers: tuple[protocols.Beamformer, protocols.Beamformer] | None  # for the first beam, and for the second
+    beamformers: Sequence[protocols.Beamformer]  # for the first beam, and for any that is steered anew for `prediction`
     prediction: protocols.WeightedPrediction | None
     wiener_filter: protocols.WienerFilter | None
     may_read: bool  # from the device, to skip work that cannot change the result
@@ -82,7 +82,7 @@ class Extraction:
         if masks is None:
             assert self.chain is not None
             by_direction = self.chain.separate(spectra.dry, steering.narrow(-3, 0, bands))
-            if self.beamformers is None:  # the paper's system ends here
+            if not self.beamformers:  # the paper's system ends here
                 return Tracks(*(x.narrow(-3, 0, talkers.outputs) for x in by_direction))
             masks = initial_masks(*by_direction)
 
@@ -127,7 +127,6 @@ class Extraction:
         return Tracks(wanted[0], wanted[-1])
 
     def _in_full(self, spectra: Spectra, talkers: Proposal, masks: Tensor, steering: Tensor) -> Tracks:
-        assert self.beamformers is not None
         if self.mixture is not None and not talkers.masks_are_final:
             masks = check_returned("mixture", self.mixture(spectra.dry, masks), masks.shape)
         masks = masks.narrow(-3, 0, talkers.outputs)
@@ -151,10 +150,11 @@ class Extraction:
             guess = (masks + MASK_DOUBT) * point_power(dry)
             linear, noise = beam(self.beamformers[0], _raised(guess, FIRST_POWER_EXPONENT))
             del guess  # memory peaks in what follows
-        if self.prediction is not None:  # the first beam shows each talker's power, by which to steer and predict again
+        if self.prediction is not None:  # a beam shows each talker's power, by which to steer again and to predict
             source_power = power(self._wiener(linear, noise, masks))
-            linear, noise = beam(self.beamformers[1], _raised(source_power, SECOND_POWER_EXPONENT))
-            source_power = power(self._wiener(linear, noise, masks))
+            for beamformer in self.beamformers[1:]:
+                linear, noise = beam(beamformer, _raised(source_power, SECOND_POWER_EXPONENT))
+                source_power = power(self._wiener(linear, noise, masks))
             refined = self._predict(spectra.reverberant, linear, source_power, _turn_weights(talkers), spectra.factors)
             linear = refined if share is None else blend(linear, refined, share.clamp(min=LEAST_REFINEMENT * is_lone))
         return Tracks(linear, self._last_gains(self._wiener(linear, noise, masks), talkers, masks, dry))

@@ -24,7 +24,7 @@ class Cut(NamedTuple):
     margin_s: float
 
 
-LISTENING, EXTRACTING = Cut(14.0, 1.0), Cut(20.0, 1.0)
+LISTENING, EXTRACTING = Cut(14.0, 1.0), Cut(20.0, 0.5)
 
 
 class Window(NamedTuple):

@@ -45,9 +45,8 @@ class Memory:
                 return block.with_covariance(spectrum, steering, self.dry.add(least, covariance(spectrum)))
 
             extraction = replace(extraction, chain=replace(chain, separation=separation))
-        if extraction.beamformers is not None and is_stock(extraction.beamformers[0], nn.Beamformer):
-            first, second = (partial(beam, kept) for beam in self.beams)
-            extraction = replace(extraction, beamformers=(first, second))
+        if extraction.beamformers and is_stock(extraction.beamformers[0], nn.Beamformer):
+            extraction = replace(extraction, beamformers=[partial(beam, kept) for beam in self.beams])
         return extraction, Levels(*(total.add(least, new) for total, new in zip(self.levels, levels, strict=True)))
 
 
