@@ -18,8 +18,9 @@ def twice(main, folders, load, *options):
 
 
 def test_the_meetings_recipe_runs_from_folders_to_weights_and_resumes(folders, monkeypatch, capsys):
-    monkeypatch.setattr(drawing, "VOICES", {None: 1})
-    monkeypatch.setattr(drawing, "TROUBLES", {None: 1})
+    brief = {"SECONDS": (10, 12), "LONG_SECONDS": (24, 30), "SCENE_SECONDS": (3, 4), "LOOPED": 1}
+    for name, value in (brief | {"VOICES": {None: 1}, "TROUBLES": {None: 1}, "LONG_PEOPLE": {2: 1}}).items():
+        monkeypatch.setattr(drawing, name, value)
     monkeypatch.setattr(drawing, "_speeches", lambda *given: [drawing.synthetic_voice(64000, given[-1]) for _ in "ab"])
 
     def load(output):

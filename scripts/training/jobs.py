@@ -19,6 +19,7 @@ from scripts.training.hearings import Hearing
 from torchsep.errors import InputError
 from torchsep.io.outputs.atomic import staged_file
 from torchsep.networks.features import Features
+from torchsep.pipeline.listening import Pieces
 
 Item = TypeVar("Item")
 
@@ -29,7 +30,7 @@ def save(content: Any, path: Path) -> None:
 
 
 def load(path: Path) -> Any:
-    with torch.serialization.safe_globals([Example, Features, Hearing]):
+    with torch.serialization.safe_globals([Example, Features, Hearing, Pieces]):
         return torch.load(path, weights_only=True)
 
 

@@ -86,10 +86,13 @@ class Heard(NamedTuple):
 class Draw:
     """One scene's random choices. It notes the `troubles` among them."""
 
-    def __init__(self, voices: Library, noises: Library, random: np.random.Generator, clip: str | None = None) -> None:
+    def __init__(
+        self, voices: Library, noises: Library, random: np.random.Generator, clip: str | None = None, seconds: float = 0
+    ) -> None:
+        """The kind of `clip` and its `seconds` are drawn, unless they are given."""
         self.voices, self.noises, self.random, self.troubles = voices, noises, random, set[str]()
         self.clip = self.pick(CLIPS if clip is None else {clip: 1})
-        seconds = random.uniform(*SECONDS[self.clip if self.clip in SECONDS else self.pick(LENGTHS)])
+        seconds = seconds or random.uniform(*SECONDS[self.clip if self.clip in SECONDS else self.pick(LENGTHS)])
         self.samples = 2 * RUNS * fft.next_fast_len(int(seconds * RATE / 2 / RUNS), True)
         self.kind, self.device = draw_device(random)
         while self.clip == WALKERS and len(self.device) > WALKERS_MICROPHONES:

@@ -85,7 +85,7 @@ def test_the_meeting(data, cli):
     assert np.equal(truth, [speaking(result["sources"][k]["active_s"]) for k in order]).all(0).mean() >= 0.85
 
 
-@pytest.mark.parametrize(("chance", "words"), [(0.1, "no talker was found"), (0.4, "another talker may be present")])
+@pytest.mark.parametrize(("chance", "words"), [(0.1, "no talker was found"), (0.25, "another talker may be present")])
 def test_a_doubtful_person_gets_a_warning_and_a_track_if_asked_for(chance, words, in_blocks, monkeypatch):
     def doubting():
         (linking := Linking()).is_person.output.weight.zero_()
@@ -112,6 +112,18 @@ def test_more_people_than_a_clip_can_hold_each_keep_one_track(data, cli, tmp_pat
     result, tracks = read_result("out/mixture")
     assert len(tracks) >= 9 and meeting_scores(Scene.load(folder), tracks.numpy())["astray"] < 0.15
     assert not any("the count stops at" in text for text in result["warnings"])
+
+
+def test_phrases_that_recur_are_no_further_people(data, cli):
+    folder = simulated(data / "speech", cli, 4, "--duration", 45, "--array", "circular:4:0.032")
+    looped = torch.from_numpy(Scene.load(folder).mixture).float().tile(10)
+    heard = meeting.Meeting(Separator(None, RATE, preset="fast"), windows.blocks_of(looped))
+    assert len(heard.find_people(None).confidence) == 4
+
+
+def test_three_who_speak_at_once_for_longer_than_a_clip_each_get_a_track():
+    result = Separator(RING, RATE, preset="fast")(mixture(24.0, azimuths := (40.0, 160.0, 280.0)))
+    assert result.num_sources == 3 and azimuth_error(result.azimuth_deg, azimuths) < 10
 
 
 def test_someone_who_changes_seats_keeps_one_track_and_each_turn_has_its_direction(data, cli):

@@ -15,11 +15,12 @@ from torchsep.functional.support.smoothing import ramp
 from torchsep.networks.layers import Dense, load_weights
 
 WEIGHTS = Path(__file__).with_name("linking.pt")
-PER_LINK, PER_GROUP, WIDTH = 37, 10, 32
+PER_LINK, PER_GROUP, WIDTH = 37, 13, 32
 SHARPNESS = 6
 APART = 0.25  # places that are less alike than this count toward a group's strangers
 USUAL_STRANGER, USUAL_S = 0.2, 5.0  # the cosine of two people's voices, and the seconds of speech that it counts as
-PLENTY_S, MANY = 30.0, 16  # of speech in a group, and groups: more is beyond what the training meetings held
+# Of speech in a group, of speech in all, and groups: more is beyond what the training meetings held.
+PLENTY_S, LONG_S, MANY = 150.0, 600.0, 16
 
 
 class Ties(NamedTuple):
@@ -64,7 +65,7 @@ def link_features(ties: Ties, sizes: Sizes) -> Tensor:
     is_shorter = (length[:, None] <= length).unsqueeze(-1)
     first, second = torch.where(is_shorter, own[:, None], own), torch.where(is_shorter, own, own[:, None])
     cosines = likenesses / (within[:, None] * within).clamp(min=1e-4).sqrt()
-    strangers = _strangers_likeness(ties, length)
+    strangers = _strangers_likeness(ties, length, pairs)
     others = [
         (ties.sharp_place / pairs).clamp(min=1e-6) ** (1 / SHARPNESS),
         (ties.near / shorter + 0.02).log() / 2,
@@ -82,12 +83,11 @@ def link_features(ties: Ties, sizes: Sizes) -> Tensor:
     return torch.cat([2 * likenesses, 2 * cosines, 2 * torch.stack(others, -1), first, second], -1)
 
 
-def _strangers_likeness(ties: Ties, length_s: Tensor) -> Tensor:
+def _strangers_likeness(ties: Ties, length_s: Tensor, pairs: Tensor) -> Tensor:
     """(group,): how like its voice is to those at other places, as in a cohort normalisation.
 
     One language, device or room makes all voices alike, so a cosine tells little until it is compared with this.
     """
-    pairs = torch.outer(length_s, length_s)
     is_apart = ramp(ties.place / pairs, APART, 0).fill_diagonal_(0)
     usual = USUAL_S * length_s
     return ((is_apart * ties.voice).sum(-1) + USUAL_STRANGER * usual) / ((is_apart * pairs).sum(-1) + usual)
@@ -110,11 +110,14 @@ def person_features(ties: Ties, sizes: Sizes, links: Tensor) -> Tensor:
     """(group, PER_GROUP), given the `links`' log odds (group, other). An echo or a scrap is like a longer group."""
     length = sizes.length_s
     is_longer = length[:, None] < length
-    voice, place = ((2 * x / torch.outer(length, length) * is_longer).amax(-1) for x in (ties.voice, ties.place))
+    likenesses = 2 * torch.stack([ties.voice, ties.place]) / torch.outer(length, length)
+    voice, place = (likenesses * is_longer).amax(-1)
     likeliest = links.masked_fill(~is_longer, -torch.inf).amax(-1).clamp(min=-8) / 4
     overlap = ((ties.overlap_s * is_longer).sum(-1) / length).clamp(max=1)
     to_longer = torch.stack([likeliest, voice, place, 2 * overlap, ~is_longer.any(-1)], -1)
-    return torch.cat([_of_groups(sizes), to_longer], -1)
+    # The longer the recording, the more scraps add up to a group.
+    whole = (length.sum().clamp(max=LONG_S).log() - 4.5).expand(len(length), 1)
+    return torch.cat([_of_groups(sizes), to_longer, whole, likenesses.diagonal(dim1=1, dim2=2).T], -1)
 
 
 class Linking(Module):

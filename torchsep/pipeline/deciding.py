@@ -14,6 +14,7 @@ from torch import Tensor
 from torchsep.functional.support.linalg import factorise, nonzero, packed_outer, unit_columns, unit_trace, whiten
 from torchsep.networks.linking import SHARPNESS, Linking, Sizes, Ties, link_features, person_features
 from torchsep.pipeline.listening import Pieces
+from torchsep.pipeline.search import EXPECTED, TALKER
 
 NEAR_S, GO_ON_S = 8.0, 0.7
 LOADING = 1e-4
@@ -22,7 +23,6 @@ BLOCK_PIECES = 512  # whose ties with as many others are in memory at once
 HESITANT = 2.0  # the log odds that a merge needs within a stretch, since a doubtful one can wait for more evidence
 # Chosen on the recipe's validation meetings. It is below even odds, since a group has several chances of a partner.
 MERGING = -0.5
-PERSON = 0.5  # the log odds at which a group gets a track; a long recording has many chances of a false one
 JOINING = -2.0  # the log odds at which a scrap, which is no person of its own, goes to one and is not dropped
 ASKED = 2.0  # the log odds that a number of talkers is worth, if the caller gave one
 
@@ -62,26 +62,26 @@ def decide(pieces: Pieces, linking: Linking, asked: int | None, most: int) -> De
     """For `whitened` pieces in order of time. The caller `asked` for so many people; `most` is the limit."""
     if not len(pieces.source):
         return Decision(pieces.source, torch.zeros(0), 0.0)
-    groups = _gathered(pieces, linking.same_person)
+    groups = gathered(pieces, linking.same_person)
     for groups, odds in merges(groups, linking.same_person):  # noqa: B020
-        is_person = linking.is_person(groups.person_features(odds))
+        confidence = linking.is_person(groups.person_features(odds)).sigmoid()
         # The caller's number makes a merge likelier while there are too many people, and less so if none is spare.
-        bonus = 0 if asked is None else ASKED if (is_person > PERSON).sum() > asked else -ASKED
+        bonus = 0 if asked is None else ASKED if (confidence > TALKER).sum() > asked else -ASKED
         if odds.max() + bonus <= MERGING:
             break
-    is_wanted = is_person + 2 * ASKED * (asked is not None) > PERSON
+    is_wanted = confidence > (TALKER if asked is None else EXPECTED)
     count = min(most, asked or most, int(is_wanted.sum()))
     # As in a clip, the strongest are kept, and doubt counts steeply against one.
     energy = pieces.energy.new_zeros(groups.number).index_add(0, groups.of_piece, pieces.energy)
-    strength = (energy * is_person.sigmoid() ** 4).masked_fill(~is_wanted, -1)
+    strength = (energy * confidence**4).masked_fill(~is_wanted, -1)
     people, scraps = strength.argsort(descending=True, stable=True).split([count, groups.number - count])
     person = torch.full((groups.number,), -1)
     person[people] = torch.arange(count)
     if count:
         best, likeliest = odds[scraps][:, people].max(-1)
         person[scraps] = likeliest.masked_fill(best < JOINING, -1)
-    refused = float(is_person[scraps].max().sigmoid()) if len(scraps) else 0.0
-    return Decision(person[groups.of_piece], is_person[people].sigmoid(), refused)
+    refused = float(confidence[scraps].max()) if len(scraps) else 0.0
+    return Decision(person[groups.of_piece], confidence[people], refused)
 
 
 def merges(groups: Groups, score: Callable[[Tensor], Tensor]) -> Iterator[tuple[Groups, Tensor]]:
@@ -94,14 +94,14 @@ def merges(groups: Groups, score: Callable[[Tensor], Tensor]) -> Iterator[tuple[
         groups = groups.merged(*divmod(int(odds.argmax()), groups.number))
 
 
-def _gathered(pieces: Pieces, score: Callable[[Tensor], Tensor]) -> Groups:
+def gathered(pieces: Pieces, score: Callable[[Tensor], Tensor]) -> Groups:
     """Few enough groups to start from: the pieces themselves, or what is surely one person within each stretch."""
     count = len(pieces.source)
     if count <= MOST_AT_ONCE:
         return grouped(pieces, torch.arange(count))
     labels, found = [], 0
     for first, end in pairwise(count * branch // BRANCHES for branch in range(BRANCHES + 1)):
-        groups = _surely_merged(_gathered(pieces.at(slice(first, end)), score), score)
+        groups = _surely_merged(gathered(pieces.at(slice(first, end)), score), score)
         labels.append(found + groups.of_piece)
         found += groups.number
     return grouped(pieces, torch.cat(labels))

@@ -36,7 +36,7 @@ from torchsep.pipeline.long_tracks import LongTracks, Propose
 from torchsep.pipeline.people import People, people_by_direction, people_of
 from torchsep.pipeline.proposal import Proposal
 from torchsep.pipeline.recording import Recording
-from torchsep.pipeline.search import TALKER
+from torchsep.pipeline.search import NEAR_MISS
 from torchsep.pipeline.survey import Read
 from torchsep.pipeline.talkers import guided_talkers
 from torchsep.pipeline.turns import Heard, Telling, Told, telling_directions, telling_frames, telling_turns
@@ -93,7 +93,7 @@ class Meeting(Recording):
         decision = decide(whitened(pieces, backgrounds), Linking(), asked, MAX_SPEAKERS)
         self.note(*of_items(Kind.BAD_GEOMETRY, self.misfit > 0))
         if asked is None:
-            near_miss = decision.best_refused > TALKER
+            near_miss = decision.best_refused > NEAR_MISS
             self.note(*of_items(Kind.NEAR_MISS, near_miss))
             self.note(*of_items(Kind.NOBODY, has_sound and not near_miss and not len(decision.confidence)))
         return people_of(pieces, decision)

@@ -4,20 +4,24 @@
 """
 
 import argparse
+import math
+from collections.abc import Mapping, Sequence
 from functools import partial
+from typing import Any
 
 import torch
 
 from scripts.training.fitting import weights_of
-from scripts.training.jobs import claim, load, make_each, parsed_run, recipe_parser, resolved, save
-from scripts.training.meetings.drawing import heard_meeting
-from scripts.training.meetings.fitting import activity_example, labelled_pieces, train_activity, train_linking
+from scripts.training.jobs import Item, claim, load, make_each, parsed_run, recipe_parser, resolved, save
+from scripts.training.meetings.drawing import heard_meeting, heard_scene
+from scripts.training.meetings.fitting import Labelled, activity_example, labelled_pieces, train_activity, train_linking
 from scripts.training.meetings.validation import report
 from scripts.training.sounds import Library
 from torchsep.cli.printing import say
 from torchsep.networks import activity, linking
 
-VALIDATE_EVERY = 6  # meetings
+VALIDATE_EVERY = 6  # of each kind
+SCENES, LONG = 8 / 15, 2 / 15  # for each meeting
 
 
 def main(words: list[str] | None = None) -> None:
@@ -39,27 +43,36 @@ def run(arguments: argparse.Namespace) -> None:
     for folders in (speech, noise):  # refuses bad folders before the work is tied to them
         Library(folders, held_out=True)
     claim(work, {"speech": speech, "noise": noise, "seed": arguments.seed, "epochs": arguments.epochs})
-    heard = make_each(partial(heard_meeting, speech, noise, arguments.seed), count, work / "heard")
-    is_for_training = [number % VALIDATE_EVERY < VALIDATE_EVERY - 1 for number in range(count)]
+    draw = speech, noise, arguments.seed
+    heard = {
+        "meetings": make_each(partial(heard_meeting, *draw), count, work / "heard"),
+        "scenes": make_each(partial(heard_scene, *draw), math.ceil(SCENES * count), work / "scenes"),
+    }
 
     if not (trained := work / activity.WEIGHTS.name).exists():
         torch.manual_seed(arguments.seed)
-        windows = (
-            window
-            for path, used in zip(heard, is_for_training, strict=True)
-            if used
-            for window in load(path)["windows"]
-        )
+        windows = (window for path in _for_training(heard) for window in load(path)["windows"])
         save(weights_of(train_activity(list(map(activity_example, windows)), arguments.epochs)), trained)
     network = activity.Activity(trained)
 
+    long = make_each(partial(_long_meeting, draw, network), math.ceil(LONG * count), work / "long")
+    kinds = {kind: [labelled_pieces(load(path), network) for path in paths] for kind, paths in heard.items()}
+    kinds["long meetings"] = [Labelled(*load(path)) for path in long]
     torch.manual_seed(arguments.seed)
-    meetings = [labelled_pieces(load(path), network) for path in heard]
-    score = train_linking([x for x, used in zip(meetings, is_for_training, strict=True) if used], arguments.steps)
-    report([x for x, used in zip(meetings, is_for_training, strict=True) if not used], score)
+    score = train_linking(_for_training(kinds), arguments.steps)
+    report({kind: own[VALIDATE_EVERY - 1 :: VALIDATE_EVERY] for kind, own in kinds.items()}, score)
     save(weights_of(network), arguments.output / activity.WEIGHTS.name)
     save(weights_of(score), arguments.output / linking.WEIGHTS.name)
     say(f"The weights are in {arguments.output}")
+
+
+def _long_meeting(draw: tuple[Any, Any, int], network: activity.Activity, number: int) -> tuple[Any, ...]:
+    """Only its pieces are kept, since its windows would fill the disk."""
+    return tuple(labelled_pieces(heard_meeting(*draw, number, is_long=True), network))
+
+
+def _for_training(kinds: Mapping[str, Sequence[Item]]) -> list[Item]:
+    return [item for own in kinds.values() for number, item in enumerate(own, 1) if number % VALIDATE_EVERY]
 
 
 if __name__ == "__main__":

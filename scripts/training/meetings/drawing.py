@@ -1,5 +1,6 @@
 """Draws a meeting, and keeps what listening finds in each window, with the truth. This is the slow part."""
 
+import math
 from collections.abc import Sequence
 from functools import cache
 from pathlib import Path
@@ -11,6 +12,7 @@ from scipy.signal import firwin2, lfilter, resample_poly
 from torch import Tensor
 
 from scripts.training.rooms import draw_device
+from scripts.training.scenes import Draw
 from scripts.training.sounds import RATE, Library, read_sound
 from scripts.training.synthesis import synthetic_voice, whispered
 from torchsep import MicArray, Separator
@@ -19,9 +21,15 @@ from torchsep.evaluation.scenes import fit_length
 from torchsep.functional.clustering.subsample import FRAME_STEP
 from torchsep.functional.support.linalg import nonzero, power
 from torchsep.pipeline.recording import Recording
+from torchsep.pipeline.turns import bridged, runs
 from torchsep.pipeline.windows import LISTENING
 
 PEOPLE = {1: 0.03, 2: 0.12, 3: 0.27, 4: 0.3, 5: 0.15, 6: 0.09, 8: 0.04}
+SECONDS, SCENE_SECONDS = (45, 120), (20, 36)
+# In a long meeting, scraps add up, and many people have much speech each.
+LONG_PEOPLE, LONG_SECONDS = {2: 0.08, 3: 0.15, 4: 0.2, 6: 0.2, 8: 0.15, 10: 0.1, 12: 0.12}, (180, 720)
+QUIET_PEOPLE = 0.15  # the share of them who say their speech only once
+LOOPED = 0.25  # the share of long meetings that repeat a short one: a phrase that recurs is no further person
 EVENTS = {None: 0.28, "rare": 0.16, "moves": 0.14, "swap": 0.14, "turned": 0.1, "behind": 0.18}
 MOTIONS = {"seated": 0.6, "still": 0.32, "walking": 0.08}
 TROUBLES = {None: 0.78, "own microphones": 0.07, "two conversations": 0.12, "nobody": 0.03}
@@ -34,24 +42,45 @@ MOST_BEFORE_A_LINE = 6
 FAINT = 0.1  # of a band's mean power: a point at this level counts half
 
 
-def heard_meeting(speech: Sequence[Path], noise: Sequence[Path], seed: int, number: int) -> dict[str, Any]:
+def heard_meeting(
+    speech: Sequence[Path], noise: Sequence[Path], seed: int, number: int, is_long: bool = False
+) -> dict[str, Any]:
     """Its voices are those that the voice network has not learned from."""
-    random = np.random.default_rng([seed, number])
+    random = np.random.default_rng([seed, number, is_long])
     voices, noises = _library(tuple(speech), True), _library(tuple(noise), False)
-    count, (kind, positions) = _pick(PEOPLE, random), draw_device(random)
+    count, (kind, positions) = _pick(LONG_PEOPLE if is_long else PEOPLE, random), draw_device(random)
     count = min(count, len(voices.groups), MOST_BEFORE_A_LINE if kind in ("stereo", "line") else count)
-    seconds, trouble = random.uniform(45, 120), _pick(TROUBLES, random)
+    seconds, trouble = random.uniform(*LONG_SECONDS if is_long else SECONDS), _pick(TROUBLES, random)
     people = [_person(speech, random) for speech in _speeches(voices, count, _pick(VOICES, random), random)]
+    loops = 1
+    if is_long and random.uniform() < LOOPED:
+        seconds /= (loops := int(seconds / random.uniform(*SECONDS)))
+    if is_long:
+        quiet = random.binomial(count - 1, QUIET_PEOPLE)
+        people[quiet:] = [_talkative(own, 2 * seconds / (count - quiet), random) for own in people[quiet:]]
     if trouble == "two conversations" and count > 1:
         one, other = (_meeting(people[k::2], positions, seconds / 2, noises, random) for k in range(2))
         mixture, references, turns = _at_once(one, other, 10 ** (random.uniform(-5, 5) / 20))
     else:
         meeting = _meeting(people, positions, seconds, noises, random, SILENCED_DB if trouble == "nobody" else None)
         mixture, references, turns = meeting.mixture, meeting.references, meeting.turns * (trouble != "nobody")
+    mixture, references, turns = _looped(mixture, references, turns, loops)
     if trouble == "own microphones" and count > 1:
         return heard(_on_own_microphones(references, random), None, references, turns)
     has_array = kind != "scattered" and random.uniform() < 0.3
     return heard(mixture, MicArray(positions) if has_array else None, references, turns)
+
+
+def heard_scene(speech: Sequence[Path], noise: Sequence[Path], seed: int, number: int) -> dict[str, Any]:
+    """One of the judge's, but too long for a clip. There, people may speak at once from start to end."""
+    random = np.random.default_rng([seed, number, 2])
+    voices, noises = _library(tuple(speech), True), _library(tuple(noise), False)
+    scene = Draw(voices, noises, random, seconds=random.uniform(*SCENE_SECONDS)).scene()
+    mixture, dry, parts = (
+        resample_poly(x, RATE, scene.sample_rate, -1) for x in (scene.mixture, scene.speech, scene.parts)
+    )
+    turns = [Turn(person, *span_s) for person, own in enumerate(dry) for span_s in bridged(runs(own != 0) / RATE, 0.1)]
+    return heard(mixture, scene.array, parts, turns)  # the last part stands for one who never speaks
 
 
 def heard(mixture: np.ndarray, array: MicArray | None, references: np.ndarray, turns: Sequence[Turn]) -> dict[str, Any]:
@@ -114,6 +143,14 @@ def _at_once(one: Meeting, other: Meeting, gain: float) -> tuple[np.ndarray, np.
     return mixture, np.concatenate(references), one.turns + later
 
 
+def _looped(
+    mixture: np.ndarray, references: np.ndarray, turns: Sequence[Turn], loops: int
+) -> tuple[np.ndarray, np.ndarray, list[Turn]]:
+    shifts_s = np.arange(loops) * mixture.shape[-1] / RATE
+    every = [Turn(person, a + shift_s, b + shift_s) for shift_s in shifts_s.tolist() for person, a, b in turns]
+    return np.tile(mixture, loops), np.tile(references, loops), every
+
+
 def _speeches(voices: Library, count: int, kind: str | None, random: np.random.Generator) -> list[np.ndarray]:
     if kind == "synthetic":
         return [synthetic_voice(SYNTHETIC_S * RATE, random) for _ in range(count)]
@@ -132,9 +169,18 @@ def _person(speech: np.ndarray, random: np.random.Generator) -> list[np.ndarray]
     middle = slice(len(speech) // 3, 2 * len(speech) // 3)
     pause = middle.start + np.convolve(speech[middle] ** 2, np.ones(800), "same").argmin()
     first, second = np.split(speech, [pause]) if len(speech) > ENOUGH_S * RATE else (speech, speech)
-    colouring = firwin2(65, np.linspace(0, 1, 9), 10 ** (random.normal(0, 3, 9) / 20))
-    second = lfilter(colouring, 1, second)
-    return [resample_poly(first, 50, pace), resample_poly(second, 50, pace + random.integers(-1, 2))]
+    return [resample_poly(first, 50, pace), _changed(second, pace, 3, random)]
+
+
+def _talkative(utterances: list[np.ndarray], seconds: float, random: np.random.Generator) -> list[np.ndarray]:
+    """So many seconds of them, never twice alike."""
+    repeats = math.ceil(seconds * RATE / sum(map(len, utterances)))
+    return [_changed(utterance, 50, 2, random) for utterance in utterances * repeats]
+
+
+def _changed(speech: np.ndarray, pace: int, colour_db: float, random: np.random.Generator) -> np.ndarray:
+    colouring = firwin2(65, np.linspace(0, 1, 9), 10 ** (random.normal(0, colour_db, 9) / 20))
+    return resample_poly(lfilter(colouring, 1, speech), 50, pace + random.integers(-1, 2))
 
 
 def _on_own_microphones(voices: np.ndarray, random: np.random.Generator) -> np.ndarray:

@@ -16,7 +16,7 @@ from torchsep.functional.support.smoothing import moving_average
 from torchsep.networks.activity import Activity
 from torchsep.networks.features import Features
 from torchsep.networks.linking import Linking
-from torchsep.pipeline.deciding import HESITANT, MERGING, Groups, grouped, merges, whitened
+from torchsep.pipeline.deciding import HESITANT, MERGING, MOST_AT_ONCE, Groups, gathered, merges, whitened
 from torchsep.pipeline.listening import LocalSources, Pieces, background, features_of, in_recording
 from torchsep.pipeline.windows import Window
 
@@ -98,8 +98,10 @@ def train_linking(meetings: Sequence[Labelled], steps: int, rounds: int = 3) -> 
     network, links = Linking(None), list[tuple[Tensor, Tensor, Tensor]]()
     meetings = [_more_alike(x) if k % 2 else x for k, x in enumerate(meetings) if len(x.spoken_s)]
     score: Callable[[Tensor], Tensor] = lambda features: features[..., 4:8].sum(-1)  # noqa: E731 (the cosines)
-    for _ in range(rounds):
-        links += [example for meeting in meetings for example in _link_examples(meeting, score)]
+    for done in range(rounds):
+        # Stretches are gathered by log odds, which the first score is not.
+        chosen = [meeting for meeting in meetings if done or len(meeting.spoken_s) <= MOST_AT_ONCE]
+        links += [example for meeting in chosen for example in _link_examples(meeting, score)]
         score = _fitted_perceptron(network.same_person, links, steps)
     _fitted_perceptron(
         network.is_person, [x for meeting in meetings for x in _person_examples(meeting, score)], steps // 2
@@ -133,8 +135,8 @@ def _owners(groups: Groups, meeting: Labelled) -> tuple[Tensor, Tensor]:
 
 def _link_examples(meeting: Labelled, score: Callable[[Tensor], Tensor]) -> Iterator[tuple[Tensor, Tensor, Tensor]]:
     """At each step, the likeliest pairs and a few others. It goes on a little past the last true merge."""
-    count, wrong = len(meeting.spoken_s), 0
-    for groups, odds in merges(grouped(meeting.pieces, torch.arange(count)), score):
+    wrong = 0
+    for groups, odds in merges(gathered(meeting.pieces, score), score):
         owners = _owners(groups, meeting)[0]
         first, second = torch.triu_indices(groups.number, groups.number, 1)
         if not len(first) or wrong > 1:
@@ -151,7 +153,7 @@ def _link_examples(meeting: Labelled, score: Callable[[Tensor], Tensor]) -> Iter
 
 def _person_examples(meeting: Labelled, score: Callable[[Tensor], Tensor]) -> Iterator[tuple[Tensor, Tensor, Tensor]]:
     """Of the groups that are left when few merges are likely, a person is the one that holds most of somebody."""
-    for groups, odds in merges(grouped(meeting.pieces, torch.arange(len(meeting.spoken_s))), score):
+    for groups, odds in merges(gathered(meeting.pieces, score), score):
         if odds.max() <= HESITANT:
             owners, seconds = _owners(groups, meeting)
             is_main = (seconds >= (seconds * (owners[:, None] == owners)).amax(-1)) & (owners != NOBODY)

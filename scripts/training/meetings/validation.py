@@ -1,6 +1,6 @@
 """Decides who is who in meetings that training left out, and says how well that went."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 
 import numpy as np
 import torch
@@ -25,19 +25,12 @@ def outcome(meeting: Labelled, linking: Linking) -> tuple[int, float]:
     return tracks - meeting.people, float((spoken_s.sum() - in_place_s) / spoken_s.sum().clamp(min=1e-9))
 
 
-def report(meetings: Sequence[Labelled], linking: Linking) -> None:
-    surplus, astray = np.array([outcome(meeting, linking) for meeting in meetings]).T
-    shares = (
-        np.mean((surplus == 0) & (astray <= MOST_ASTRAY)),
-        np.mean(surplus < 0),
-        np.mean(surplus > 0),
-        astray.mean(),
-    )
+def report(kinds: Mapping[str, Sequence[Labelled]], linking: Linking) -> None:
+    rows = [["", "drawn", "right", "too few tracks", "too many", "speech astray"]]
+    for kind, meetings in kinds.items():
+        if meetings:
+            surplus, astray = np.array([outcome(meeting, linking) for meeting in meetings]).T
+            shares = (surplus == 0) & (astray <= MOST_ASTRAY), surplus < 0, surplus > 0, astray
+            rows.append([kind, str(len(meetings)), *(f"{share.mean():.1%}" for share in shares)])
     say("")
-    say_table(
-        [
-            ["meetings", "right", "too few tracks", "too many", "speech astray"],
-            [str(len(meetings)), *(f"{share:.1%}" for share in shares)],
-        ],
-        text_columns=0,
-    )
+    say_table(rows)
