@@ -18,7 +18,7 @@ def strangers(voices, places, length_s=1000.0):
     lengths_s = torch.full((len(voices),), length_s)
     voice, place = (torch.tensor(x) * length_s**2 for x in (voices, places))
     ties = Ties(voice, place, place, place, *[None] * (len(Ties._fields) - 4))
-    return _strangers_likeness(ties, lengths_s).tolist()
+    return _strangers_likeness(ties, lengths_s, torch.outer(lengths_s, lengths_s)).tolist()
 
 
 def test_a_voice_is_compared_with_those_at_other_places_alone():
