@@ -53,9 +53,10 @@ def heard_meeting(
     seconds, trouble = random.uniform(*LONG_SECONDS if is_long else SECONDS), _pick(TROUBLES, random)
     people = [_person(speech, random) for speech in _speeches(voices, count, _pick(VOICES, random), random)]
     loops = 1
-    if is_long and random.uniform() < LOOPED:
-        seconds /= (loops := int(seconds / random.uniform(*SECONDS)))
     if is_long:
+        if random.uniform() < LOOPED:
+            loops = int(seconds / random.uniform(*SECONDS))
+        seconds /= loops
         quiet = random.binomial(count - 1, QUIET_PEOPLE)
         people[quiet:] = [_talkative(own, 2 * seconds / (count - quiet), random) for own in people[quiet:]]
     if trouble == "two conversations" and count > 1:
