@@ -14,6 +14,7 @@ from torchsep.limits import MAX_COUNTED_SOURCES
 from torchsep.nn import MCLP
 from torchsep.pipeline.bands import band_at
 from torchsep.pipeline.entry import Batch
+from torchsep.pipeline.presets import separating_mclp
 from torchsep.pipeline.search import steered_masks
 
 FRONTS = {"fast": 0.55, "quality": 0.35, "unweighted": 0.06, "no prediction": 0.04}
@@ -30,19 +31,23 @@ class Hearing(NamedTuple):
 
 def hear(scene: TrainingScene, random: np.random.Generator) -> Hearing:
     front, rate = random.choice(list(FRONTS), p=list(FRONTS.values())), scene.sample_rate
-    unweighted = MCLP(taps=30, coefficients=80, iterations=4, halve_taps_from=band_at(2000, rate))
-    blocks = {"unweighted": {"mclp": unweighted}, "no prediction": {"mclp": None}}.get(front, {})
-    separator = Separator(
-        scene.array, rate, None, "quality" if front == "quality" else "fast", check_input=False, **blocks
-    )
+    # The search takes only every second band, so the others need no MCLP.
+    separator = Separator(scene.array, rate, None, "fast", check_input=False).for_listening()
+    separator.mclp = _mclp(front, rate, separator.bands.step)
     dry = separator.prepare(Batch(torch.from_numpy(scene.mixture), None)).spectra.dry
     subsample, steered = take_subsample(dry, rate), None
     if scene.array is not None:
         steered = steered_masks(separator.search.chain, dry, subsample, MAX_COUNTED_SOURCES, None)
         steered = steered[steered.amax((1, 2)) > 0].half()
-    parts = power(subsample.sample(separator.stft(torch.from_numpy(scene.parts))))
+    parts = power(subsample.sample(separator.bands.of(separator.stft(torch.from_numpy(scene.parts)))))
     truth = parts / nonzero(parts.sum(0) + FAINT * parts.sum(0).mean(-1, keepdim=True))
     return Hearing(subsample.spectrum, tuple(subsample.layout), steered, truth.half())
+
+
+def _mclp(front: str, rate: int, band_step: int) -> MCLP | None:
+    if front == "unweighted":
+        return MCLP(taps=30, coefficients=80, iterations=4, halve_taps_from=band_at(2000 / band_step, rate))
+    return None if front == "no prediction" else separating_mclp(front, rate, band_step)
 
 
 def varied(hearing: Hearing, random: np.random.Generator) -> Hearing:

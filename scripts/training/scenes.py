@@ -20,11 +20,19 @@ from torchsep.evaluation.rooms import crossfades
 from torchsep.functional.localization.steering import diffuse_coherence
 
 WALKERS, SEATED = "two walkers", "seated turns"  # the second is like a window of a meeting
-CLIPS = {"any": 0.73, WALKERS: 0.2, SEATED: 0.07}
+OTHER_WALKERS = "one or three walkers"  # lest the judge take any walking for two people
+CLIPS = {"any": 0.67, WALKERS: 0.2, OTHER_WALKERS: 0.06, SEATED: 0.07}
 WALKERS_MICROPHONES, WALK_M_PER_S, POSTURE_M = 4, (0.05, 0.5), (0.06, 0.06, 0.02)
 TALKERS = (0.06, 0.24, 0.33, 0.22, 0.11, 0.025, 0.015)  # the chances of none, one, two and so on
 LENGTHS = {"usual": 0.75, "short": 0.21, "long": 0.04}
-SECONDS = {"short": (1, 4), "usual": (4, 9), "long": (9, 20), WALKERS: (5, 15), SEATED: (15, 20)}
+SECONDS = {
+    "short": (1, 4),
+    "usual": (4, 9),
+    "long": (9, 20),
+    WALKERS: (5, 15),
+    OTHER_WALKERS: (5, 15),
+    SEATED: (15, 20),
+}
 TURNS = {"at once": 0.42, "partly": 0.38, "in turn": 0.2}
 SEATS = {"apart": 0.72, "close together": 0.11, "in line": 0.17}
 LEVELS = {"even": 0.8, "uneven": 0.2}
@@ -39,6 +47,7 @@ FAULTS = {"none": 0.82, "narrow band": 0.04, "clipped": 0.03, "dead channel": 0.
 # Validation gives figures for each of these, and for the scenes that have none of them.
 TROUBLES = {
     WALKERS,
+    OTHER_WALKERS,
     SEATED,
     "short",
     "close together",
@@ -98,7 +107,9 @@ class Draw:
         while self.clip == WALKERS and len(self.device) > WALKERS_MICROPHONES:
             self.kind, self.device = draw_device(random)
         self.room = Room.draw(self.device + random.normal(0, random.choice([0, 0.0015]), self.device.shape), random)
-        count = {WALKERS: 2, SEATED: random.integers(1, 5)}.get(self.clip) or random.choice(len(TALKERS), p=TALKERS)
+        seated = random.integers(1, 5)
+        counts = {WALKERS: 2, OTHER_WALKERS: 1 if seated < 4 else 3, SEATED: seated}
+        count = counts.get(self.clip) or random.choice(len(TALKERS), p=TALKERS)
         self.count = min(int(count), len(self.device) + 1, 1 + int(seconds))
         chances = [0.1, 0.07, 0.15] if self.clip == "any" else 0
         self.is_synthetic, self.is_panned, wears_microphones = random.uniform(size=3) < chances
@@ -196,7 +207,7 @@ class Draw:
 
     def _movement(self, speech: np.ndarray, turn: np.ndarray, place: np.ndarray) -> Movement:
         random, seconds = self.random, self.samples / RATE
-        style = {WALKERS: "walks", SEATED: "settles"}.get(self.clip) or self.pick(MOVEMENTS)
+        style = {WALKERS: "walks", OTHER_WALKERS: "walks", SEATED: "settles"}.get(self.clip) or self.pick(MOVEMENTS)
         time, heading = np.linspace(0, 1, self.samples, dtype=np.float32), random.uniform(0, 2 * np.pi)
         if style == "still":
             return self._still(place)
