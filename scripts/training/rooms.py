@@ -35,7 +35,7 @@ def draw_device(random: np.random.Generator) -> tuple[str, np.ndarray]:
     elif kind == "line":
         array = MicArray.linear(int(random.choice([3, 4, 4, 4, 6, 8])), random.uniform(0.025, 0.08))
     else:
-        count = {"triangle": 3, "ring4": 4}.get(kind) or int(random.choice([5, 6, 6, 7, 7, 8, 8, 8, 12]))
+        count = {"triangle": 3, "ring4": 4}.get(kind) or int(random.choice([5, 6, 6, 7, 7, 8, 8, 8, 12, 16]))
         array = MicArray.circular(count, np.exp(random.uniform(np.log(0.028), np.log(0.14))))
     return kind, array.positions.numpy()
 
@@ -91,7 +91,8 @@ class Room:
 
     def place(self, azimuth: float, distance_m: float, random: np.random.Generator) -> np.ndarray:
         """A point in that direction from the device, kept within the walls."""
-        toward = np.array([np.cos(azimuth), np.sin(azimuth), np.tan(random.uniform(-0.05, 0.5))])
+        elevation = random.uniform(-0.05, random.choice([0.5, 1.0], p=[0.8, 0.2]))
+        toward = np.array([np.cos(azimuth), np.sin(azimuth), np.tan(elevation)])
         return (self.microphones.mean(0) + distance_m * toward / np.linalg.norm(toward)).clip(0.15, self.size_m - 0.15)
 
     def paths(self, source: np.ndarray, random: np.random.Generator) -> Paths:

@@ -33,8 +33,8 @@ SECONDS = {
     OTHER_WALKERS: (5, 15),
     SEATED: (15, 20),
 }
-TURNS = {"at once": 0.42, "partly": 0.38, "in turn": 0.2}
-SEATS = {"apart": 0.72, "close together": 0.11, "in line": 0.17}
+TURNS = {"at once": 0.3, "on cue": 0.12, "partly": 0.38, "in turn": 0.2}  # on cue, all start and stop together
+SEATS = {"apart": 0.57, "in a row": 0.15, "close together": 0.11, "in line": 0.17}
 LEVELS = {"even": 0.8, "uneven": 0.2}
 DISTANCES = {"far": 0.97, "near": 0.03}
 VOICES = {"plain": 0.8, "halting": 0.07, "loudspeaker": 0.09, "whisper": 0.04}
@@ -159,6 +159,8 @@ class Draw:
         random, one_sided = self.random, self.kind in ("stereo", "line")
         span = 0.8 * np.pi if one_sided else 2 * np.pi * (1 - 0.5 / count)
         least = min(0.05 if (seats := self.pick(SEATS)) == "close together" else 0.45, span / count)
+        if seats == "in a row":
+            span = min(span, 0.75 * count)
         azimuths = np.sort(random.uniform(0, span - least * (count - 1), count)) + least * np.arange(count)
         azimuths = random.permutation(azimuths + (0.1 * np.pi if one_sided else random.uniform(0, 2 * np.pi)))
         if seats == "in line":
@@ -174,6 +176,9 @@ class Draw:
         if style == "partly":
             lengths = random.uniform(0.1, 1.4, count).clip(shortest, 1)
             starts = random.uniform(0, 1 - lengths)
+        elif style == "on cue":
+            lengths *= max(shortest, random.uniform(0.5, 0.9))
+            starts = random.uniform() * (1 - lengths)
         elif style == "in turn" and count:
             shares = random.dirichlet([3] * count)
             lengths = (shares * random.uniform(0.8, 1.5, count)).clip(shortest, 1)
