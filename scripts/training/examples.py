@@ -61,6 +61,12 @@ def same_voice(owners: Tensor) -> Tensor:
     return (owners.unsqueeze(-1) == owners.unsqueeze(-2)) & (owners != NOBODY).unsqueeze(-1)
 
 
+def more_than(is_best: Tensor) -> Tensor:
+    """Only talkers who have a candidate count, since no other could get a track."""
+    return is_best.sum(-1, keepdim=True) > torch.arange(is_best.shape[-1])
+
+
 def true_verdict(owners: Tensor, is_best: Tensor, hesitates: np.ndarray) -> Verdict:
     merges = same_voice(owners) & ~torch.from_numpy(hesitates).unsqueeze(-1)
-    return Verdict(*(torch.where(truth, 9.0, -9.0) for truth in (owners != NOBODY, is_best, merges)))
+    truths = owners != NOBODY, is_best, merges, more_than(is_best)
+    return Verdict(*(torch.where(truth, 9.0, -9.0) for truth in truths))

@@ -8,15 +8,17 @@ import numpy as np
 import torch
 from torch import Tensor
 from torch.nn import Module
-from torch.nn.functional import binary_cross_entropy_with_logits, pad
+from torch.nn.functional import binary_cross_entropy_with_logits
+from torch.optim import Optimizer
 
-from scripts.training.examples import NOBODY, Example, same_voice
+from scripts.training.examples import NOBODY, Example, more_than, same_voice
 from scripts.training.jobs import load, save, shown
 from torchsep.networks.features import Features
 from torchsep.networks.judge import Judge, Verdict
 
-BATCH, LEARNING_RATE, WEIGHT_DECAY = 32, 2.5e-3, 0.1
+BATCH, LEARNING_RATE, WEIGHT_DECAY = 64, 4e-3, 0.1
 FEATURE_NOISE = 0.08
+QUICKEST = torch.bfloat16 if torch.cpu._is_avx512_bf16_supported() else torch.float32
 Network = TypeVar("Network", bound=Module)
 
 
@@ -51,79 +53,92 @@ def fitted(network: Network, losses: Callable[[], Iterator[Tensor]], steps: int,
     return network
 
 
+def optimisers(weights: Sequence[Tensor], rate: float, decay: float) -> tuple[Optimizer, Optimizer]:
+    """Muon trains the matrices, since it learns far more from each step than Adam does."""
+    matrices = [own for own in weights if own.ndim == 2 and len(own) > 2]
+    others = [own for own in weights if own.ndim == 1 or len(own) <= 2]
+    return (
+        torch.optim.Muon(matrices, rate, decay, adjust_lr_fn="match_rms_adamw"),
+        torch.optim.AdamW(others, rate, weight_decay=decay, fused=True),
+    )
+
+
 def train(judge: Judge, examples: Sequence[Example], epochs: int, seed: int, checkpoint: Path) -> None:
     """In place. It carries on from `checkpoint`, which is renewed after each epoch."""
     weights = [buffer.requires_grad_() for buffer in judge.buffers()]
-    optimiser, done = torch.optim.AdamW(weights, weight_decay=WEIGHT_DECAY, fused=True), 0
+    both, done = optimisers(weights, LEARNING_RATE, WEIGHT_DECAY), 0
     if checkpoint.exists():
-        done, stored, state = load(checkpoint)
-        optimiser.load_state_dict(state)
+        done, stored, states = load(checkpoint)
+        for optimiser, state in zip(both, states, strict=True):
+            optimiser.load_state_dict(state)
         for weight, values in zip(weights, stored, strict=True):
             weight.data.copy_(values)
     for epoch in shown(range(done, epochs), checkpoint.stem, epochs - done):
         torch.manual_seed(seed + epoch)
         batches = _batches(examples, np.random.default_rng([seed, epoch]))
         for step, members in enumerate(batches):
-            progress = (epoch + (step + 1) / len(batches)) / epochs
-            optimiser.param_groups[0]["lr"] = LEARNING_RATE * min(20 * progress, 1.01 - progress)
-            batch = collate(members)
-            optimiser.zero_grad()
+            progress, batch = (epoch + (step + 1) / len(batches)) / epochs, collate(members, QUICKEST)
             losses(judge(_disturbed(batch.features)), batch).sum().backward()
             torch.nn.utils.clip_grad_norm_(weights, 2.0)
-            optimiser.step()
-        save((epoch + 1, [weight.detach() for weight in weights], optimiser.state_dict()), checkpoint)
+            for optimiser in both:
+                optimiser.param_groups[0]["lr"] = LEARNING_RATE * min(20 * progress, 1.01 - progress)
+                optimiser.step()
+                optimiser.zero_grad()
+        save((epoch + 1, [weight.detach() for weight in weights], [one.state_dict() for one in both]), checkpoint)
     for weight in weights:
         weight.requires_grad_(False)
 
 
+@torch.enable_grad()
 def calibrate(judge: Judge, examples: Sequence[Example]) -> None:
-    """Platt scaling: each of the three log odds gets the slope and the offset that suit held-out examples."""
+    """Platt scaling: each output gets the slope and the offset that suit held-out examples."""
     batches = [collate(members) for members in _batches(examples, np.random.default_rng(0))]
-    verdicts = [judge(batch.features) for batch in batches]
-    change = torch.zeros(3, 2, requires_grad=True)
-    optimiser = torch.optim.LBFGS([change], max_iter=30, line_search_fn="strong_wolfe")
+    layers = judge.track_output, judge.pair_output, judge.count_output
+    fitted_weights = [(layer.weight, layer.bias) for layer in layers]
+    changes = [torch.zeros(2, len(layer.bias), requires_grad=True) for layer in layers]
+    optimiser = torch.optim.LBFGS(changes, max_iter=12, line_search_fn="strong_wolfe")
+
+    def scale_outputs() -> None:
+        for layer, (weight, bias), (slope, offset) in zip(layers, fitted_weights, changes, strict=True):
+            layer.weight, layer.bias = weight * (1 + slope).unsqueeze(-1), bias * (1 + slope) + offset
 
     def loss() -> Tensor:
         optimiser.zero_grad()
-        total = change.square().sum()  # a few examples must not change much
-        for verdict, batch in zip(verdicts, batches, strict=True):
-            scaled = (odds * (1 + slope) + offset for odds, (slope, offset) in zip(verdict, change, strict=True))
-            total = total + losses(Verdict(*scaled), batch).sum() * len(batch.owners) / BATCH
+        scale_outputs()
+        total = torch.cat(changes, -1).square().sum()  # a few examples must not change much
+        for batch in batches:
+            total = total + losses(judge(batch.features), batch).sum() * len(batch.owners) / BATCH
         total.backward()
         return total
 
     optimiser.step(loss)
-    slopes, offsets = (change.detach() + torch.tensor([1, 0])).T
-    # A pair's log odds are the sum of its two orders'.
-    for layer, slope, offset in (
-        (judge.track_output, slopes[:2], offsets[:2]),
-        (judge.pair_output, slopes[2:], offsets[2:] / 2),
-    ):
-        layer.weight.mul_(slope.unsqueeze(-1))
-        layer.bias.mul_(slope).add_(offset)
+    with torch.no_grad():
+        scale_outputs()
 
 
 def losses(verdict: Verdict, batch: Example) -> Tensor:
-    """The cross entropies of the verdict's three parts, for each example of the batch."""
+    """The cross entropies of the verdict's four parts, for each example of the batch."""
     present, is_speech = batch.features.present, batch.owners != NOBODY
     pairs = (present.unsqueeze(-1) * present.unsqueeze(-2)).triu(1) * 2 / present.sum(-1).clamp(min=2)[:, None, None]
-    parts = zip(verdict, (is_speech, batch.is_best, same_voice(batch.owners)), (present, is_speech, pairs), strict=True)
+    truths = is_speech, batch.is_best, same_voice(batch.owners), more_than(batch.is_best)
+    weights = present, is_speech, pairs, torch.ones_like(present)
     entropies = [
-        binary_cross_entropy_with_logits(odds, truth.float(), weight.float(), reduction="sum")
-        for odds, truth, weight in parts
+        binary_cross_entropy_with_logits(odds.float(), truth.float(), weight.float(), reduction="sum")
+        for odds, truth, weight in zip(verdict, truths, weights, strict=True)
     ]
     return torch.stack(entropies) / len(present)
 
 
-def collate(examples: Sequence[Example]) -> Example:
-    def stacked(tensors: Sequence[Tensor], empty: int = 0) -> Tensor:
-        shape = np.max([tensor.shape for tensor in tensors], 0)
-        ends = [[end for spare in (shape - tensor.shape)[::-1] for end in (0, int(spare))] for tensor in tensors]
-        return torch.stack([pad(tensor, own, value=empty) for tensor, own in zip(tensors, ends, strict=True)])
+def collate(examples: Sequence[Example], dtype: torch.dtype = torch.float32) -> Example:
+    def stacked(tensors: Sequence[Tensor], dtype: torch.dtype, empty: int = 0) -> Tensor:
+        batch = torch.full((len(tensors), *np.max([tensor.shape for tensor in tensors], 0)), empty, dtype=dtype)
+        for row, tensor in zip(batch, tensors, strict=True):
+            row[tuple(map(slice, tensor.shape))] = tensor
+        return batch
 
     features, owners, is_best = zip(*examples, strict=True)
-    joined = Features(*(stacked(parts).float() for parts in zip(*features, strict=True)))
-    return Example(joined, stacked(owners, NOBODY), stacked(is_best))
+    joined = Features(*(stacked(parts, dtype) for parts in zip(*features, strict=True)))
+    return Example(joined, stacked(owners, torch.long, NOBODY), stacked(is_best, torch.bool))
 
 
 def _batches(examples: Sequence[Example], random: np.random.Generator) -> list[list[Example]]:

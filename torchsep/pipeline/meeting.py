@@ -26,6 +26,7 @@ from torchsep.networks.linking import Linking
 from torchsep.pipeline import windows as cuts
 from torchsep.pipeline.base import TalkerPipeline
 from torchsep.pipeline.batches import joined
+from torchsep.pipeline.counting import NEAR_MISS
 from torchsep.pipeline.deciding import decide, whitened
 from torchsep.pipeline.directions import Aims
 from torchsep.pipeline.extraction import Tracks
@@ -36,7 +37,6 @@ from torchsep.pipeline.long_tracks import LongTracks, Propose
 from torchsep.pipeline.people import People, people_by_direction, people_of
 from torchsep.pipeline.proposal import Proposal
 from torchsep.pipeline.recording import Recording
-from torchsep.pipeline.search import NEAR_MISS
 from torchsep.pipeline.survey import Read
 from torchsep.pipeline.talkers import guided_talkers
 from torchsep.pipeline.turns import Heard, Telling, Told, telling_directions, telling_frames, telling_turns

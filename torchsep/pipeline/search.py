@@ -22,6 +22,7 @@ from torchsep.limits import MAX_COUNTED_SOURCES
 from torchsep.networks.features import bands_of, features
 from torchsep.networks.judge import Judge, Verdict
 from torchsep.nn.directions import OnsetDirections
+from torchsep.pipeline.counting import NEAR_MISS, TALKER, Grouping, counted, surely_one_voice
 from torchsep.pipeline.directions import BAD_GEOMETRY_FIT, PaperChain, plane_waves
 
 SPARE_SLOTS = 2  # beside the talkers who are expected
@@ -30,12 +31,6 @@ FREE_SLOTS = 3  # that each kind of candidate leaves to the other, since either 
 FIRST_STEPS, RESTART_STEPS, LAST_STEPS = 2, (2, 3), 1
 DIRECT_SHARE = 0.9  # of each mask goes by the direct paths; the rest keeps what delays cannot tell apart
 LEAST_PRIOR = 0.025  # beside a candidate's confidence, so that a noise keeps the points that come from its place
-# The log odds that a merge needs. A wrong one loses a talker for good, while a doubtful one can wait for better masks.
-HESITANT, LENIENT = 2.5, -1.0
-# What gets no track is cancelled, and a hole in a voice is far worse than a little noise in it.
-SAVING = -2.5
-# Confidences. A lost talker costs twice what a spare track does, so one chance in three is enough for a track.
-TALKER, NEAR_MISS, EXPECTED = 1 / 3, 0.15, 0.03  # the last is enough for a talker whom the caller asks for
 
 
 class Candidates(NamedTuple):
@@ -162,8 +157,8 @@ def judge_candidates(
     (masks,) = _without_empty(least_slots, masks)
     masks = subsample_mixture(points, masks, FIRST_STEPS)
     rough = rough_tracks(points, masks)
-    verdict = judge(rough)
-    first = _merged(masks, rough, verdict.talker, verdict.same_voice - HESITANT, least_slots)
+    earlier = judge(rough)
+    first = _merged(masks, rough, surely_one_voice(earlier), least_slots)
 
     masks, responses, trust, prior = first.masks, first.responses, first.trust, first.confidence + LEAST_PRIOR
     for steps in RESTART_STEPS:  # the candidates' direct paths put all bands in one order
@@ -172,46 +167,20 @@ def judge_candidates(
         rough = rough_tracks(points, masks)
         responses, trust = rough.responses, rough.trust
 
-    verdict = judge(rough)
-    needed_odds = _needed_odds(first, verdict.talker, asked)
-    last = _merged(masks, rough, verdict.talker, verdict.same_voice - needed_odds, least_slots)
+    last = _merged(masks, rough, counted(earlier, judge(rough), asked), least_slots)
     return last._replace(masks=subsample_mixture(points, last.masks, LAST_STEPS))
 
 
-def _needed_odds(before: Candidates, talker: Tensor, asked: Tensor | int | None) -> Tensor:
-    """For (..., candidate, other) to be taken for one voice in the end."""
-    is_talker = talker > TALKER
-    odds = SAVING * (is_talker.unsqueeze(-2) > is_talker.unsqueeze(-1))
-    if asked is None:
-        return odds
-    # With more talkers than were asked for, two are the likelier to be one. With fewer, a doubtful one is wanted.
-    surplus = (before.is_talker.sum(-1) - asked)[..., None, None]
-    return torch.minimum(odds * (surplus >= 0), LENIENT * (surplus > 0))
-
-
-def _merged(masks: Tensor, rough: RoughTracks, talker: Tensor, odds: Tensor, least_slots: int) -> Candidates:
-    groups = _groups(talker, odds)
-    confidence, energy = products(groups, torch.stack([talker, rough.spectra.sum((-3, -1))], -1)).unbind(-1)
-    masks = summed_masks(groups, masks)
-    return Candidates(
-        *_without_empty(least_slots, masks, confidence.clamp(max=1), energy, rough.responses, rough.trust)
-    )
+def _merged(masks: Tensor, rough: RoughTracks, grouping: Grouping, least_slots: int) -> Candidates:
+    members, confidence = grouping
+    energy = products(members, rough.spectra.sum(-3)).squeeze(-1)
+    merged = summed_masks(members, masks), confidence, energy, rough.responses, rough.trust
+    return Candidates(*_without_empty(least_slots, *merged))
 
 
 def summed_masks(members: Tensor, masks: Tensor) -> Tensor:
     """A mask for each row of `members` (..., row, source), which has ones for the `masks` that it unites."""
     return swap_bands(products(members.unsqueeze(-3), swap_bands(masks)))
-
-
-def _groups(talker: Tensor, same_voice: Tensor) -> Tensor:
-    """Ones at (..., head, member). A candidate joins the likelier talker who most probably has its voice.
-
-    It never joins one that joins another, since a mask that holds two talkers would then unite them.
-    """
-    slots = torch.arange(talker.shape[-1], device=talker.device)
-    odds = same_voice * (talker.unsqueeze(-2) > talker.unsqueeze(-1))
-    best, head = (odds * (odds.amax(-1) <= 0).unsqueeze(-2)).max(-1)
-    return (torch.where(best > 0, head, slots).unsqueeze(-2) == slots.unsqueeze(-1)).to(talker.dtype)
 
 
 def _is_occupied(masks: Tensor) -> Tensor:

@@ -14,9 +14,10 @@ from torchsep.functional.support.smoothing import moving_average
 from torchsep.geometry.angles import azimuth_distance_deg, to_angles, to_azimuth
 from torchsep.limits import MAX_COUNTED_SOURCES
 from torchsep.nn.directions import OnsetDirections
+from torchsep.pipeline.counting import EXPECTED
 from torchsep.pipeline.directions import Aims
 from torchsep.pipeline.proposal import Proposal
-from torchsep.pipeline.search import EXPECTED, Found, describe, summed_masks
+from torchsep.pipeline.search import Found, describe, summed_masks
 
 AIM_WITHIN_DEG = 20.0
 ONSET_FRAMES, ONSET = 5, 0.15  # the second is relative to a talker's loudest moment

@@ -12,8 +12,9 @@ from torchsep.functional.support.levels import microphones
 from torchsep.functional.support.linalg import nonzero, power, unit_rows
 from torchsep.limits import MAX_COUNTED_SOURCES
 from torchsep.pipeline.base import SHORTEST_SEARCH_S, TalkerPipeline
+from torchsep.pipeline.counting import NEAR_MISS, TALKER
 from torchsep.pipeline.front import Spectra
-from torchsep.pipeline.search import NEAR_MISS, TALKER, Found
+from torchsep.pipeline.search import Found
 from torchsep.pipeline.talkers import count_doubts, first_sound
 from torchsep.streaming.talkers import Sighting, TalkerRegister
 
