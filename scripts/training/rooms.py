@@ -9,6 +9,7 @@ from typing import NamedTuple
 
 import numpy as np
 from scipy import fft
+from scipy.special import expit
 
 from scripts.training.sounds import RATE
 from torchsep import MicArray
@@ -113,6 +114,20 @@ class Room:
         lengths_m = paths.lengths_m - paths.departures @ shift_m
         lengths_m[:, 0] = np.linalg.norm(source + shift_m - self.microphones, axis=1).clip(0.05)
         return paths._replace(lengths_m=lengths_m).response(np.zeros(3))
+
+    def turned_away(self, source: np.ndarray, random: np.random.Generator) -> np.ndarray:
+        """The response of one who faces a wall or a screen. In some bands its echo is louder than the direct sound."""
+        toward = self.place(random.uniform(0, 2 * np.pi), random.uniform(1, 3), random)
+        direct, echo = self.paths(source, random), self.paths(toward, random)
+        later_m = direct.lengths_m[:, 0].mean() - echo.lengths_m[:, 0].mean() + random.uniform(0.2, 3)
+        responses = [
+            paths.response(np.zeros(3)) for paths in (direct, echo._replace(lengths_m=echo.lengths_m + later_m))
+        ]
+        length = fft.next_fast_len(max(own.shape[1] for own in responses), True)
+        knots_hz = np.geomspace(100, RATE / 2, random.integers(4, 16))
+        log_odds = np.interp(fft.rfftfreq(length, 1 / RATE), knots_hz, random.normal(-0.5, 2.5, len(knots_hz)))
+        own, echoed = (fft.rfft(response / np.linalg.norm(response), length) for response in responses)
+        return fft.irfft(own + (echoed - own) * expit(log_odds), length).astype(np.float32)
 
     def walk(self, start: np.ndarray, length_m: float, random: np.random.Generator) -> np.ndarray:
         """(place, 3): steps around the device, half a circle at most, that also come nearer or draw away."""

@@ -21,9 +21,11 @@ from torchsep.functional.localization.steering import diffuse_coherence
 
 WALKERS, SEATED = "two walkers", "seated turns"  # the second is like a window of a meeting
 OTHER_WALKERS = "one or three walkers"  # lest the judge take any walking for two people
-CLIPS = {"any": 0.67, WALKERS: 0.2, OTHER_WALKERS: 0.06, SEATED: 0.07}
+CALL = "panned apart"  # in stereo, as in a call or a podcast
+CLIPS = {"any": 0.6, WALKERS: 0.18, OTHER_WALKERS: 0.06, SEATED: 0.07, CALL: 0.09}
 WALKERS_MICROPHONES, WALK_M_PER_S, POSTURE_M = 4, (0.05, 0.5), (0.06, 0.06, 0.02)
 TALKERS = (0.06, 0.24, 0.33, 0.22, 0.11, 0.025, 0.015)  # the chances of none, one, two and so on
+COUNTS = {WALKERS: [2], OTHER_WALKERS: [1, 1, 1, 3], SEATED: [1, 2, 3, 4], CALL: [1, 2, 2, 2, 2, 3]}
 LENGTHS = {"usual": 0.75, "short": 0.21, "long": 0.04}
 SECONDS = {
     "short": (1, 4),
@@ -39,7 +41,7 @@ LEVELS = {"even": 0.8, "uneven": 0.2}
 DISTANCES = {"far": 0.97, "near": 0.03}
 VOICES = {"plain": 0.8, "halting": 0.07, "loudspeaker": 0.09, "whisper": 0.04}
 BRIGHT_VOICES = 0.12  # their treble rises by up to 6 dB an octave
-MOVEMENTS = {"still": 0.53, "hisses": 0.16, "sways": 0.22, "shifts": 0.06, "walks": 0.03}
+MOVEMENTS = {"still": 0.43, "turned away": 0.12, "hisses": 0.14, "sways": 0.22, "shifts": 0.06, "walks": 0.03}
 NOISES = {"none": 0.25, "recorded": 0.35, "tune": 0.06, "machine": 0.07, "knocks": 0.05, "babble": 0.1, "crowd": 0.12}
 NOISES_ALONE = {"none": 0.05, "recorded": 0.3, "tune": 0.1, "machine": 0.35, "knocks": 0.05, "babble": 0.15}
 BACKGROUNDS = {"quiet": 0.8, "loud background": 0.14, "rumble": 0.06}
@@ -106,12 +108,11 @@ class Draw:
         self.kind, self.device = draw_device(random)
         while self.clip == WALKERS and len(self.device) > WALKERS_MICROPHONES:
             self.kind, self.device = draw_device(random)
+        self.device = self.device[:2] if self.clip == CALL else self.device
         self.room = Room.draw(self.device + random.normal(0, random.choice([0, 0.0015]), self.device.shape), random)
-        seated = random.integers(1, 5)
-        counts = {WALKERS: 2, OTHER_WALKERS: 1 if seated < 4 else 3, SEATED: seated}
-        count = counts.get(self.clip) or random.choice(len(TALKERS), p=TALKERS)
+        count = random.choice(COUNTS[self.clip]) if self.clip in COUNTS else random.choice(len(TALKERS), p=TALKERS)
         self.count = min(int(count), len(self.device) + 1, 1 + int(seconds))
-        chances = [0.1, 0.07, 0.15] if self.clip == "any" else 0
+        chances = {"any": [0.1, 0.07, 0.15], CALL: [0.2, 1, 0]}.get(self.clip, [0, 0, 0])
         self.is_synthetic, self.is_panned, wears_microphones = random.uniform(size=3) < chances
         self.is_dry = self.is_panned and random.uniform() < 0.6  # as from a studio or a headset
         if self.is_panned and self.count < 4 and random.uniform() < 0.6:
@@ -130,14 +131,14 @@ class Draw:
         speech = [self._styled(dry, turn) for dry, turn in zip(self._voices(self.count), turns, strict=True)]
         *azimuths, noise_azimuth = self._azimuths(self.count + 1)
         spread_db = {"even": 3, "uneven": 8}[self.pick(LEVELS)]
-        talkers = []
+        talkers, pans = [], self._pans()
         for talker, (dry, turn, azimuth) in enumerate(zip(speech, turns, azimuths, strict=True)):
             is_near = self.pick(DISTANCES) == "near"
             place = self.room.place(azimuth, random.uniform(*(0.15, 0.5) if is_near else (0.7, 2.8)), random)
             if self.wears_microphones:
                 place = self.room.microphones[talker] + random.uniform(0.05, 0.15, 3)
             level_db = random.uniform(-spread_db, spread_db) + is_near * random.uniform(3, 15)
-            talkers.append(self._heard(dry, self._movement(dry, turn, place)).at(level_db, turn.mean()))
+            talkers.append(self._heard(dry, self._movement(dry, turn, place), pans[talker]).at(level_db, turn.mean()))
         noise = (self._background() + self._point_noise(noise_azimuth)) * (0.1 if self.is_dry and self.count else 1)
         mixture, is_known = self._through_device(noise + sum(heard.image for heard in talkers))
         others = noise[0] + LEFT_OF_ECHOES * sum(heard.late for heard in talkers)
@@ -166,6 +167,14 @@ class Draw:
         if seats == "in line":
             azimuths[1:2] = azimuths[0] + random.normal(0, 0.02)
         return azimuths
+
+    def _pans(self) -> list[np.ndarray | None]:
+        """Each talker's gains (channel, 1) in a call; None leaves them to chance."""
+        if self.clip != CALL:
+            return [None] * self.count
+        edges = self.random.uniform(0, 0.6, 2) * self.random.choice([0, 0.2, 1, 1])
+        angles = self.random.permutation(np.linspace(edges[0], np.pi / 2 - edges[1], self.count))
+        return [np.array([[np.cos(angle)], [np.sin(angle)]]) for angle in angles]
 
     def _turns(self) -> np.ndarray:
         """(talker, time), 0 to 1."""
@@ -216,6 +225,8 @@ class Draw:
         time, heading = np.linspace(0, 1, self.samples, dtype=np.float32), random.uniform(0, 2 * np.pi)
         if style == "still":
             return self._still(place)
+        if style == "turned away":
+            return Movement([self.room.turned_away(place, random)], [1.0])
         if style == "walks":
             route = self.room.walk(place, seconds * np.exp(random.uniform(*np.log(WALK_M_PER_S))), random)
             return Movement(self.room.walking(route, random), crossfades(time * (len(route) - 1), len(route)))
@@ -240,7 +251,7 @@ class Draw:
         responses = [self.room.leaning(paths, place, shift_m) for shift_m in shifts_m]
         return Movement(responses, crossfades(along, len(shifts_m)))
 
-    def _heard(self, dry: np.ndarray, movement: Movement) -> Heard:
+    def _heard(self, dry: np.ndarray, movement: Movement, pan: np.ndarray | None = None) -> Heard:
         nearest = np.abs(movement.responses[0]).argmax(1).argmin()
         heard = np.zeros((len(self.device) + 2, len(dry)), np.float32)
         for response, share in zip(*movement, strict=True):
@@ -254,7 +265,7 @@ class Draw:
         if self.is_panned:  # as in a call or a podcast
             parts[0] = dry if self.is_dry else parts[0]
             gains = self.random.uniform(size=(len(image), 1)) ** self.random.choice([1, 2, 12])
-            image = gains.astype(np.float32) * parts[0]
+            image = (gains if pan is None else pan).astype(np.float32) * parts[0]
             return Heard(image, *parts * [[image.std() / (parts[0].std() + 1e-12)], [0]])
         return Heard(image, *parts * image.std() / (image[nearest].std() + 1e-12))
 
