@@ -53,13 +53,13 @@ def fitted(network: Network, losses: Callable[[], Iterator[Tensor]], steps: int,
     return network
 
 
-def optimisers(weights: Sequence[Tensor], rate: float, decay: float) -> tuple[Optimizer, Optimizer]:
-    """Muon trains the matrices, since it learns far more from each step than Adam does."""
+def optimisers(weights: Sequence[Tensor], rate: float, decay: float, *tables: Tensor) -> tuple[Optimizer, Optimizer]:
+    """Muon trains the matrices, since it learns far more from each step than Adam does. `tables` are not such maps."""
     matrices = [own for own in weights if own.ndim == 2 and len(own) > 2]
     others = [own for own in weights if own.ndim == 1 or len(own) <= 2]
     return (
         torch.optim.Muon(matrices, rate, decay, adjust_lr_fn="match_rms_adamw"),
-        torch.optim.AdamW(others, rate, weight_decay=decay, fused=True),
+        torch.optim.AdamW([*others, *tables], rate, weight_decay=decay, fused=True),
     )
 
 

@@ -11,8 +11,7 @@ from torchsep.functional.clustering.rough_tracks import rough_tracks
 from torchsep.functional.clustering.spatial_mixture import subsample_mixture
 from torchsep.functional.clustering.subsample import take_subsample, whitened_points
 from torchsep.networks.features import PER_FRAME, PER_PAIR, PER_TRACK, bands_of, features
-from torchsep.networks.judge import WEIGHTS, Judge, Verdict
-from torchsep.pipeline.search import judge_candidates
+from torchsep.networks.judge import WEIGHTS, Judge
 
 
 def heard(channels=6, rate=RATE):
@@ -38,6 +37,7 @@ def test_it_knows_the_halves_of_a_voice_from_another_voice(channels, rate):
     verdict = Judge()(seen)
     assert (verdict.same_voice > 0).tolist() == [[False, False, True], [False] * 3, [True, False, False]]
     assert verdict.talker[1] > 0.7 and verdict.talker[[0, 2]].sum() == pytest.approx(1, abs=0.3)
+    assert (verdict.more_than > 0).tolist() == [True, True, False]
 
 
 def test_order_level_padding_and_empty_slots_change_nothing():
@@ -50,21 +50,8 @@ def test_order_level_padding_and_empty_slots_change_nothing():
     )
     torch.testing.assert_close(other.talker, pad(plain.talker[order], (0, 2)), atol=5e-3, rtol=0)
     torch.testing.assert_close(other.same_voice[:3, :3], plain.same_voice[order][:, order], atol=0.05, rtol=0)
+    torch.testing.assert_close(other.more_than[:3], plain.more_than, atol=0.1, rtol=0)
     assert (other.same_voice[3:] < 0).all()
-
-
-@pytest.mark.parametrize(
-    ("second", "asked", "kept"), [(-2.0, None, 1), (-2.0, 1, 1), (-2.0, 2, 2), (2.0, None, 2), (2.0, 1, 1), (2.0, 2, 2)]
-)
-def test_an_undecided_merge_follows_the_number_asked_for(second, asked, kept):
-    def undecided(rough):
-        count = rough.masks.shape[-2]
-        return Verdict(torch.tensor([9, second])[:count], torch.full((count,), 9.0), torch.full((count, count), -0.5))
-
-    subsample = take_subsample(nn.STFT(RATE)(mixture(1.0)), RATE)
-    masks = torch.rand(2, *subsample.spectrum.shape[1:]) / 2
-    found = judge_candidates(undecided, subsample.points, subsample.delays, masks, asked)
-    assert found.present.sum() == kept
 
 
 def test_the_weights_are_small_and_are_neither_state_nor_parameters():

@@ -63,8 +63,8 @@ def test_talkers_who_were_given_have_none(given, cli, recording, tmp_path):
 def test_a_near_miss_gets_a_warning_that_names_the_cure(chance, count, warns, hear, monkeypatch):
     def doubting(judge, features, forward=Judge.forward):
         verdict = forward(judge, features)
-        is_likeliest = verdict.talker == verdict.talker.amax(-1, keepdim=True)
-        return verdict._replace(speech=(chance * is_likeliest).logit(), best=0 * verdict.best + 30)
+        is_first = torch.arange(verdict.more_than.shape[-1]) == 0
+        return verdict._replace(more_than=(chance * is_first).logit(1e-6).expand_as(verdict.more_than))
 
     monkeypatch.setattr(Judge, "forward", doubting)
     heard = hear(mixture(3.0, (60.0,)))

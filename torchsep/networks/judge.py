@@ -1,4 +1,4 @@
-"""The judge: how likely each candidate's track is a talker, two tracks are one voice, and how many talkers they hold."""
+"""The judge: which of the candidates' tracks are talkers, which are one voice, and how many talkers they hold."""
 
 from pathlib import Path
 from typing import NamedTuple
@@ -74,7 +74,7 @@ class Judge(Module):
         return Verdict(speech, best, same_voice, more_than)
 
     def _count(self, tracks: Tensor, talker: Tensor) -> Tensor:
-        """An ordinal regression around the sum of the candidates' chances. The tracks correct it, and say how sure it is."""
+        """An ordinal regression around the sum of the chances. The tracks correct it, and say how sure it is."""
         expected, variance = talker.sum(-1, keepdim=True), (talker * (1 - talker)).sum(-1, keepdim=True)
         pooled = (tracks * talker.unsqueeze(-1)).sum(-2) / 4, tracks.amax(-2) / 2
         sureness, correction = self.count_output(self.count_input(*pooled, expected - 2, variance).relu()).chunk(2, -1)

@@ -4,7 +4,6 @@ The count comes first. A voice may fall into candidates in many ways, which the 
 walker's falls into several that are each doubtful. The judge's count of them all is far steadier than its word on one.
 """
 
-import math
 from typing import NamedTuple
 
 import torch
@@ -12,11 +11,14 @@ from torch import Tensor
 from torch.nn.functional import logsigmoid
 
 from torchsep.functional.support.linalg import products
-from torchsep.networks.judge import ABSENT, Verdict
+from torchsep.networks.judge import Verdict
 
 # Confidences. A lost talker costs twice what a spare track does, so one chance in three is enough for a track.
-TALKER, NEAR_MISS, EXPECTED = 1 / 3, 0.15, 0.03  # the last is enough for a talker whom the caller asks for
-ASKED = 2.0  # the log odds that a number of talkers is worth, if the caller gave one
+TALKER, NEAR_MISS = 1 / 3, 0.15
+EXPECTED, UNEXPECTED = 0.03, 0.8  # for a talker whom the caller asks for, and for one beyond that number
+# The exponent of a candidate's own chance, beside the count's. A talker who is only suspected must not make a track of
+# a scrap. Chosen on the recipe's validation scenes.
+OWN_SAY = 0.25
 # The log odds that a merge needs. A wrong one loses a talker for good, while a doubtful one can wait for better masks.
 HESITANT = 2.5
 # What gets no track is cancelled, and a hole in a voice is far worse than a little noise in it.
@@ -35,31 +37,36 @@ def surely_one_voice(verdict: Verdict) -> Grouping:
 
 
 def counted(earlier: Verdict, verdict: Verdict, asked: Tensor | int | None) -> Grouping:
-    """The talker in place k is as likely as a count above k. The caller `asked` for so many (...).
+    """The candidate in place k is a talker if the count is above k. The caller `asked` for so many (...).
 
     The `earlier` verdict was on other masks of the same sound, so its count errs in other ways, and has an equal say.
     """
-    places = _places(verdict)
+    places, is_new = _ranked(verdict)
     odds = (earlier.more_than.gather(-1, places) + verdict.more_than.gather(-1, places)) / 2
-    odds = odds.masked_fill(verdict.speech == ABSENT, ABSENT)
-    is_talker = odds > _log_odds(TALKER)
+    confidence = odds.sigmoid() * (OWN_SAY * is_new).exp()
+    is_talker = confidence > TALKER
     if asked is not None:
         is_wanted = places < (asked if isinstance(asked, int) else asked.unsqueeze(-1))
-        is_talker = torch.where(is_wanted, odds > _log_odds(EXPECTED), odds - ASKED > _log_odds(TALKER))
+        is_talker = confidence > torch.where(is_wanted, EXPECTED, UNEXPECTED)
     joining = verdict.same_voice - SAVING * is_talker.unsqueeze(-2)
     members = _members(-places, joining.masked_fill(is_talker.unsqueeze(-1), 0))
-    return Grouping(members, odds.sigmoid() * members.amax(-1))
+    return Grouping(members, confidence * members.amax(-1))
 
 
-def _places(verdict: Verdict) -> Tensor:
-    """(..., source), from 0. Each goes to the candidate that is likeliest to be a talker unlike those before it."""
-    log_chance, differs = logsigmoid(verdict.speech) + logsigmoid(verdict.best), logsigmoid(-verdict.same_voice)
+def _ranked(verdict: Verdict) -> tuple[Tensor, Tensor]:
+    """Each candidate's place, from 0, and its log chance of being a talker who differs from all before it.
+
+    Each place goes to the candidate for which that is highest.
+    """
+    left, differs = logsigmoid(verdict.speech) + logsigmoid(verdict.best), logsigmoid(-verdict.same_voice)
     differs.diagonal(dim1=-2, dim2=-1).fill_(-torch.inf)
-    order = []
-    for _ in range(log_chance.shape[-1]):
-        order.append(likeliest := log_chance.argmax(-1, keepdim=True))
-        log_chance = log_chance + differs.take_along_dim(likeliest.unsqueeze(-1), -2).squeeze(-2)
-    return torch.cat(order, -1).argsort(-1)
+    picks = []
+    for _ in range(left.shape[-1]):
+        picks.append(likeliest := left.max(-1, keepdim=True))
+        left = left + differs.take_along_dim(likeliest.indices.unsqueeze(-1), -2).squeeze(-2)
+    is_new, order = (torch.cat(parts, -1) for parts in zip(*picks, strict=True))
+    places = order.argsort(-1)
+    return places, is_new.gather(-1, places)
 
 
 def _members(standing: Tensor, odds: Tensor) -> Tensor:
@@ -71,7 +78,3 @@ def _members(standing: Tensor, odds: Tensor) -> Tensor:
     odds = odds * (standing.unsqueeze(-2) > standing.unsqueeze(-1))
     best, head = (odds * (odds.amax(-1) <= 0).unsqueeze(-2)).max(-1)
     return (torch.where(best > 0, head, slots).unsqueeze(-2) == slots.unsqueeze(-1)).to(odds.dtype)
-
-
-def _log_odds(chance: float) -> float:
-    return math.log(chance / (1 - chance))

@@ -7,6 +7,7 @@ from torch import Tensor
 from torch.nn import BatchNorm1d, Linear, Module, Parameter
 from torch.nn.functional import cross_entropy, normalize, one_hot
 
+from scripts.training.fitting import optimisers
 from scripts.training.jobs import load, save, shown
 from scripts.training.voice.crops import BATCH, FRAMES, Crops
 from torchsep.networks.layers import Dense
@@ -44,15 +45,9 @@ def untrained() -> Voice:
 
 
 def train(crops: Crops, steps: int, checkpoint: Path) -> Voice:
-    """Muon trains the matrices, since it learns far more from each step than Adam does."""
     voice, people = untrained(), Parameter(0.05 * torch.randn(crops.people, SIZE))
-    matrices = [own for own in voice.parameters() if own.ndim == 2 and len(own) > 1]
-    others = [own for own in voice.parameters() if own.ndim == 1 or len(own) == 1]
-    optimisers = (
-        torch.optim.Muon(matrices, LEARNING_RATE, WEIGHT_DECAY, adjust_lr_fn="match_rms_adamw"),
-        torch.optim.AdamW([*others, people], LEARNING_RATE, weight_decay=WEIGHT_DECAY, fused=True),
-    )
-    parts, first = (voice, *optimisers), 0
+    both = optimisers(list(voice.parameters()), LEARNING_RATE, WEIGHT_DECAY, people)
+    parts, first = (voice, *both), 0
     if checkpoint.exists():
         first, people.data, random, states = load(checkpoint)
         torch.set_rng_state(random)
@@ -63,7 +58,7 @@ def train(crops: Crops, steps: int, checkpoint: Path) -> Voice:
         vectors, person = _embedded(voice, crops)
         margins = MARGIN * min(1, 3 * step / steps) * one_hot(person, crops.people)
         cross_entropy(SCALE * (normalize(vectors) @ normalize(people).T - margins), person).backward()
-        for optimiser in optimisers:
+        for optimiser in both:
             optimiser.param_groups[0]["lr"] = LEARNING_RATE * min((step + 1) / (WARM_UP * steps), 1 - step / steps)
             optimiser.step()
             optimiser.zero_grad()
