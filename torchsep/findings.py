@@ -51,6 +51,9 @@ class Kind(Enum):
     REFERENCE_LOST = "{who} holds no usable sound, so channel {other} stands in as the reference microphone"
 
 
+TIMED = Kind.FAILED, Kind.SKIPPED, Kind.TURNED  # whose first figure is a time
+
+
 class Finding(NamedTuple):
     kind: Kind
     item: tuple[int, ...] = ()  # in the batch

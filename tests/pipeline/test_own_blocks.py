@@ -112,7 +112,7 @@ def test_a_passed_copy_of_a_presets_block_changes_nothing():
 
 
 def test_a_block_that_returns_the_wrong_thing_is_named():
-    with pytest.raises(InputError, match=r"'beamformer' must return 2 tensors, the first of the shape \(2, 513, 128\)"):
+    with pytest.raises(InputError, match=r"'beamformer' must return 2 tensors, the first of the shape \(2, 513, 132\)"):
         Separator(RING, RATE, 2, "fast", beamformer=lambda spectrum, masks, *_: masks * spectrum[0])(mixture())
     with pytest.raises(InputError, match="'mixture' must be a module or a function"):
         Separator(RING, RATE, mixture=nn.SpatialMixture)

@@ -26,6 +26,7 @@ from torchsep.nn import protocols
 from torchsep.nn.block import check_num_sources, is_stock
 from torchsep.nn.directions import OnsetDirections, RoughVoting
 from torchsep.nn.separation import NullSteering
+from torchsep.pipeline.anchor import Anchor
 from torchsep.pipeline.bands import Bands, voice_bands
 from torchsep.pipeline.directions import Aims, PaperChain
 from torchsep.pipeline.entry import Batch, check_weights
@@ -177,6 +178,10 @@ class TalkerPipeline(Pipeline):
         beams, gain = [nn.Beamformer()], nn.WienerFilter(floor=WIENER_FLOOR)
         quick = Extraction(self.bands.sample_rate, self.chain, self.mclp, None, beams, None, gain, may_read=True)
         return Listening(self.search, quick, self.activity, self.voice, self.hop_s)
+
+    def anchor(self, batch: Batch) -> Anchor:
+        """For clips in which talkers are to be sought."""
+        return Anchor.of(batch, self.stft.hop_length) if self.confirms else Anchor.none(batch)
 
     def find_talkers(self, spectra: Spectra, num_sources: int | None, counts: Tensor | None = None) -> Proposal:
         """Counted, or as many as are asked for. `counts` (...) lowers `num_sources` for each item."""

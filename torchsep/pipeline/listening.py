@@ -128,8 +128,8 @@ class Listening:
         on_host = Pieces(*(field.cpu() for field in described))
         return [on_host.at(window).at(slice(len(own))) for window, own in enumerate(cuts)]
 
-    def turns(self, talkers: Proposal, delay_s: float) -> list[list[Turn]]:
-        """For each of a batch of clips, in which the judge has chosen the talkers. Frames lag by `delay_s`."""
+    def turns(self, talkers: Proposal, delays_s: Sequence[float]) -> list[list[Turn]]:
+        """For each of a batch of clips, in which the judge has chosen the talkers. Their frames lag by `delays_s`."""
         assert talkers.sampled is not None and talkers.confidence is not None
         (subsample, masks), frame_s = talkers.sampled, FRAME_STEP * self.hop_s
         chances = self.activity(features_of(subsample, masks), talkers.confidence.nan_to_num()).sigmoid()
@@ -148,7 +148,7 @@ class Listening:
                 Turn(row, max(0.0, start * frame_s - delay_s), end * frame_s - delay_s, direction)
                 for (row, start, end), direction in zip(own, where, strict=False)
             ]
-            for own, where in zip(cuts, directions[0].cpu(), strict=True)
+            for own, where, delay_s in zip(cuts, directions[0].cpu(), delays_s, strict=True)
         ]
 
 

@@ -72,10 +72,14 @@ class Localizer(TalkerPipeline):
         return Localization._make(joined(parts, batch.items, empty) for parts, empty in fields), found
 
     def _clips(self, batch: Batch) -> tuple[Localization, list[Finding]]:
-        prepared = (pipeline := self.for_voices()).prepare(batch)
+        pipeline, anchor = self.for_voices(), self.anchor(batch)
+        prepared = pipeline.prepare(anchor.delayed(batch))
         talkers = pipeline.find_talkers(prepared.spectra, self.num_sources)
         result = Localization(*to_angles(talkers.directions), talkers.num_sources, talkers.confidence_or_nan())
-        return result, [*prepared.findings, *talkers.findings()] if self.check_input else []
+        return result, [
+            *anchor.on_time(prepared.findings, self.sample_rate),
+            *talkers.findings(),
+        ] if self.check_input else []
 
     def _recording(self, batch: Batch) -> tuple[Localization, list[Finding]]:
         (waveform,) = batch.waveform

@@ -15,6 +15,7 @@ from torchsep.functional.stft import frame_count
 from torchsep.functional.support.precision import full_precision
 from torchsep.geometry import MicArray
 from torchsep.geometry.angles import to_angles
+from torchsep.pipeline.anchor import Anchor
 from torchsep.pipeline.base import TalkerPipeline, check_array
 from torchsep.pipeline.batches import groups, joined
 from torchsep.pipeline.directions import Aims
@@ -168,16 +169,21 @@ class Separator(TalkerPipeline):
         """The stages, in order, for recordings of one window."""
         pipeline = self if hints.positions is None else self.with_positions(hints.positions)
         pipeline = pipeline if hints.has_spectra else pipeline.for_voices()
-        prepared = pipeline.prepare(batch, hints.weights)
+        anchor = self.anchor(batch) if hints.masks is None and hints.activity is None else Anchor.none(batch)
+        prepared = pipeline.prepare(anchor.delayed(batch), anchor.delayed_weights(hints.weights, batch, self.stft))
         spectra = prepared.spectra
         talkers = pipeline._talkers(spectra, hints)
         references = None
         if self.confirms or hints.reference is not None:
             references = talkers.references(spectra.dry, prepared.retimed, hints.reference)
         tracks = pipeline.extraction(spectra, Levels.of(spectra, pipeline.bands.sample_rate), talkers, references)
-        linear, sources = (restore(x, self.stft, prepared, references and references.own) for x in tracks)
+        linear, sources = (
+            anchor.undone(restore(x, self.stft, prepared, references and references.own)) for x in tracks
+        )
 
-        findings = [*prepared.findings, *talkers.findings()] if self.check_input else []
+        findings = (
+            [*anchor.on_time(prepared.findings, self.sample_rate), *talkers.findings()] if self.check_input else []
+        )
         if self.check_input and hints.aims is not None and hints.masks is None:
             findings += empty_directions(hints.aims, talkers.heard.narrow(-1, 0, talkers.outputs))
         if self.check_input and references is not None and hints.reference is not None:
@@ -190,8 +196,8 @@ class Separator(TalkerPipeline):
         result = Separation(sources, linear, *angles, talkers.num_sources, talkers.confidence_or_nan(), own)
         if not with_turns or talkers.confidence is None:
             return Separated(result, common, findings, [None] * batch.items.numel())
-        delay_s = self.stft.window_length / 2 / self.sample_rate
-        return Separated(result, common, findings, pipeline.listening.turns(talkers, delay_s))
+        delays_s = ((anchor.delays + self.stft.window_length / 2) / self.sample_rate).tolist()
+        return Separated(result, common, findings, pipeline.listening.turns(talkers, delays_s))
 
     def _talkers(self, spectra: Spectra, hints: Hints) -> Proposal:
         dry, rate = spectra.dry, self.bands.sample_rate
