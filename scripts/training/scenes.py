@@ -22,10 +22,11 @@ from torchsep.functional.localization.steering import diffuse_coherence
 WALKERS, SEATED = "two walkers", "seated turns"  # the second is like a window of a meeting
 OTHER_WALKERS = "one or three walkers"  # lest the judge take any walking for two people
 CALL = "panned apart"  # in stereo, as in a call or a podcast
-CLIPS = {"any": 0.6, WALKERS: 0.18, OTHER_WALKERS: 0.06, SEATED: 0.07, CALL: 0.09}
+PANEL = "a row at once"
+CLIPS = {"any": 0.57, WALKERS: 0.16, OTHER_WALKERS: 0.05, SEATED: 0.06, CALL: 0.09, PANEL: 0.07}
 WALKERS_MICROPHONES, WALK_M_PER_S, POSTURE_M = 4, (0.05, 0.5), (0.06, 0.06, 0.02)
 TALKERS = (0.06, 0.24, 0.33, 0.22, 0.11, 0.025, 0.015)  # the chances of none, one, two and so on
-COUNTS = {WALKERS: [2], OTHER_WALKERS: [1, 1, 1, 3], SEATED: [1, 2, 3, 4], CALL: [1, 2, 2, 2, 2, 3]}
+COUNTS = {WALKERS: [2], OTHER_WALKERS: [1, 1, 1, 3], SEATED: [1, 2, 3, 4], CALL: [1, 2, 2, 2, 2, 3], PANEL: [3, 3, 4]}
 LENGTHS = {"usual": 0.75, "short": 0.21, "long": 0.04}
 SECONDS = {
     "short": (1, 4),
@@ -39,7 +40,8 @@ TURNS = {"at once": 0.3, "on cue": 0.12, "partly": 0.38, "in turn": 0.2}  # on c
 SEATS = {"apart": 0.57, "in a row": 0.15, "close together": 0.11, "in line": 0.17}
 LEVELS = {"even": 0.8, "uneven": 0.2}
 DISTANCES = {"far": 0.97, "near": 0.03}
-VOICES = {"plain": 0.8, "halting": 0.07, "loudspeaker": 0.09, "whisper": 0.04}
+VOICES = {"plain": 0.76, "halting": 0.07, "chanting": 0.04, "loudspeaker": 0.09, "whisper": 0.04}
+REPEATS = {"halting": [1, 1, 1, 2], "chanting": [3, 4, 5, 6]}  # of each word
 BRIGHT_VOICES = 0.12  # their treble rises by up to 6 dB an octave
 MOVEMENTS = {"still": 0.43, "turned away": 0.12, "hisses": 0.14, "sways": 0.22, "shifts": 0.06, "walks": 0.03}
 NOISES = {"none": 0.25, "recorded": 0.35, "tune": 0.06, "machine": 0.07, "knocks": 0.05, "babble": 0.1, "crowd": 0.12}
@@ -51,6 +53,7 @@ TROUBLES = {
     WALKERS,
     OTHER_WALKERS,
     SEATED,
+    PANEL,
     "short",
     "close together",
     "in line",
@@ -58,6 +61,7 @@ TROUBLES = {
     "near",
     "whisper",
     "halting",
+    "chanting",
     "walks",
     "loud background",
     "rumble",
@@ -159,7 +163,8 @@ class Draw:
         """Mostly well apart, as a line of microphones sees them too. Some sit side by side, or one behind another."""
         random, one_sided = self.random, self.kind in ("stereo", "line")
         span = 0.8 * np.pi if one_sided else 2 * np.pi * (1 - 0.5 / count)
-        least = min(0.05 if (seats := self.pick(SEATS)) == "close together" else 0.45, span / count)
+        seats = "in a row" if self.clip == PANEL else self.pick(SEATS)
+        least = min(0.05 if seats == "close together" else 0.45, span / count)
         if seats == "in a row":
             span = min(span, 0.75 * count)
         azimuths = np.sort(random.uniform(0, span - least * (count - 1), count)) + least * np.arange(count)
@@ -180,7 +185,8 @@ class Draw:
         """(talker, time), 0 to 1."""
         if self.clip == SEATED:
             return self._conversation()
-        random, count, style = self.random, self.count, self.pick(TURNS)
+        random, count = self.random, self.count
+        style = random.choice(["at once", "on cue"]) if self.clip == PANEL else self.pick(TURNS)
         starts, lengths, shortest = np.zeros(count), np.ones(count), min(1, 0.9 * RATE / self.samples)
         if style == "partly":
             lengths = random.uniform(0.1, 1.4, count).clip(shortest, 1)
@@ -207,7 +213,8 @@ class Draw:
 
     def _styled(self, speech: np.ndarray, turn: np.ndarray) -> np.ndarray:
         random, style = self.random, self.pick(VOICES)
-        speech = synthesis.halting(speech, random) if style == "halting" else speech
+        if style in REPEATS:
+            speech = synthesis.halting(speech, REPEATS[style], random)
         shifts = random.integers(len(speech), size=3) * (turn.mean() < 0.6)  # a brief turn must not fall in a pause
         speech = max((np.roll(speech, shift) for shift in shifts), key=lambda own: np.abs(own) @ turn)
         if style == "whisper":
@@ -215,13 +222,15 @@ class Draw:
         elif style == "loudspeaker":
             driven = np.tanh(speech / (speech.std() + 1e-9) / random.uniform(2, 8))
             speech = coloured(driven, 4, random, (random.uniform(100, 400), random.uniform(3400, 8000)))
-        if random.uniform() < BRIGHT_VOICES:
+        if random.uniform() < (0.5 if style == "chanting" else BRIGHT_VOICES):
             speech = lfilter([1, -random.uniform(0.7, 1)], 1, speech)
         return (coloured(speech, random.choice([2.5, 2.5, 5]), random) * turn).astype(np.float32)
 
     def _movement(self, speech: np.ndarray, turn: np.ndarray, place: np.ndarray) -> Movement:
         random, seconds = self.random, self.samples / RATE
-        style = {WALKERS: "walks", OTHER_WALKERS: "walks", SEATED: "settles"}.get(self.clip) or self.pick(MOVEMENTS)
+        style = {WALKERS: "walks", OTHER_WALKERS: "walks", SEATED: "settles", PANEL: "still"}.get(
+            self.clip
+        ) or self.pick(MOVEMENTS)
         time, heading = np.linspace(0, 1, self.samples, dtype=np.float32), random.uniform(0, 2 * np.pi)
         if style == "still":
             return self._still(place)

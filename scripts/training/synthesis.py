@@ -54,15 +54,15 @@ def whispered(speech: np.ndarray, random: np.random.Generator) -> np.ndarray:
     return coloured(whisper, 2, random, (random.uniform(100, 700), RATE))
 
 
-def halting(speech: np.ndarray, random: np.random.Generator) -> np.ndarray:
+def halting(speech: np.ndarray, repeats: Sequence[int], random: np.random.Generator) -> np.ndarray:
     """A syllable or two at a time, perhaps said again and again, as in spelling, counting or calling."""
     loudness = uniform_filter1d(np.abs(speech), RATE // 20)
     dips = find_peaks(-loudness, distance=RATE // 4)[0]
     words = [word for word in np.split(speech, dips) if np.abs(word).max() > 0.2 * np.abs(speech).max()]
-    most_repeats, pause_s, pieces = random.choice([1, 5]), random.uniform(0.05, 0.5), []
+    pause_s, pieces = random.uniform(0.05, 0.5), []
     for word in words:
         pause = np.zeros(int(pause_s * random.uniform(0.5, 1.5) * RATE))
-        pieces += [word * tukey(len(word), 0.15), pause] * random.integers(1, most_repeats + 1)
+        pieces += [word * tukey(len(word), 0.15), pause] * random.choice(repeats)
     return np.resize(np.concatenate(pieces), len(speech))
 
 
