@@ -30,6 +30,11 @@ class Grouping(NamedTuple):
     confidence: Tensor  # (..., head): zero for a slot that is emptied
 
 
+def strength(energy: Tensor, confidence: Tensor) -> Tensor:
+    """By which talkers are kept, if not all may be. Doubt lowers it steeply, so that music ranks below a voice."""
+    return energy * confidence**4
+
+
 def surely_one_voice(verdict: Verdict) -> Grouping:
     """Only the merges that cannot wait. The chances of a voice's parts add up."""
     members = _members(verdict.talker, verdict.same_voice - HESITANT)

@@ -13,7 +13,7 @@ from torch import Tensor
 
 from torchsep.functional.support.linalg import factorise, nonzero, packed_outer, unit_columns, unit_trace, whiten
 from torchsep.networks.linking import SHARPNESS, Linking, Sizes, Ties, link_features, person_features
-from torchsep.pipeline.counting import EXPECTED, TALKER
+from torchsep.pipeline.counting import EXPECTED, TALKER, strength
 from torchsep.pipeline.listening import Pieces
 
 NEAR_S, GO_ON_S = 8.0, 0.7
@@ -71,10 +71,9 @@ def decide(pieces: Pieces, linking: Linking, asked: int | None, most: int) -> De
             break
     is_wanted = confidence > (TALKER if asked is None else EXPECTED)
     count = min(most, asked or most, int(is_wanted.sum()))
-    # As in a clip, the strongest are kept, and doubt counts steeply against one.
     energy = pieces.energy.new_zeros(groups.number).index_add(0, groups.of_piece, pieces.energy)
-    strength = (energy * confidence**4).masked_fill(~is_wanted, -1)
-    people, scraps = strength.argsort(descending=True, stable=True).split([count, groups.number - count])
+    strengths = strength(energy, confidence).masked_fill(~is_wanted, -1)
+    people, scraps = strengths.argsort(descending=True, stable=True).split([count, groups.number - count])
     person = torch.full((groups.number,), -1)
     person[people] = torch.arange(count)
     if count:

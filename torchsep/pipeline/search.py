@@ -22,7 +22,7 @@ from torchsep.limits import MAX_COUNTED_SOURCES
 from torchsep.networks.features import bands_of, features
 from torchsep.networks.judge import Judge, Verdict
 from torchsep.nn.directions import OnsetDirections
-from torchsep.pipeline.counting import NEAR_MISS, TALKER, Grouping, counted, surely_one_voice
+from torchsep.pipeline.counting import NEAR_MISS, TALKER, Grouping, counted, strength, surely_one_voice
 from torchsep.pipeline.directions import BAD_GEOMETRY_FIT, PaperChain, plane_waves
 
 SPARE_SLOTS = 2  # beside the talkers who are expected
@@ -54,8 +54,7 @@ class Candidates(NamedTuple):
 
     @property
     def strength(self) -> Tensor:
-        """Energy, lowered steeply by doubt, so that loud music ranks below a quiet talker."""
-        return self.energy * self.confidence**4
+        return strength(self.energy, self.confidence)
 
 
 class Found(NamedTuple):
