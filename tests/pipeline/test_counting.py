@@ -6,7 +6,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from torchsep.networks.judge import ABSENT, Verdict
-from torchsep.pipeline.counting import EXPECTED, TALKER, counted, surely_one_voice
+from torchsep.pipeline.counting import BEFORE_LINKING, EXPECTED, FINAL, TALKER, counted, surely_one_voice
 
 
 def verdict(best, voices, count, alike=3.0, unlike=-3.0):
@@ -46,6 +46,17 @@ def test_both_verdicts_have_a_say_in_the_count():
 def test_an_undecided_merge_follows_the_number_asked_for(count, asked, kept):
     undecided = verdict([0.99, 0.9], [0, 0], count, alike=-1.5)
     assert len(tracks(counted(undecided, undecided, asked), EXPECTED)) == kept
+
+
+@pytest.mark.parametrize(("best", "kept"), [(0.3, 2), (0.1, 1)])
+def test_the_number_asked_for_overrules_the_count_only_for_a_fair_candidate(best, kept):
+    doubting = verdict([0.99, best], [0, 0], 1, alike=2.0)
+    assert len(tracks(counted(doubting, doubting, 2), EXPECTED)) == kept
+
+
+def test_before_linking_doubtful_merges_are_left_to_it():
+    doubtful = verdict([0.9, 0.1], [0, 0], 1, alike=-1.0)
+    assert [len(tracks(counted(doubtful, doubtful, None, merging), 0)) for merging in (FINAL, BEFORE_LINKING)] == [1, 2]
 
 
 def test_only_sure_merges_come_before_the_last_verdict():

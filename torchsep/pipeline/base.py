@@ -28,6 +28,7 @@ from torchsep.nn.directions import OnsetDirections, RoughVoting
 from torchsep.nn.separation import NullSteering
 from torchsep.pipeline.anchor import Anchor
 from torchsep.pipeline.bands import Bands, voice_bands
+from torchsep.pipeline.counting import BEFORE_LINKING
 from torchsep.pipeline.directions import Aims, PaperChain
 from torchsep.pipeline.entry import Batch, check_weights
 from torchsep.pipeline.extraction import Extraction
@@ -177,7 +178,7 @@ class TalkerPipeline(Pipeline):
     def listening(self) -> Listening:
         beams, gain = [nn.Beamformer()], nn.WienerFilter(floor=WIENER_FLOOR)
         quick = Extraction(self.bands.sample_rate, self.chain, self.mclp, None, beams, None, gain, may_read=True)
-        return Listening(self.search, quick, self.activity, self.voice, self.hop_s)
+        return Listening(replace(self.search, merging=BEFORE_LINKING), quick, self.activity, self.voice, self.hop_s)
 
     def anchor(self, batch: Batch) -> Anchor:
         """For clips in which talkers are to be sought."""

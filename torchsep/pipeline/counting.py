@@ -14,15 +14,24 @@ from torchsep.functional.support.linalg import products
 from torchsep.networks.judge import Verdict
 
 # Confidences. A lost talker costs twice what a spare track does, so one chance in three is enough for a track.
-TALKER, NEAR_MISS = 1 / 3, 0.15
-EXPECTED, UNEXPECTED = 0.03, 0.8  # for a talker whom the caller asks for, and for one beyond that number
+TALKER, NEAR_MISS, EXPECTED = 1 / 3, 0.15, 0.03  # the last is enough for a talker whom the caller asks for
+ASKED = 2.0  # the log odds that a number of talkers is worth, if the caller gave one
 # The exponent of a candidate's own chance, beside the count's. A talker who is only suspected must not make a track of
 # a scrap. Chosen on the recipe's validation scenes.
 OWN_SAY = 0.25
-# The log odds that a merge needs. A wrong one loses a talker for good, while a doubtful one can wait for better masks.
-HESITANT = 2.5
+
+
+class Merging(NamedTuple):
+    """The log odds of one voice that a merge needs."""
+
+    early: float  # a wrong one loses a talker for good, while a doubtful one can wait for better masks
+    into_talker: float  # for a candidate that is too doubtful for a track
+
+
 # What gets no track is cancelled, and a hole in a voice is far worse than a little noise in it.
-SAVING = -2.5
+FINAL = Merging(2.5, -2.5)
+# In a long recording, each source is listened to, and the clustering has more to go by than one window's judge.
+BEFORE_LINKING = Merging(6.0, 0.0)
 
 
 class Grouping(NamedTuple):
@@ -35,25 +44,29 @@ def strength(energy: Tensor, confidence: Tensor) -> Tensor:
     return energy * confidence**4
 
 
-def surely_one_voice(verdict: Verdict) -> Grouping:
+def surely_one_voice(verdict: Verdict, merging: Merging = FINAL) -> Grouping:
     """Only the merges that cannot wait. The chances of a voice's parts add up."""
-    members = _members(verdict.talker, verdict.same_voice - HESITANT)
+    members = _members(verdict.talker, verdict.same_voice - merging.early)
     return Grouping(members, products(members, verdict.talker.unsqueeze(-1)).squeeze(-1).clamp(max=1))
 
 
-def counted(earlier: Verdict, verdict: Verdict, asked: Tensor | int | None) -> Grouping:
+def counted(earlier: Verdict, verdict: Verdict, asked: Tensor | int | None, merging: Merging = FINAL) -> Grouping:
     """The candidate in place k is a talker if the count is above k. The caller `asked` for so many (...).
 
     The `earlier` verdict was on other masks of the same sound, so its count errs in other ways, and has an equal say.
     """
     places, is_new = _ranked(verdict)
     odds = (earlier.more_than.gather(-1, places) + verdict.more_than.gather(-1, places)) / 2
-    confidence = odds.sigmoid() * (OWN_SAY * is_new).exp()
+    own = (OWN_SAY * is_new).exp()
+    confidence = odds.sigmoid() * own
     is_talker = confidence > TALKER
     if asked is not None:
         is_wanted = places < (asked if isinstance(asked, int) else asked.unsqueeze(-1))
-        is_talker = confidence > torch.where(is_wanted, EXPECTED, UNEXPECTED)
-    joining = verdict.same_voice - SAVING * is_talker.unsqueeze(-2)
+        # The caller's word may overrule the count, for a candidate that has a fair chance by itself.
+        wanted, unwanted = torch.maximum(confidence, verdict.talker.square()), (odds - ASKED).sigmoid() * own
+        confidence = torch.where(is_wanted, wanted, unwanted)
+        is_talker = confidence > torch.where(is_wanted, EXPECTED, TALKER)
+    joining = verdict.same_voice - merging.into_talker * is_talker.unsqueeze(-2)
     members = _members(-places, joining.masked_fill(is_talker.unsqueeze(-1), 0))
     return Grouping(members, confidence * members.amax(-1))
 

@@ -13,7 +13,7 @@ from torch import Tensor
 
 from torchsep.functional.support.linalg import factorise, nonzero, packed_outer, unit_columns, unit_trace, whiten
 from torchsep.networks.linking import SHARPNESS, Linking, Sizes, Ties, link_features, person_features
-from torchsep.pipeline.counting import EXPECTED, TALKER, strength
+from torchsep.pipeline.counting import ASKED, EXPECTED, TALKER, strength
 from torchsep.pipeline.listening import Pieces
 
 NEAR_S, GO_ON_S = 8.0, 0.7
@@ -24,7 +24,6 @@ HESITANT = 2.0  # the log odds that a merge needs within a stretch, since a doub
 # Chosen on the recipe's validation meetings. It is below even odds, since a group has several chances of a partner.
 MERGING = -0.5
 JOINING = -2.0  # the log odds at which a scrap, which is no person of its own, goes to one and is not dropped
-ASKED = 2.0  # the log odds that a number of talkers is worth, if the caller gave one
 
 
 class Groups(NamedTuple):

@@ -22,7 +22,7 @@ from torchsep.limits import MAX_COUNTED_SOURCES
 from torchsep.networks.features import bands_of, features
 from torchsep.networks.judge import Judge, Verdict
 from torchsep.nn.directions import OnsetDirections
-from torchsep.pipeline.counting import NEAR_MISS, TALKER, Grouping, counted, strength, surely_one_voice
+from torchsep.pipeline.counting import FINAL, NEAR_MISS, TALKER, Grouping, Merging, counted, strength, surely_one_voice
 from torchsep.pipeline.directions import BAD_GEOMETRY_FIT, PaperChain, plane_waves
 
 SPARE_SLOTS = 2  # beside the talkers who are expected
@@ -77,6 +77,7 @@ class Search:
     chain: PaperChain | None  # these two need an array
     onset_directions: OnsetDirections | None
     may_read: bool  # from the device, to drop the slots that no item needs
+    merging: Merging = FINAL
 
     def __call__(
         self, dry: Tensor, expected: int | None, azimuth_deg: Tensor | None = None, counts: Tensor | None = None
@@ -93,6 +94,7 @@ class Search:
             propose_candidates(points, steered, slots),
             asked=counts if counts is not None else expected if azimuth_deg is None else None,
             least_slots=(expected or 1) if self.may_read else slots,
+            merging=self.merging,
         )
         return Found(subsample, candidates, *describe(self.onset_directions, subsample, candidates.masks))
 
@@ -148,6 +150,7 @@ def judge_candidates(
     masks: Tensor,
     asked: Tensor | int | None = None,
     least_slots: int = 1,
+    merging: Merging = FINAL,
 ) -> Candidates:
     """The judge is heard twice, and in between the mixture model starts anew.
 
@@ -157,7 +160,7 @@ def judge_candidates(
     masks = subsample_mixture(points, masks, FIRST_STEPS)
     rough = rough_tracks(points, masks)
     earlier = judge(rough)
-    first = _merged(masks, rough, surely_one_voice(earlier), least_slots)
+    first = _merged(masks, rough, surely_one_voice(earlier, merging), least_slots)
 
     masks, responses, trust, prior = first.masks, first.responses, first.trust, first.confidence + LEAST_PRIOR
     for steps in RESTART_STEPS:  # the candidates' direct paths put all bands in one order
@@ -166,7 +169,7 @@ def judge_candidates(
         rough = rough_tracks(points, masks)
         responses, trust = rough.responses, rough.trust
 
-    last = _merged(masks, rough, counted(earlier, judge(rough), asked), least_slots)
+    last = _merged(masks, rough, counted(earlier, judge(rough), asked, merging), least_slots)
     return last._replace(masks=subsample_mixture(points, last.masks, LAST_STEPS))
 
 
