@@ -46,7 +46,8 @@ class Anchor(NamedTuple):
         if weights is None or not self.room:
             return weights
         frames = frame_count(batch.waveform.shape[-1], stft.window_length, stft.hop_length)
-        check_points("weights", weights, batch.waveform.new_empty(0, stft.window_length // 2 + 1, frames))
+        bands = stft(batch.waveform.narrow(-1, 0, 1)).shape[-2]
+        check_points("weights", weights, batch.waveform.new_empty(0, bands, frames))
         hops = (self.delays / stft.hop_length).round().long()[..., None, None, None]
         earlier = (torch.arange(frames + HOPS, device=hops.device) - hops).clamp(0, frames - 1)
         return weights.expand(*batch.items, *weights.shape[-3:]).take_along_dim(earlier, -1)
