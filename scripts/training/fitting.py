@@ -18,6 +18,7 @@ from torchsep.networks.judge import Judge, Verdict
 
 BATCH, LEARNING_RATE, WEIGHT_DECAY = 64, 4e-3, 0.1
 FEATURE_NOISE = 0.08
+# Without these instructions, bfloat16 is the slower.
 QUICKEST = torch.bfloat16 if torch.cpu._is_avx512_bf16_supported() else torch.float32
 Network = TypeVar("Network", bound=Module)
 

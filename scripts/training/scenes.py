@@ -44,6 +44,7 @@ VOICES = {"plain": 0.76, "halting": 0.07, "chanting": 0.04, "loudspeaker": 0.09,
 REPEATS = {"halting": [1, 1, 1, 2], "chanting": [3, 4, 5, 6]}  # of each word
 BRIGHT_VOICES = 0.12  # their treble rises by up to 6 dB an octave
 MOVEMENTS = {"still": 0.43, "turned away": 0.12, "hisses": 0.14, "sways": 0.22, "shifts": 0.06, "walks": 0.03}
+CLIPS_MOVEMENTS = {WALKERS: "walks", OTHER_WALKERS: "walks", SEATED: "settles", PANEL: "still"}
 NOISES = {"none": 0.25, "recorded": 0.35, "tune": 0.06, "machine": 0.07, "knocks": 0.05, "babble": 0.1, "crowd": 0.12}
 NOISES_ALONE = {"none": 0.05, "recorded": 0.3, "tune": 0.1, "machine": 0.35, "knocks": 0.05, "babble": 0.15}
 BACKGROUNDS = {"quiet": 0.8, "loud background": 0.14, "rumble": 0.06}
@@ -228,9 +229,7 @@ class Draw:
 
     def _movement(self, speech: np.ndarray, turn: np.ndarray, place: np.ndarray) -> Movement:
         random, seconds = self.random, self.samples / RATE
-        style = {WALKERS: "walks", OTHER_WALKERS: "walks", SEATED: "settles", PANEL: "still"}.get(
-            self.clip
-        ) or self.pick(MOVEMENTS)
+        style = CLIPS_MOVEMENTS.get(self.clip) or self.pick(MOVEMENTS)
         time, heading = np.linspace(0, 1, self.samples, dtype=np.float32), random.uniform(0, 2 * np.pi)
         if style == "still":
             return self._still(place)

@@ -75,7 +75,7 @@ def test_only_the_items_with_a_fault_are_repaired(monkeypatch):
     separator = Separator(None, RATE, 2, "fast")
     with pytest.warns(InputWarning, match="channels 3, 4, 5 are out of step"):
         together = separator(batch, lengths).sources
-        assert repaired == [[pytest.approx(50077 + 512, abs=512)]]  # with the delay that anchors it
+        assert repaired == [[50077 + 752]]  # with the delay that anchors it
         assert error_db(together[1, :, :50077], separator(early).sources) < EXACT_DB
     assert error_db(together[2], separator(healthy).sources) < EXACT_DB
 

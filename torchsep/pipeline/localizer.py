@@ -76,10 +76,9 @@ class Localizer(TalkerPipeline):
         prepared = pipeline.prepare(anchor.delayed(batch))
         talkers = pipeline.find_talkers(prepared.spectra, self.num_sources)
         result = Localization(*to_angles(talkers.directions), talkers.num_sources, talkers.confidence_or_nan())
-        return result, [
-            *anchor.on_time(prepared.findings, self.sample_rate),
-            *talkers.findings(),
-        ] if self.check_input else []
+        if not self.check_input:
+            return result, []
+        return result, [*anchor.on_time(prepared.findings, self.sample_rate), *talkers.findings()]
 
     def _recording(self, batch: Batch) -> tuple[Localization, list[Finding]]:
         (waveform,) = batch.waveform

@@ -7,7 +7,7 @@ from torch import Tensor
 from torch.nn import BatchNorm1d, Linear, Module, Parameter
 from torch.nn.functional import cross_entropy, normalize, one_hot
 
-from scripts.training.fitting import optimisers
+from scripts.training.fitting import QUICKEST, optimisers
 from scripts.training.jobs import load, save, shown
 from scripts.training.voice.crops import BATCH, FRAMES, Crops
 from torchsep.networks.layers import Dense
@@ -90,5 +90,5 @@ def weights_of(voice: Voice, mean: Tensor, matrix: Tensor) -> dict[str, Tensor]:
 
 def _embedded(voice: Voice, crops: Crops) -> tuple[Tensor, Tensor]:
     bands, person = crops.draw()
-    with torch.autocast("cpu", enabled=torch.cpu._is_avx512_bf16_supported()):  # elsewhere bfloat16 is slower
+    with torch.autocast("cpu", enabled=torch.bfloat16 == QUICKEST):
         return voice.embed(bands, torch.ones(BATCH, 1, FRAMES))[:, 0].float(), person
