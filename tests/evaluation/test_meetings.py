@@ -108,7 +108,7 @@ def test_each_turn_comes_from_its_stated_direction(event, motion, seed):
 
 @pytest.mark.parametrize("seed", SEEDS)
 def test_events_are_what_they_are_called(seed):
-    rare, moves, swap, turned, behind = (draw(seed, event=event, motion="still") for event in EVENTS)
+    rare, moves, swap, turned, behind, shared = (draw(seed, event=event, motion="still") for event in EVENTS)
     (only,) = (turn for turn in rare.turns if turn.person in rare.involved)
     assert 2 <= only.end_s - only.start_s <= 4.01 and 0.3 <= only.start_s * RATE / rare.mixture.shape[1] <= 0.701
 
@@ -126,6 +126,9 @@ def test_events_are_what_they_are_called(seed):
     front, back = ([turn.person for turn in behind.turns].index(person) for person in behind.involved)
     level_m = behind.distance_m * np.cos(np.radians(behind.elevation_deg))
     assert apart_deg(*behind.azimuth_deg[[front, back]]) < 1e-6 and 0.5 <= level_m[back] - level_m[front] <= 1
+
+    first, second = ([turn.person for turn in shared.turns].index(person) for person in shared.involved)
+    assert all(x[first] == x[second] for x in (shared.azimuth_deg, shared.elevation_deg, shared.distance_m))
 
 
 @pytest.mark.parametrize("seed", SEEDS)

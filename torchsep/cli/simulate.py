@@ -27,6 +27,7 @@ class Event(StrEnum):
     swap = "swap"
     turned = "turned"
     behind = "behind"
+    shared = "shared"
 
 
 class Motion(StrEnum):
@@ -76,7 +77,8 @@ def simulate(
         option(
             MEETINGS,
             "--event EVENT",
-            "rare (one says one thing), moves (seat), swap (seats), turned (the device) or behind (another).",
+            "rare (one says one thing), moves (seat), swap (seats), turned (the device), behind (another) or shared "
+            "(two use one seat).",
         ),
     ] = None,
     motion: Annotated[

@@ -18,7 +18,8 @@ from torchsep.evaluation.turn_taking import EVENT_SHARE, Said, draw_turns, witho
 from torchsep.functional.localization.steering import SPEED_OF_SOUND
 from torchsep.limits import check_sample_rate
 
-EVENTS = ("rare", "moves", "swap", "turned", "behind")
+EVENTS = ("rare", "moves", "swap", "turned", "behind", "shared")
+SITTING = {"moves": 1, "swap": 2, "behind": 2, "shared": 2}  # how many seated people an event concerns
 MOTIONS = ("still", "seated", "walking")
 T60_S, SNR_DB, SENSOR_NOISE_DB, TURNED_DEG = (0.2, 0.7), (12.0, 25.0), 44.0, (20.0, 90.0)
 PERSON_DB, TURN_DB, MICROPHONE_DB, MICROPHONE_M = 4.0, 2.0, 0.5, 0.0007
@@ -43,7 +44,7 @@ class Meeting:
     t60_s: float
     snr_db: float
     event_s: float | None  # turns that start later have the new seats or the turned device
-    involved: tuple[int, ...]  # who speaks once, moves or swaps; or who is in front, and who behind
+    involved: tuple[int, ...]  # who speaks once, moves, swaps or shares a seat; or who is in front, and who behind
     walkers: tuple[int, ...]
 
 
@@ -167,7 +168,7 @@ def _check(
         raise InputError(
             f"a meeting needs a voice, and one for each walker, but has {len(voices)} for {walkers} walkers"
         )
-    sitting = {"swap": 2, "behind": 2, "moves": 1}.get(event or "", 0)
+    sitting = SITTING.get(event or "", 0)
     if len(voices) < (least := 2 if event == "rare" else sitting + walkers):
         raise InputError(f"the event {event!r} needs {least} people here, but there are {len(voices)}")
     for person, voice in enumerate(voices):
@@ -193,13 +194,15 @@ def _seats(
     before, after = ({one.person for one in said if (one.start >= moment) == is_late} for is_late in (False, True))
     # An event shows only in those who speak on both sides of it.
     involved = sorted(sitting, key=lambda person: person not in before & after)
-    involved = involved[: {"moves": 1, "swap": 2, "behind": 2}.get(event or "", 0)]
+    involved = involved[: SITTING.get(event or "", 0)]
     if event == "moves":
         seats[1, involved] = drawn[-1]
     elif event == "swap":
         seats[1, involved] = drawn[involved[::-1]]
     elif event == "behind":
         seats[:, involved] = seating.in_line(drawn[involved[0]], room, random)
+    elif event == "shared":
+        seats[:, involved] = drawn[involved[0]]
     return seats, tuple(involved)
 
 
