@@ -19,6 +19,7 @@ def twice(main, folders, load, *options):
 
 def test_the_meetings_recipe_runs_from_folders_to_weights_and_resumes(folders, monkeypatch, capsys):
     brief = {"SECONDS": (10, 12), "LONG_SECONDS": (24, 30), "SCENE_SECONDS": (3, 4), "LOOPED": 1}
+    brief |= {"CLIPS": {"shared": 1}, "CLIP_SECONDS": (10, 12), "SHORTEST_SIDE_S": 0}
     for name, value in (brief | {"VOICES": {None: 1}, "TROUBLES": {None: 1}, "LONG_PEOPLE": {2: 1}}).items():
         monkeypatch.setattr(drawing, name, value)
     monkeypatch.setattr(drawing, "_speeches", lambda *given: [drawing.synthetic_voice(64000, given[-1]) for _ in "ab"])

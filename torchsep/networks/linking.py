@@ -1,6 +1,6 @@
 """Whether two groups of pieces of speech are one person, and whether a group is a person at all.
 
-Both are judged from sums over pairs of pieces, so the sums of a merged group are those of its parts, added up.
+In a long recording, both are judged from sums over pairs of pieces, so a merged group's are its parts', added up.
 """
 
 from pathlib import Path
@@ -9,13 +9,14 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 from torch.nn import Module
+from torch.nn.functional import cosine_similarity
 
-from torchsep.functional.support.linalg import nonzero
+from torchsep.functional.support.linalg import nonzero, products
 from torchsep.functional.support.smoothing import ramp
 from torchsep.networks.layers import Dense, load_weights
 
 WEIGHTS = Path(__file__).with_name("linking.pt")
-PER_LINK, PER_GROUP, WIDTH = 37, 13, 32
+PER_LINK, PER_GROUP, PER_SIDES, WIDTH = 37, 13, 4, 32
 SHARPNESS = 6
 APART = 0.25  # places that are less alike than this count toward a group's strangers
 USUAL_STRANGER, USUAL_S = 0.2, 5.0  # the cosine of two people's voices, and the seconds of speech that it counts as
@@ -120,12 +121,23 @@ def person_features(ties: Ties, sizes: Sizes, links: Tensor) -> Tensor:
     return torch.cat([_of_groups(sizes), to_longer, whole, likenesses.diagonal(dim1=1, dim2=2).T], -1)
 
 
+def side_features(voices: Tensor, members: Tensor) -> Tensor:
+    """(..., PER_SIDES) for two groups at one place, whose `members` (..., 2, piece) are seconds of `voices`."""
+    sums, length_s = products(members, voices), members.sum(-1)
+    cosine = cosine_similarity(sums[..., 0, :], sums[..., 1, :], dim=-1)
+    own = members.square().sum((-2, -1))  # what the pieces' likeness to themselves adds
+    within = (sums.square().sum((-2, -1)) - own) / (length_s.square().sum(-1) - own).clamp(min=1e-2)
+    shorter, longer = length_s.add(0.1).log().aminmax(dim=-1)
+    return torch.stack([5 * (cosine - 0.5), 5 * (within - 0.5), 2 * (shorter - 1.2), 2 * (longer - 1.7)], -1)
+
+
 class Linking(Module):
-    """Two small perceptrons. Both give log odds."""
+    """Small perceptrons that give log odds. `one_voice` is for the `side_features` of a clip's talker."""
 
     def __init__(self, weights: Path | None = WEIGHTS) -> None:
         super().__init__()
         self.same_person, self.is_person = _Perceptron(PER_LINK, WIDTH), _Perceptron(PER_GROUP, WIDTH // 4)
+        self.one_voice = _Perceptron(PER_SIDES, 2)
         load_weights(self, weights)
 
 

@@ -21,6 +21,7 @@ from torchsep.geometry import MicArray
 from torchsep.limits import MAX_ASKED_SOURCES
 from torchsep.networks.activity import Activity
 from torchsep.networks.judge import Judge
+from torchsep.networks.linking import Linking
 from torchsep.networks.voice import Voice
 from torchsep.nn import protocols
 from torchsep.nn.block import check_num_sources, is_stock
@@ -35,6 +36,7 @@ from torchsep.pipeline.extraction import Extraction
 from torchsep.pipeline.front import Prepared, Spectra, dereverberate, normalise
 from torchsep.pipeline.inspection import Inspection
 from torchsep.pipeline.listening import Listening
+from torchsep.pipeline.parting import Division, Parting
 from torchsep.pipeline.presets import WIENER_FLOOR, Blocks, separating_mclp
 from torchsep.pipeline.proposal import Proposal
 from torchsep.pipeline.search import Found, Search
@@ -145,7 +147,7 @@ class TalkerPipeline(Pipeline):
         super().__init__(array, sample_rate, check_input, blocks)
         self.num_sources, self.confirms = num_sources, confirms
         if confirms:
-            self.judge, self.activity, self.voice = Judge(), Activity(), Voice()
+            self.judge, self.activity, self.voice, self.linking = Judge(), Activity(), Voice(), Linking()
         self.replaced = frozenset(replaced)
         self.turn_blocks: Blocks = {}
         if confirms and array is not None:
@@ -180,6 +182,10 @@ class TalkerPipeline(Pipeline):
         quick = Extraction(self.bands.sample_rate, self.chain, self.mclp, None, beams, None, gain, may_read=True)
         return Listening(replace(self.search, merging=BEFORE_LINKING), quick, self.activity, self.voice, self.hop_s)
 
+    @property
+    def parting(self) -> Parting:
+        return Parting(self.voice, self.linking, self.bands.sample_rate, self.hop_s, may_read=self.check_input)
+
     def anchor(self, batch: Batch) -> Anchor:
         """For clips in which talkers are to be sought."""
         return Anchor.of(batch, self.stft.hop_length) if self.confirms else Anchor.none(batch)
@@ -190,7 +196,13 @@ class TalkerPipeline(Pipeline):
         if chain is not None and not self.confirms:
             return chain.voted_talkers(dry, num_sources, counts)
         found = self.search(dry, num_sources, counts=counts)
-        return strongest_talkers(found, spectra.dry, num_sources, counts, has_array=chain is not None)
+        return strongest_talkers(found, spectra.dry, num_sources, counts)
+
+    def division(
+        self, talkers: Proposal, spectra: Spectra, num_sources: int | None, counts: Tensor | None = None
+    ) -> Division | None:
+        """Into people, where the judge chose the `talkers` and one of them may be two."""
+        return None if talkers.confidence is None else self.parting(talkers, spectra.dry, num_sources, counts)
 
     def talkers_toward(self, spectra: Spectra, aims: Aims) -> tuple[Proposal, Found | None]:
         """A track for each given direction; and what the search found, if there was one."""

@@ -17,7 +17,7 @@ from torchsep.functional.clustering.rough_tracks import rough_tracks
 from torchsep.functional.clustering.subsample import FRAME_STEP, Subsample
 from torchsep.functional.support.band_blocks import swap_bands
 from torchsep.functional.support.host import fetched, sent
-from torchsep.functional.support.linalg import nonzero, power, products, unit_rows
+from torchsep.functional.support.linalg import nonzero, power, products, take_rows, unit_rows
 from torchsep.functional.support.smoothing import moving_average
 from torchsep.limits import MAX_COUNTED_SOURCES
 from torchsep.networks.activity import Activity
@@ -26,6 +26,7 @@ from torchsep.networks.voice import Voice
 from torchsep.nn import protocols
 from torchsep.pipeline.extraction import Extraction, Levels
 from torchsep.pipeline.front import Spectra
+from torchsep.pipeline.parting import Division
 from torchsep.pipeline.proposal import Proposal
 from torchsep.pipeline.search import Found, Search, describe, summed_masks
 from torchsep.pipeline.talkers import propose
@@ -128,11 +129,14 @@ class Listening:
         on_host = Pieces(*(field.cpu() for field in described))
         return [on_host.at(window).at(slice(len(own))) for window, own in enumerate(cuts)]
 
-    def turns(self, talkers: Proposal, delays_s: Sequence[float]) -> list[list[Turn]]:
+    def turns(self, talkers: Proposal, division: Division | None, delays_s: Sequence[float]) -> list[list[Turn]]:
         """For each of a batch of clips, in which the judge has chosen the talkers. Their frames lag by `delays_s`."""
         assert talkers.sampled is not None and talkers.confidence is not None
         (subsample, masks), frame_s = talkers.sampled, FRAME_STEP * self.hop_s
         chances = self.activity(features_of(subsample, masks), talkers.confidence.nan_to_num()).sigmoid()
+        if division is not None:
+            talkers, masks = division.people, take_rows(masks, division.talker)
+            chances = take_rows(chances, division.talker) * division.share
         # Whoever has a track speaks at some time.
         (speaking,) = fetched((chances > chances.amax(-1, keepdim=True) / 2) & talkers.heard.unsqueeze(-1))
         cuts = [

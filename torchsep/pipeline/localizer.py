@@ -75,6 +75,8 @@ class Localizer(TalkerPipeline):
         pipeline, anchor = self.for_voices(), self.anchor(batch)
         prepared = pipeline.prepare(anchor.delayed(batch))
         talkers = pipeline.find_talkers(prepared.spectra, self.num_sources)
+        if (division := pipeline.division(talkers, prepared.spectra, self.num_sources)) is not None:
+            talkers = division.people
         result = Localization(*to_angles(talkers.directions), talkers.num_sources, talkers.confidence_or_nan())
         if not self.check_input:
             return result, []

@@ -17,7 +17,7 @@ from torchsep.functional.clustering.spatial_mixture import direct_path_masks, in
 from torchsep.functional.clustering.subsample import Subsample, WhitenedPoints, take_subsample
 from torchsep.functional.localization.delays import direct_paths
 from torchsep.functional.support.band_blocks import swap_bands
-from torchsep.functional.support.linalg import products
+from torchsep.functional.support.linalg import products, take_rows
 from torchsep.limits import MAX_COUNTED_SOURCES
 from torchsep.networks.features import bands_of, features
 from torchsep.networks.judge import Judge, Verdict
@@ -199,9 +199,4 @@ def _without_empty(least: int, masks: Tensor, *others: Tensor) -> Sequence[Tenso
 def _occupied_first(count: int, masks: Tensor, *others: Tensor) -> list[Tensor]:
     """So many slots of `masks`, the occupied ones first, and the same of `others` (..., slot, anything)."""
     order = _is_occupied(masks).argsort(dim=-1, descending=True, stable=True).narrow(-1, 0, count)
-
-    def picked(values: Tensor) -> Tensor:
-        inner = values.shape[order.ndim :]
-        return values.gather(order.ndim - 1, order.view(order.shape + (1,) * len(inner)).expand(*order.shape, *inner))
-
-    return [picked(values) for values in (masks, *others)]
+    return [take_rows(values, order) for values in (masks, *others)]

@@ -20,7 +20,7 @@ from torchsep.pipeline.base import TalkerPipeline, check_array
 from torchsep.pipeline.batches import groups, joined
 from torchsep.pipeline.directions import Aims
 from torchsep.pipeline.entry import Batch, as_waveform, enter, listed_channels
-from torchsep.pipeline.extraction import Levels
+from torchsep.pipeline.extraction import Levels, Tracks
 from torchsep.pipeline.front import Spectra, restore
 from torchsep.pipeline.given import Given, Hints, as_masks, empty_directions, microphone_index
 from torchsep.pipeline.meeting import Meeting
@@ -177,6 +177,10 @@ class Separator(TalkerPipeline):
         if self.confirms or hints.reference is not None:
             references = talkers.references(spectra.dry, prepared.retimed, hints.reference)
         tracks = pipeline.extraction(spectra, Levels.of(spectra, pipeline.bands.sample_rate), talkers, references)
+        people, division = talkers, pipeline.division(talkers, spectra, hints.tracks, hints.counts)
+        if division is not None:
+            people, references = division.people, references and division.references(references)
+            tracks = Tracks(division.beams(tracks.linear), division.tracks(tracks.filtered))
         linear, sources = (
             anchor.undone(restore(x, self.stft, prepared, references and references.own)) for x in tracks
         )
@@ -188,16 +192,16 @@ class Separator(TalkerPipeline):
             findings += empty_directions(hints.aims, talkers.heard.narrow(-1, 0, talkers.outputs))
         if self.check_input and references is not None and hints.reference is not None:
             findings += lost_references(references, hints.reference)
-        angles = to_angles(talkers.directions.narrow(-2, 0, talkers.outputs))
-        channels = torch.full((*batch.items, 1 + talkers.outputs), NO_REFERENCE, device=sources.device)
+        angles = to_angles(people.directions.narrow(-2, 0, people.outputs))
+        channels = torch.full((*batch.items, 1 + people.outputs), NO_REFERENCE, device=sources.device)
         if references is not None:
             channels = batch.callers_channels(torch.cat([references.common, references.own], -1))
-        common, own = channels.split([1, talkers.outputs], -1)
-        result = Separation(sources, linear, *angles, talkers.num_sources, talkers.confidence_or_nan(), own)
+        common, own = channels.split([1, people.outputs], -1)
+        result = Separation(sources, linear, *angles, people.num_sources, people.confidence_or_nan(), own)
         if not with_turns or talkers.confidence is None:
             return Separated(result, common, findings, [None] * batch.items.numel())
         delays_s = ((anchor.delays + self.stft.window_length / 2) / self.sample_rate).tolist()
-        return Separated(result, common, findings, pipeline.listening.turns(talkers, delays_s))
+        return Separated(result, common, findings, pipeline.listening.turns(talkers, division, delays_s))
 
     def _talkers(self, spectra: Spectra, hints: Hints) -> Proposal:
         dry, rate = spectra.dry, self.bands.sample_rate

@@ -9,7 +9,7 @@ from torchsep.functional.clustering.spatial_mixture import guided_mixture, subsa
 from torchsep.functional.clustering.subsample import FRAME_STEP, WhitenedPoints, take_subsample
 from torchsep.functional.support.band_blocks import swap_bands
 from torchsep.functional.support.levels import microphones
-from torchsep.functional.support.linalg import products
+from torchsep.functional.support.linalg import products, take_rows
 from torchsep.functional.support.smoothing import moving_average
 from torchsep.geometry.angles import azimuth_distance_deg, to_angles, to_azimuth
 from torchsep.limits import MAX_COUNTED_SOURCES
@@ -25,9 +25,7 @@ GUIDED_STEPS, FREE_STEPS = 3, 2  # the free ones find the remarks that nobody la
 MARGIN_S = 0.3  # by which a turn's ends may be off
 
 
-def strongest_talkers(
-    found: Found, dry: Tensor, num_sources: int | None, counts: Tensor | None, has_array: bool
-) -> Proposal:
+def strongest_talkers(found: Found, dry: Tensor, num_sources: int | None, counts: Tensor | None) -> Proposal:
     """All who are likely to be talkers, or the strongest `num_sources`. `counts` (...) lowers that for each item."""
     candidates = found.candidates
     if num_sources is None:
@@ -41,8 +39,8 @@ def strongest_talkers(
     heard = heard.gather(-1, slots)
     if counts is not None:
         heard = heard & (torch.arange(outputs, device=heard.device) < counts.unsqueeze(-1))
-    place = to_azimuth(found.directions) if has_array else first_sound(found.subsample.points, candidates.masks)
-    order = place.gather(-1, slots).masked_fill(~heard, torch.inf).argsort(dim=-1, stable=True)
+    masks, directions = take_rows(candidates.masks, slots), take_rows(found.directions, slots)
+    order = track_order(found.subsample.points, masks, directions, heard)
     proposal = propose(found, _members(found, slots.gather(-1, order), heard.gather(-1, order)))
 
     count, live = proposal.num_sources, microphones(dry)
@@ -60,9 +58,21 @@ def count_doubts(count: Tensor, near_miss: Tensor, has_sound: Tensor) -> dict[Fi
     }
 
 
+def track_order(points: WhitenedPoints, masks: Tensor, directions: Tensor, heard: Tensor) -> Tensor:
+    """Those who are `heard`, by rising azimuth or, with no array, as they first speak."""
+    azimuth = to_azimuth(directions)
+    place = torch.where(azimuth.isnan(), first_sound(points, masks), azimuth)
+    return place.masked_fill(~heard, torch.inf).argsort(dim=-1, stable=True)
+
+
+def held_sound(points: WhitenedPoints, masks: Tensor) -> Tensor:
+    """(..., source, frame): how much of each frame is surely in each of `masks` (..., source, band, frame)."""
+    return (masks.square() * swap_bands(points.power.sqrt())).detach().mean(-2)
+
+
 def first_sound(points: WhitenedPoints, masks: Tensor) -> Tensor:
-    """The frame at which each of `masks` (..., source, band, frame) first holds much. In a pause, masks mean little."""
-    held = moving_average((masks.square() * swap_bands(points.power.sqrt())).detach().mean(-2), ONSET_FRAMES, -1)
+    """The frame at which each of `masks` first holds much. In a pause, masks mean little."""
+    held = moving_average(held_sound(points, masks), ONSET_FRAMES, -1)
     return (held > ONSET * held.amax(-1, keepdim=True)).to(masks.dtype).argmax(-1).to(masks.dtype)
 
 

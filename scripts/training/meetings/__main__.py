@@ -13,15 +13,22 @@ import torch
 
 from scripts.training.fitting import weights_of
 from scripts.training.jobs import Item, claim, load, make_each, parsed_run, recipe_parser, resolved, save
-from scripts.training.meetings.drawing import heard_meeting, heard_scene
-from scripts.training.meetings.fitting import Labelled, activity_example, labelled_pieces, train_activity, train_linking
-from scripts.training.meetings.validation import report
+from scripts.training.meetings.drawing import heard_clip, heard_meeting, heard_scene
+from scripts.training.meetings.fitting import (
+    Labelled,
+    activity_example,
+    labelled_pieces,
+    train_activity,
+    train_linking,
+    train_one_voice,
+)
+from scripts.training.meetings.validation import report, report_clips
 from scripts.training.sounds import Library
 from torchsep.cli.printing import say
 from torchsep.networks import activity, linking
 
 VALIDATE_EVERY = 6  # of each kind
-SCENES, LONG = 8 / 15, 2 / 15  # for each meeting
+SCENES, LONG, CLIPS = 8 / 15, 2 / 15, 2  # for each meeting
 
 
 def main(words: list[str] | None = None) -> None:
@@ -61,6 +68,10 @@ def run(arguments: argparse.Namespace) -> None:
     torch.manual_seed(arguments.seed)
     score = train_linking(_for_training(kinds), arguments.steps)
     report({kind: own[VALIDATE_EVERY - 1 :: VALIDATE_EVERY] for kind, own in kinds.items()}, score)
+
+    clips = list(map(load, make_each(partial(heard_clip, *draw), CLIPS * count, work / "clips")))
+    train_one_voice(score, _for_training({"clips": clips}), arguments.steps // 4)
+    report_clips(clips[VALIDATE_EVERY - 1 :: VALIDATE_EVERY], score)
     save(weights_of(network), arguments.output / activity.WEIGHTS.name)
     save(weights_of(score), arguments.output / linking.WEIGHTS.name)
     say(f"The weights are in {arguments.output}")

@@ -20,6 +20,8 @@ from torchsep.evaluation.meetings import Meeting, Turn, draw_meeting
 from torchsep.evaluation.scenes import fit_length
 from torchsep.functional.clustering.subsample import FRAME_STEP
 from torchsep.functional.support.linalg import nonzero, power
+from torchsep.pipeline.entry import enter
+from torchsep.pipeline.parting import SHORTEST_SIDE_S, most_alone
 from torchsep.pipeline.recording import Recording
 from torchsep.pipeline.turns import bridged, runs
 from torchsep.pipeline.windows import LISTENING
@@ -30,9 +32,10 @@ SECONDS, SCENE_SECONDS = (45, 120), (20, 36)
 LONG_PEOPLE, LONG_SECONDS = {2: 0.08, 3: 0.15, 4: 0.2, 6: 0.2, 8: 0.15, 10: 0.1, 12: 0.12}, (180, 720)
 QUIET_PEOPLE = 0.15  # the share of them who say their speech only once
 LOOPED = 0.25  # the share of long meetings that repeat a short one: a phrase that recurs is no further person
-EVENTS = {None: 0.28, "rare": 0.16, "moves": 0.14, "swap": 0.14, "turned": 0.1, "behind": 0.18}
+EVENTS = {None: 0.24, "rare": 0.16, "moves": 0.13, "swap": 0.14, "turned": 0.09, "behind": 0.14, "shared": 0.1}
 MOTIONS = {"seated": 0.6, "still": 0.32, "walking": 0.08}
 TROUBLES = {None: 0.78, "own microphones": 0.07, "two conversations": 0.12, "nobody": 0.03}
+CLIPS, CLIP_SECONDS = {"alone": 0.3, None: 0.1, "behind": 0.1, "shared": 0.3, "scene": 0.2}, (10, 20)
 SILENCED_DB = -60.0
 WHISPERERS = 0.03
 VOICES = {None: 0.86, "two alike": 0.08, "synthetic": 0.06}
@@ -84,14 +87,44 @@ def heard_scene(speech: Sequence[Path], noise: Sequence[Path], seed: int, number
     return heard(mixture, scene.array, parts, turns)  # the last part stands for one who never speaks
 
 
+def heard_clip(speech: Sequence[Path], noise: Sequence[Path], seed: int, number: int) -> tuple[Tensor, Tensor]:
+    """The features of the two sides that `parting` weighs, and whether they are one person: one row, or none."""
+    random = np.random.default_rng([seed, number, 3])
+    voices, noises = _library(tuple(speech), True), _library(tuple(noise), False)
+    seconds, kind = random.uniform(*CLIP_SECONDS), _pick(CLIPS, random)
+    if kind == "scene":
+        scene = Draw(voices, noises, random, seconds=seconds).scene()
+        mixture, references = (resample_poly(x, RATE, scene.sample_rate, -1) for x in (scene.mixture, scene.parts))
+    else:
+        count = min(1 if kind == "alone" else int(random.integers(2, 4)), len(voices.groups))
+        people = [_person(own, random) for own in _speeches(voices, count, None, random)]
+        events = {kind if kind in EVENTS else None: 1.0}
+        meeting = _meeting(people, draw_device(random)[1], seconds, noises, random, events=events)
+        mixture, references = meeting.mixture, meeting.references
+
+    separator = Separator(None, RATE, preset="fast")
+    spectra = separator.prepare(enter(torch.from_numpy(mixture).float(), None, None, True)).spectra
+    talkers = separator.find_talkers(spectra, None)
+    assert talkers.sampled is not None and talkers.masks is not None
+    subsample, masks = talkers.sampled
+    talker, alone, level = most_alone(subsample.points, masks)
+    sides = separator.parting.sides(spectra.dry, talkers.masks[talker], alone, level)
+    held = _held(masks, subsample.sample(separator.stft(torch.from_numpy(references).float())))
+    first, second = (held[int(talker)] @ (alone * (sides.is_second == side)) for side in (False, True))
+    owners = torch.stack([first.argmax(), second.argmax()])
+    # Nobody is to get a second track, and neither is a noise, which is the last of a scene's parts.
+    has_no_track = (held.sum(-1).argmax(0)[owners] == talker) & (owners < len(references) - (kind == "scene"))
+    is_weighed = sides.length_s.amin(0, keepdim=True) >= SHORTEST_SIDE_S
+    return sides.features[None][is_weighed], ((owners[0] == owners[1]) | ~has_no_track.all())[None][is_weighed]
+
+
 def heard(mixture: np.ndarray, array: MicArray | None, references: np.ndarray, turns: Sequence[Turn]) -> dict[str, Any]:
     separator = Separator(array, RATE, preset="fast").for_listening()
     recording, windows = Recording(separator, lambda: [torch.from_numpy(mixture)]), []
     for (window,), prepared in recording.prepared(recording.windows(LISTENING), separator.front, most=1):
         sources = separator.listening.local_sources(prepared.spectra)[0]
         voices = torch.from_numpy(references[:, window.span.start : window.span.stop])
-        parts = power(sources.subsample.sample(separator.bands.of(separator.stft(voices))))
-        shares = parts / nonzero(parts.sum(0) + FAINT * parts.sum(0).mean(-1, keepdim=True))
+        held = _held(sources.masks[0], sources.subsample.sample(separator.bands.of(separator.stft(voices))))
         windows.append(
             {
                 "window": [(own.start, own.stop) for own in window],
@@ -99,11 +132,18 @@ def heard(mixture: np.ndarray, array: MicArray | None, references: np.ndarray, t
                 "masks": sources.masks.half(),
                 "confidence": sources.confidence,
                 "powers": sources.powers.bfloat16(),
-                "held": torch.einsum("sft,pft->spt", sources.masks[0], shares),  # of each person, by each source
-                "speaking": _speaking(turns, window.span.start, shares.shape[::2], separator.stft.hop_length),
+                "held": held,
+                "speaking": _speaking(turns, window.span.start, held.shape[1:], separator.stft.hop_length),
             }
         )
     return {"windows": windows, "turns": [tuple(turn) for turn in turns]}
+
+
+def _held(masks: Tensor, voices: Tensor) -> Tensor:
+    """(source, person, frame): how much each of `masks` holds of each of `voices`, which lie on the same points."""
+    parts = power(voices)
+    shares = parts / nonzero(parts.sum(0) + FAINT * parts.sum(0).mean(-1, keepdim=True))
+    return torch.einsum("sft,pft->spt", masks, shares)
 
 
 _library = cache(Library)
@@ -120,8 +160,9 @@ def _meeting(
     noises: Library,
     random: np.random.Generator,
     snr_db: float | None = None,
+    events: dict[str | None, float] = EVENTS,
 ) -> Meeting:
-    event, motion = _pick(EVENTS, random), _pick(MOTIONS, random)
+    event, motion = _pick(events, random), _pick(MOTIONS, random)
     return draw_meeting(
         people,
         positions,

@@ -24,6 +24,9 @@ HOLD_FRAMES = 41  # over which a voice is given to the source that holds most of
 FEATURE_NOISE = 0.1
 MOST_SHARED = 0.6  # beside a unit vector
 NOBODY = -1
+RARITY = 0.1  # the weight of a clip in which two share a talker. They are drawn far more often than they are recorded
+
+Clip = tuple[Tensor, Tensor]  # as `heard_clip` gives it
 
 
 def local_sources(window: dict[str, Any]) -> LocalSources:
@@ -107,6 +110,12 @@ def train_linking(meetings: Sequence[Labelled], steps: int, rounds: int = 3) -> 
         network.is_person, [x for meeting in meetings for x in _person_examples(meeting, score)], steps // 2
     )
     return network
+
+
+def train_one_voice(linking: Linking, clips: Sequence[Clip], steps: int) -> None:
+    _fitted_perceptron(
+        linking.one_voice, [(x, is_one.float(), torch.where(is_one, 1, RARITY)) for x, is_one in clips], steps
+    )
 
 
 def _more_alike(meeting: Labelled) -> Labelled:

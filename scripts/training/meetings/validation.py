@@ -7,10 +7,11 @@ import torch
 from scipy.optimize import linear_sum_assignment
 from torch.nn.functional import one_hot
 
-from scripts.training.meetings.fitting import Labelled
+from scripts.training.meetings.fitting import Clip, Labelled
 from torchsep.cli.printing import say, say_table
 from torchsep.limits import MAX_SPEAKERS
 from torchsep.networks.linking import Linking
+from torchsep.pipeline.counting import ASKED
 from torchsep.pipeline.deciding import decide
 
 MOST_ASTRAY = 0.05
@@ -32,5 +33,15 @@ def report(kinds: Mapping[str, Sequence[Labelled]], linking: Linking) -> None:
             surplus, astray = np.array([outcome(meeting, linking) for meeting in meetings]).T
             shares = (surplus == 0) & (astray <= MOST_ASTRAY), surplus < 0, surplus > 0, astray
             rows.append([kind, str(len(meetings)), *(f"{share.mean():.1%}" for share in shares)])
+    say("")
+    say_table(rows)
+
+
+def report_clips(clips: Sequence[Clip], linking: Linking) -> None:
+    features, is_one = map(torch.cat, zip(*clips, strict=True))
+    rows = [["a clip's talker is", "weighed", "parted", "if one more is asked for"]]
+    for kind, own in ("one person", is_one), ("two", ~is_one):
+        odds = linking.one_voice(features[own])
+        rows.append([kind, str(len(odds)), *(str(int((odds < bonus).sum())) for bonus in (0, ASKED))])
     say("")
     say_table(rows)

@@ -153,6 +153,12 @@ def largest_first_eigenvectors(matrix: Tensor) -> Tensor:
     return torch.cat(parts).flip(-1).to(matrix.dtype).view(matrix.shape)
 
 
+def take_rows(values: Tensor, rows: Tensor) -> Tensor:
+    """Each item's own `rows` (..., row) of `values` (..., row, any further dimensions)."""
+    inner = values.shape[rows.ndim :]
+    return values.gather(rows.ndim - 1, rows.view(rows.shape + (1,) * len(inner)).expand(*rows.shape, *inner))
+
+
 def principal_vector(matrix: Tensor) -> Tensor:
     """The leading eigenvector (..., n) of a covariance, by squaring, since `eigh` reads from the device."""
     size = matrix.shape[-1]
