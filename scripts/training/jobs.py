@@ -75,7 +75,10 @@ def shown(items: Iterable[Item], title: str, total: int) -> Iterable[Item]:
 
 
 def make_each(make: Callable[[int], Any], count: int, folder: Path) -> list[Path]:
-    """The files of `make(0)`, `make(1)` and so on, made by a process for each of torch's threads."""
+    """The files of `make(0)`, `make(1)` and so on, made by a process for each of torch's threads.
+
+    Those import `make`, so it must not be defined in a `__main__.py`.
+    """
     paths = [folder / f"{number}.pt" for number in range(count)]
     missing, workers = [path for path in paths if not path.exists()], torch.get_num_threads()
     if workers == 1:

@@ -7,7 +7,6 @@ import argparse
 import math
 from collections.abc import Mapping, Sequence
 from functools import partial
-from typing import Any
 
 import torch
 
@@ -18,6 +17,7 @@ from scripts.training.meetings.fitting import (
     Labelled,
     activity_example,
     labelled_pieces,
+    long_meeting,
     train_activity,
     train_linking,
     train_one_voice,
@@ -62,7 +62,7 @@ def run(arguments: argparse.Namespace) -> None:
         save(weights_of(train_activity(list(map(activity_example, windows)), arguments.epochs)), trained)
     network = activity.Activity(trained)
 
-    long = make_each(partial(_long_meeting, draw, network), math.ceil(LONG * count), work / "long")
+    long = make_each(partial(long_meeting, *draw, network), math.ceil(LONG * count), work / "long")
     kinds = {kind: [labelled_pieces(load(path), network) for path in paths] for kind, paths in heard.items()}
     kinds["long meetings"] = [Labelled(*load(path)) for path in long]
     torch.manual_seed(arguments.seed)
@@ -75,11 +75,6 @@ def run(arguments: argparse.Namespace) -> None:
     save(weights_of(network), arguments.output / activity.WEIGHTS.name)
     save(weights_of(score), arguments.output / linking.WEIGHTS.name)
     say(f"The weights are in {arguments.output}")
-
-
-def _long_meeting(draw: tuple[Any, Any, int], network: activity.Activity, number: int) -> tuple[Any, ...]:
-    """Only its pieces are kept, since its windows would fill the disk."""
-    return tuple(labelled_pieces(heard_meeting(*draw, number, is_long=True), network))
 
 
 def _for_training(kinds: Mapping[str, Sequence[Item]]) -> list[Item]:

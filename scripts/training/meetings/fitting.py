@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import replace
+from pathlib import Path
 from typing import Any, NamedTuple
 
 import torch
@@ -9,6 +10,7 @@ from torch import Tensor
 from torch.nn.functional import binary_cross_entropy_with_logits, normalize, one_hot
 
 from scripts.training.fitting import Network, fitted
+from scripts.training.meetings.drawing import heard_meeting
 from scripts.training.sounds import RATE
 from torchsep import Separator
 from torchsep.functional.clustering.subsample import Layout, Subsample, whitened_points
@@ -94,6 +96,13 @@ def labelled_pieces(meeting: dict[str, Any], activity: Activity) -> Labelled:
     order = pieces.spans_s[:, 0].argsort(stable=True)
     spoken_s, people = torch.cat(shares) * pieces.length_s[:, None], {person for person, *_ in meeting["turns"]}
     return Labelled(whitened(pieces.at(order), backgrounds), spoken_s[order], len(people))
+
+
+def long_meeting(
+    speech: Sequence[Path], noise: Sequence[Path], seed: int, activity: Activity, number: int
+) -> tuple[Any, ...]:
+    """The fields of `Labelled`. Only its pieces are kept, since its windows would fill the disk."""
+    return tuple(labelled_pieces(heard_meeting(speech, noise, seed, number, is_long=True), activity))
 
 
 def train_linking(meetings: Sequence[Labelled], steps: int, rounds: int = 3) -> Linking:
