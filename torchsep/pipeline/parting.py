@@ -50,13 +50,12 @@ class Division(NamedTuple):
         return take_rows(spectra, self.talker) * share.unsqueeze(-2)
 
     def beams(self, spectra: Tensor) -> Tensor:
-        """The same with them."""
+        """The same, with both people's turns."""
         return take_rows(spectra, self.talker) * self.people.heard[..., None, None]
 
     def references(self, references: References) -> References:
-        return references._replace(
-            own=references.own.gather(-1, self.talker).where(self.people.heard, references.common)
-        )
+        own = references.own.gather(-1, self.talker)
+        return references._replace(own=own.where(self.people.heard, references.common))
 
 
 @dataclass(frozen=True)
@@ -93,12 +92,13 @@ class Parting:
         """For the talker with this `mask` (..., 1, freq, frame), and the rest as `most_alone` gives it."""
         frame_s = FRAME_STEP * self.hop_s
         pieces = _pieces(level, round(PIECE_S / frame_s))
-        powers = (point_power(dry[..., ::2, :]) * (mask[..., ::2, :] + ASIDE)).squeeze(-3)  # as in listening
+        # Every second band is enough for a voice.
+        powers = (point_power(dry[..., ::2, :]) * (mask[..., ::2, :] + ASIDE)).squeeze(-3)
         weights = (pieces * (alone + ASIDE).unsqueeze(-2)).repeat_interleave(FRAME_STEP, -1)
         voices = self.voice(powers, weights.narrow(-1, 0, powers.shape[-1]), self.sample_rate)
         length_s = frame_s * products(pieces, alone.unsqueeze(-1))
 
-        # The sign of the first principal component.
+        # The first principal component deals the pieces out. Whoever speaks first is the first side.
         centred = voices - (length_s * voices).sum(-2, True) / nonzero(length_s.sum(-2, True))
         axis = principal_vector(products(centred.mT, length_s * centred))
         is_above = products(centred, axis.unsqueeze(-1)) > 0
@@ -111,9 +111,8 @@ def most_alone(points: WhitenedPoints, masks: Tensor) -> tuple[Tensor, Tensor, T
     """The talker (..., 1) who speaks longest alone; in which frames, from 0 to 1; and their level in each."""
     held = held_sound(points, masks)
     levels = moving_average(held, SYLLABLE_FRAMES, -1) * points.sounding.squeeze(-2)
-    alone = ramp(levels / nonzero(levels.sum(-2, True)), *ALONE) * ramp(
-        levels / nonzero(levels.amax(-1, True)), *AUDIBLE
-    )
+    of_all, of_loudest = levels / nonzero(levels.sum(-2, True)), levels / nonzero(levels.amax(-1, True))
+    alone = ramp(of_all, *ALONE) * ramp(of_loudest, *AUDIBLE)
     talker = alone.sum(-1).argmax(-1, keepdim=True)
     return talker, take_rows(alone, talker).squeeze(-2), take_rows(held, talker).squeeze(-2)
 
@@ -121,7 +120,7 @@ def most_alone(points: WhitenedPoints, masks: Tensor) -> tuple[Tensor, Tensor, T
 def _pieces(level: Tensor, length: int) -> Tensor:
     """(..., piece, frame), ones. There is a cut at the quietest moment within each so many frames."""
     frames = level.shape[-1]
-    dips = pad(moving_average(level, DIP_FRAMES, -1), (0, -frames % length)).unflatten(-1, (-1, length)).argmin(-1)
+    dips = moving_average(pad(level, (0, -frames % length)), DIP_FRAMES, -1).unflatten(-1, (-1, length)).argmin(-1)
     cuts = dips + length * torch.arange(dips.shape[-1], device=level.device)
     is_past = (torch.arange(frames, device=level.device) >= cuts.unsqueeze(-1)).to(level.dtype)
     return pad(is_past, (0, 0, 1, 0), value=1.0) - pad(is_past, (0, 0, 0, 1))
